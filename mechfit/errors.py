@@ -1,0 +1,63 @@
+"""What mechfit raises and warns with."""
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable
+
+
+class MechfitError(Exception):
+    """The base of every error that mechfit raises."""
+
+
+class DataError(MechfitError):
+    """A table, a file or an option cannot be used as given."""
+
+
+class ModelError(MechfitError):
+    """The model cannot be used as declared."""
+
+
+class MismatchError(DataError, ModelError):
+    """The model and the call disagree, and either could be the one to change."""
+
+
+class SolveError(MechfitError):
+    """A solve failed, so there is no answer."""
+
+
+class MechfitWarning(UserWarning):
+    """There is an answer, and a reason to doubt it."""
+
+
+def warn(message: str) -> None:
+    """Warn from the user's own line, however deep in mechfit the doubt arose."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("mechfit."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, MechfitWarning, stacklevel=level)
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Quote names for a message: `'a', 'b' and 'c'`."""
+    quoted = [f"'{name}'" for name in dict.fromkeys(names)]
+    if len(quoted) > most:
+        quoted = [*quoted[:most], f"{len(quoted) - most} more"]
+    return " and ".join([", ".join(quoted[:-1]), quoted[-1]]) if len(quoted) > 1 else "".join(quoted)
+
+
+def suggestion(name: str, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or else the choices."""
+    choices = [str(choice) for choice in known]
+
+    def likeness(choice: str) -> tuple[float, float]:
+        forms = (choice.lower(), choice.lower().rpartition(".")[2])
+        loose = max(difflib.SequenceMatcher(None, name.lower(), form).ratio() for form in forms)
+        return loose, difflib.SequenceMatcher(None, name, choice).ratio()
+
+    if not choices:
+        return "There is none to choose from."
+    best = max(choices, key=likeness)
+    if likeness(best)[0] >= 0.4:
+        return f"Did you mean '{best}'?"
+    return f"The choices are {listing(choices, 12)}."

@@ -1,0 +1,1 @@
+"""The collocation NLP and its solvers, on arrays only."""

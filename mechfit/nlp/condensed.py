@@ -1,0 +1,244 @@
+"""Least squares with the unknowns eliminated: every iterate solves the equations.
+
+Levenberg–Marquardt steps run in a trust region measured relative to the parameters' own sizes. A
+parameter can therefore change only by a bounded factor per step, which keeps one that the data barely
+see from leaping onto a plateau. Once progress slows, Newton steps on the exact reduced Hessian take
+over: they converge quadratically whatever the residuals, and they leave saddle points.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from mechfit.nlp.curvature import Curvature
+from mechfit.nlp.functions import Array
+from mechfit.nlp.squares import Squares
+from mechfit.nlp.trajectory import Trajectory
+
+_FIRST_RADIUS, _LARGEST_RADIUS, _SMALLEST_RADIUS = 0.5, 2.0, 1e-13
+_SLOW = 1e-3
+"""The relative gain of a step below which Newton's method is worth its cost."""
+_PRECISION = 1e-10
+"""How large a part of the residuals a step may still promise to remove."""
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A least-squares problem at one trajectory."""
+
+    squares: Squares
+    trajectory: Trajectory
+    typical: Array
+    """The sizes of the parameters at the start: 0 where that says nothing."""
+
+    @property
+    def theta(self) -> Array:
+        return self.trajectory.theta
+
+    @cached_property
+    def residual(self) -> Array:
+        return self.squares.residual(self.theta, self.trajectory.outputs)
+
+    @cached_property
+    def cost(self) -> float:
+        return float(np.nan_to_num(self.residual @ self.residual, nan=np.inf, posinf=np.inf))
+
+    @cached_property
+    def yardstick(self) -> float:
+        return self.squares.yardstick(self.residual)
+
+    @cached_property
+    def jacobian(self) -> Array:
+        return self.squares.jacobian(self.theta, self.trajectory.jacobian())
+
+    @cached_property
+    def gradient(self) -> Array:
+        return self.residual @ self.jacobian
+
+    @cached_property
+    def second(self) -> Array:
+        of_outputs = self.trajectory.curvature(self.squares.seeds(self.residual))
+        return of_outputs + self.squares.prior_curvature(self.theta, self.residual)
+
+    @cached_property
+    def reach(self) -> Array:
+        """The change in each parameter that would move the residuals by their own size."""
+        return self.yardstick / np.linalg.norm(self.jacobian, axis=0)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """What counts as a large change in each parameter."""
+        return parameter_sizes(self.squares, self.theta, self.typical, self.reach)
+
+    @cached_property
+    def held(self) -> Array:
+        """Which parameters are pressed against a bound."""
+        at_lower, at_upper = self.theta <= self.squares.lower, self.theta >= self.squares.upper
+        return (at_lower & (self.gradient >= 0)) | (at_upper & (self.gradient <= 0))
+
+    def along(self, basis: Array, second: Array | float = 0.0) -> Curvature:
+        """The local model on the span of `basis`, with `second` added to the Hessian."""
+        reduced = basis.T @ (self.second + second) @ basis
+        return Curvature(self.residual, self.jacobian @ basis, reduced, basis, self.sizes, self.yardstick)
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        return self.along(np.eye(len(self.theta))[:, ~self.held])
+
+    def on(self, trajectory: Trajectory) -> "Point":
+        return Point(self.squares, trajectory, self.typical)
+
+    def stepped(self, step: Array) -> "Point | None":
+        """The point one step away, or None if it breaks a limit or cannot be evaluated."""
+        theta = np.clip(self.theta + step, self.squares.lower, self.squares.upper)
+        if not self.squares.allows(theta):
+            return None
+        trajectory = self.trajectory.moved(theta)
+        moved = self.on(trajectory) if trajectory else None
+        return moved if moved and np.isfinite(moved.cost) else None
+
+    @property
+    def is_smooth(self) -> bool:
+        return bool(np.isfinite(self.jacobian).all())
+
+
+def parameter_sizes(squares: Squares, theta: Array, typical: Array, reach: Array) -> Array:
+    """A parameter's own size, unless it is near zero by the measure of both its start and its reach."""
+    floor = np.minimum(reach, np.where(typical > 0, typical, np.inf))
+    sizes = np.maximum(np.abs(theta), np.where(np.isfinite(floor), floor, 0.0))
+    return np.where(squares.logarithmic | (sizes == 0), 1.0, sizes)
+
+
+class _LinearModel:
+    """Gauss–Newton steps from one point, within a trust region and the bounds."""
+
+    def __init__(self, point: Point) -> None:
+        self.point = point
+        self.q, self.triangle = linalg.qr(point.jacobian * point.sizes, mode="economic", check_finite=False)
+        self.target = point.residual @ self.q
+        self._decompositions: dict[bytes, tuple[Array, Array, Array]] = {}
+
+    def _damped(self, free: Array, target: Array, radius: float, damping: float | None) -> tuple[Array, float]:
+        if free.tobytes() not in self._decompositions:
+            self._decompositions[free.tobytes()] = np.linalg.svd(self.triangle[:, free], full_matrices=False)
+        left, values, right = self._decompositions[free.tobytes()]
+        slope = values * (target @ left)
+        if damping is None:
+            damping = (1e-13 * values.max(initial=0.0)) ** 2 + 1e-300
+            for _ in range(30):  # Hebden's iteration for the damping that reaches the radius
+                terms = slope / (values**2 + damping)
+                length = np.linalg.norm(terms)
+                if not length > 1.05 * radius:
+                    break
+                damping += (length / radius - 1) / np.sum((terms / length) ** 2 / (values**2 + damping))
+        return -(slope / (values**2 + damping)) @ right, damping
+
+    def step(self, radius: float) -> tuple[Array, Array, float]:
+        """A step in units of the sizes, the parameters it leaves free, and its damping."""
+        point = self.point
+        low, high = ((bound - point.theta) / point.sizes for bound in (point.squares.lower, point.squares.upper))
+        free, step = ~point.held, np.zeros(len(low))
+        while True:
+            target = self.target + self.triangle[:, ~free] @ step[~free]
+            step[free], damping = self._damped(free, target, radius, None)
+            outside = free & ((step < low) | (step > high))
+            if not outside.any():
+                return step, free, damping
+            # Overshoot a little, so that clipping lands exactly on the bound.
+            step[outside] = np.clip(step, low, high)[outside] * (1 + 1e-12)
+            free = free & ~outside
+
+    def gain(self, step: Array) -> float:
+        change = self.triangle @ step
+        return float(-change @ (2 * self.target + change))
+
+    def bent(self, step: Array, free: Array, damping: float, trial: Point) -> Array:
+        """The step, corrected for the curvature that its trial revealed."""
+        surprise = trial.residual @ self.q - self.target - self.triangle @ step
+        bent = step.copy()
+        bent[free] += self._damped(free, surprise, np.inf, damping)[0]
+        return bent
+
+
+def _marquardt(point: Point, radius: float) -> tuple[Point | None, float]:
+    """One accepted step and the next radius, or None where no step gains anything."""
+    model = _LinearModel(point)
+    largest = _LARGEST_RADIUS * max(1.0, np.sqrt(len(point.theta)) / 3)
+    while radius > _SMALLEST_RADIUS:
+        step, free, damping = model.step(radius)
+        length, promised = float(np.linalg.norm(step)), model.gain(step)
+        if abs(promised) <= 1e-15 * point.cost and not np.any(~free & ~point.held):
+            break
+        trial = point.stepped(step * point.sizes) if promised > 0 else None
+        if trial and point.cost - trial.cost < 0.5 * promised:
+            bent = model.bent(step, free, damping, trial)
+            second = point.stepped(bent * point.sizes) if np.linalg.norm(bent - step) < length / 2 else None
+            trial = second if second and second.cost < trial.cost else trial
+        ratio = (point.cost - trial.cost) / promised if trial else -1.0
+        if trial and ratio > 1e-3 and trial.is_smooth:
+            return trial, length / 2 if ratio < 0.25 else min(max(radius, 2 * length * (ratio > 0.7)), largest)
+        radius = min(radius, length) / 4
+    return None, _FIRST_RADIUS
+
+
+def _newton(point: Point) -> tuple[Point | None, bool]:
+    """A better point by the exact Hessian if there is one, and whether this point is the minimum."""
+    if not np.isfinite(point.second).all():
+        return None, False
+    curvature = point.curvature
+    if not curvature.is_minimum:
+        for length in (0.3, -0.3, 0.03, -0.03, 0.003, -0.003):
+            trial = point.stepped(length * curvature.downhill())
+            if trial and trial.cost < point.cost * (1 - 1e-12) and trial.is_smooth:
+                return trial, False
+        return None, False
+    step, promised = curvature.newton_step()
+    if promised <= (_PRECISION * point.yardstick) ** 2:
+        return None, True
+    if np.linalg.norm(step / point.sizes) > 1:
+        return None, False
+    trial = point.stepped(step)
+    # So near the minimum the gain drowns in rounding, while the step is still accurate.
+    rounding = 1e-12 * point.yardstick * max(point.yardstick, 1e-2 * point.squares.data_norm)
+    if trial and trial.is_smooth:
+        if trial.cost < point.cost - promised / 4:
+            return trial, False
+        if promised < rounding and trial.cost < point.cost + rounding:
+            return trial, True
+    return None, promised < rounding
+
+
+def descend(point: Point, steps: int, accepted: Callable[[Point], Point], *, roughly: bool = False) -> Point:
+    """Go downhill until nothing more is gained, or for `steps` steps.
+
+    `accepted` sees each new point, and may return it on a better mesh. With `roughly`, stop as soon as
+    progress slows.
+    """
+    radius, gain, idle = _FIRST_RADIUS * max(1.0, np.sqrt(len(point.theta)) / 3), np.inf, 0
+    for _ in range(steps):
+        better, done = None, False
+        near = gain < _SLOW or _is_nearly_stationary(point)
+        if near and roughly:
+            break
+        if near:
+            better, done = _newton(point)
+        if better is None and not done:
+            better, radius = _marquardt(point, radius)
+        if better is None and not near:
+            better, done = _newton(point)
+        if better is None:
+            break
+        gain = (point.cost - better.cost) / max(point.cost, 1e-300)
+        idle = idle + 1 if gain < 1e-11 else 0
+        point = accepted(better)
+        if done or idle >= 3:
+            break
+    return point
+
+
+def _is_nearly_stationary(point: Point) -> bool:
+    cosines = (point.gradient * point.reach)[~point.held & np.isfinite(point.reach)]
+    return bool(np.all(np.abs(cosines) < 1e-3 * point.yardstick * np.sqrt(point.cost)))

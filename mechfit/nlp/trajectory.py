@@ -1,0 +1,121 @@
+"""A solved chain, and the derivatives of its outputs with the unknowns eliminated.
+
+On c(v, θ) = 0 the unknowns follow θ with the sensitivity dv/dθ = −A⁻¹ ∂c/∂θ, where A = ∂c/∂v. The
+columns of Z = [dv/dθ; I] span the null space of the constraints. For a weighted sum of outputs wᵀy,
+the multipliers are λ = −A⁻ᵀ (∂y/∂v)ᵀ w, and its second derivative is Zᵀ ∇²(wᵀy + λᵀc) Z.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mechfit.nlp.chain import Chain
+from mechfit.nlp.factor import Factor
+from mechfit.nlp.functions import Array
+from mechfit.nlp.newton import jitter, newton
+
+_DENSE_ENTRIES_AT_ONCE = 4_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """The unknowns of a chain at one θ."""
+
+    chain: Chain
+    theta: Array
+    unknowns: Array
+
+    @cached_property
+    def arguments(self) -> Array:
+        return self.chain.arguments(self.theta, self.unknowns)
+
+    @cached_property
+    def outputs(self) -> Array:
+        return self.chain.evaluate(self.arguments)
+
+    @cached_property
+    def gradients(self) -> Array:
+        return self.chain.gradients(self.arguments)
+
+    @cached_property
+    def factor(self) -> Factor:
+        return Factor(self.chain, self.arguments)
+
+    @cached_property
+    def scales(self) -> Array:
+        """The largest size of each unknown in each segment."""
+        return self.chain.groups.max(np.abs(self.unknowns))
+
+    @cached_property
+    def sensitivity(self) -> Array:
+        """dv/d(slots) at every point."""
+        return -self.factor.solve(self.factor.slot_jacobian)
+
+    @cached_property
+    def slot_jacobian(self) -> Array:
+        """The derivative of each output with respect to the slots of its segment."""
+        width = self.chain.scheme.width
+        through = self.gradients[:, None, :width] @ self.sensitivity[self.chain.output_points]
+        return through[:, 0] + self.gradients[:, width:]
+
+    def jacobian(self) -> Array:
+        """The derivative of the outputs with respect to θ."""
+        jacobian = np.zeros((len(self.outputs), len(self.theta)))
+        np.put_along_axis(jacobian, self.chain.slots[self.chain.output_segments], self.slot_jacobian, axis=1)
+        return jacobian
+
+    def multipliers(self, seeds: Array) -> Array:
+        """The multipliers of the equations, for the sum of the outputs weighted by `seeds`."""
+        right = np.zeros(self.unknowns.shape)
+        np.add.at(right, self.chain.output_points, seeds[:, None] * self.gradients[:, : right.shape[1]])
+        return -self.factor.solve_transposed(right[:, :, None])[:, :, 0]
+
+    def curvature(self, seeds: Array) -> Array:
+        """The second derivative, with respect to θ, of the sum of the outputs weighted by `seeds`."""
+        chain, n_slots = self.chain, self.chain.slots.shape[1]
+        by_segment = np.zeros((len(chain.counts), n_slots, n_slots))
+        for (function, points), weights in chain.lagrangian_terms(self.multipliers(seeds), seeds):
+            if function.hessian_entries.rows.size == 0:
+                continue
+            batch = max(1, _DENSE_ENTRIES_AT_ONCE // function.n_variables**2)
+            for low in range(0, len(points), batch):
+                some = points[low : low + batch]
+                identity = np.broadcast_to(np.eye(n_slots), (len(some), n_slots, n_slots))
+                basis = np.concatenate([self.sensitivity[some], identity], axis=1)
+                hessian = function.hessian(self.arguments[some], weights[low : low + batch])
+                np.add.at(by_segment, chain.segment_of_point[some], basis.transpose(0, 2, 1) @ hessian @ basis)
+        total = np.zeros((len(self.theta), len(self.theta)))
+        np.add.at(total, (chain.slots[:, :, None], chain.slots[:, None, :]), by_segment)
+        return total
+
+    def growth(self) -> float:
+        """How much the equations magnify a small relative disturbance of the states."""
+        disturbance = jitter(self.unknowns.shape) * np.abs(self.unknowns) * self.chain.scheme.is_state
+        effect = self.chain.groups.max(np.abs(self.factor.solve(disturbance[:, :, None])[:, :, 0]))
+        n = self.chain.scheme.n_states
+        largest = np.where(self.scales[:, :n] > 0, self.scales[:, :n], np.inf)
+        return float(np.nan_to_num(effect[:, :n] / largest, nan=np.inf).max(initial=0.0))
+
+    def moved(self, theta: Array) -> "Trajectory | None":
+        """The same chain solved at another θ, or None if Newton's method does not get there."""
+        change = self.chain.groups.spread((theta - self.theta)[self.chain.slots])
+        predicted = self.unknowns + (self.sensitivity @ change[:, :, None])[:, :, 0]
+        for guess in (predicted, self.unknowns):
+            moved, converged = solve_chain(self.chain, theta, guess)
+            if converged.all():
+                return moved
+        return None
+
+
+def solve_chain(chain: Chain, theta: Array, guess: Array) -> tuple[Trajectory, Array]:
+    """Solve all the equations together from a nearby guess. Also says which segments converged."""
+    unknowns, converged = newton(
+        lambda v: chain.residual(chain.arguments(theta, v)),
+        lambda v: Factor(chain, chain.arguments(theta, v)).linearised(),
+        guess,
+        chain.groups,
+        iterations=30,
+        halvings=6,
+    )
+    return Trajectory(chain, theta, unknowns), converged

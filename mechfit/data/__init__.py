@@ -1,0 +1,1 @@
+"""Files, tables and experiments. Nothing here knows a model."""

@@ -1,0 +1,202 @@
+"""One run of an apparatus, measured or planned."""
+
+import math
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mechfit.data.tables import as_table
+from mechfit.errors import DataError, listing, suggestion
+
+Table = pd.DataFrame | Mapping[str, Any] | str | os.PathLike[str]
+PerResponse = float | str | Mapping[str, float | str]
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Experiment:
+    """A table of measurements with the conditions of the run, or a plan that has only times.
+
+    Args:
+        data: A DataFrame, a dict of columns or a path. Headers are names in the model: time, inputs,
+            responses, and `A(0)` for an initial value. An empty cell is a missing measurement.
+        times: The sampling times, where `data` has none.
+        responses: What to report or fit. By default, the measured columns, or else everything.
+        conditions: Inputs by name: a number, a `Series` of steps indexed by time, or a column's name.
+        initial: Initial values by name: a number or a column's name.
+        columns: Maps headers to names in the model, or to `None` to leave them out.
+        sigma: Known standard deviations: a number, or a dict from response to a number or a column.
+        weights: Relative weights of the squared residuals, in the same forms.
+        t0: The start, as a number or a column's name. By default, where the model's time set starts.
+        name: What results call this experiment.
+    """
+
+    data: pd.DataFrame | None
+    times: tuple[float, ...] | None
+    responses: tuple[str, ...] | None
+    conditions: Mapping[str, float | str | pd.Series]
+    initial: Mapping[str, float | str]
+    columns: Mapping[str, str | None]
+    sigma: PerResponse | None
+    weights: PerResponse | None
+    t0: float | str | None
+    name: str | None
+
+    def __init__(
+        self,
+        data: Table | None = None,
+        *,
+        times: Iterable[float] | None = None,
+        responses: Iterable[str] | None = None,
+        conditions: Mapping[str, float | str | pd.Series] | None = None,
+        initial: Mapping[str, float | str] | None = None,
+        columns: Mapping[str, str | None] | None = None,
+        sigma: PerResponse | None = None,
+        weights: PerResponse | None = None,
+        t0: float | str | None = None,
+        name: str | None = None,
+    ) -> None:
+        table = None if data is None else as_table(data)
+        check = _Checks(table)
+        fields = {
+            "data": table,
+            "times": None if times is None else check.times(times),
+            "responses": None if responses is None else check.responses(responses),
+            "conditions": check.each("conditions", conditions, check.condition),
+            "initial": check.each("initial", initial, check.number_or_column),
+            "columns": check.columns(columns),
+            "sigma": check.per_response("sigma", sigma),
+            "weights": check.per_response("weights", weights),
+            "t0": None if t0 is None else check.number_or_column("t0", t0),
+            "name": None if name is None else str(name),
+        }
+        self.__dict__.update(fields)
+
+    def options(self) -> dict[str, Any]:
+        """The arguments that build this experiment again."""
+        return {key: dict(v) if isinstance(v, Mapping) else v for key, v in self.__dict__.items()}
+
+    def replace(self, **changes: Any) -> "Experiment":
+        """A copy with some arguments changed."""
+        return Experiment(**{**self.options(), **changes})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuild, (self.options(),)
+
+    def __repr__(self) -> str:
+        shown = {key: value for key, value in self.options().items() if value is not None}
+        parts = [f"{key}={value!r}" for key, value in shown.items() if key != "data" and value != {}]
+        if self.data is not None:
+            parts.insert(0, f"<{len(self.data)} rows of {', '.join(self.data.columns)}>")
+        return f"Experiment({', '.join(parts)})"
+
+
+def _rebuild(options: dict[str, Any]) -> Experiment:
+    return Experiment(**options)
+
+
+def as_experiments(experiments: Any) -> dict[str, Experiment]:
+    """One experiment or many, by name. Those without a name are `run1`, `run2`, … by position."""
+    if isinstance(experiments, str | pd.DataFrame | Mapping) or not isinstance(experiments, Iterable):
+        experiments = [experiments]
+    named: dict[str, Experiment] = {}
+    for position, experiment in enumerate(experiments, 1):
+        if not isinstance(experiment, Experiment):
+            raise DataError(
+                f"Expected an Experiment or a list of them, and got a {type(experiment).__name__}. "
+                "Wrap a table in Experiment(...), or split it with read_experiments(..., by=...)."
+            )
+        name = f"run{position}" if experiment.name is None else experiment.name
+        if name in named:
+            raise DataError(f"Two experiments are named '{name}'. Give each its own name.")
+        named[name] = experiment
+    if not named:
+        raise DataError("The list of experiments is empty.")
+    return named
+
+
+def finite_number(label: str, value: Any) -> float:
+    """`value` as a float, or an error that calls it `label`."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if not isinstance(value, Real | np.bool_) or not math.isfinite(value):
+        raise DataError(f"{label} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+class _Checks:
+    """Checks and copies the arguments of an experiment, as far as that needs no model."""
+
+    def __init__(self, table: pd.DataFrame | None) -> None:
+        self.table = table
+        self.headers = [] if table is None else table.columns.tolist()
+
+    def header(self, label: str, header: str) -> str:
+        if header not in self.headers:
+            hint = suggestion(header, self.headers) if self.headers else "This experiment has no table."
+            raise DataError(f"{label} names the column '{header}', which is not there. {hint}")
+        return header
+
+    def number_or_column(self, label: str, value: Any) -> float | str:
+        return self.header(label, value) if isinstance(value, str) else finite_number(label, value)
+
+    def each(self, label: str, values: Any, check: Any) -> Mapping[str, Any]:
+        if values is None:
+            values = {}
+        if not isinstance(values, Mapping | pd.Series):
+            raise DataError(f"{label} must be a dict by name, not {values!r}.")
+        return MappingProxyType({str(key): check(f"{label}['{key}']", v) for key, v in values.items()})
+
+    def times(self, times: Any) -> tuple[float, ...]:
+        listed = list(times) if isinstance(times, Iterable) else [times]
+        if not listed:
+            raise DataError("times is empty. Give at least one sampling time.")
+        if self.table is not None and len(listed) != len(self.table):
+            raise DataError(f"There are {len(listed)} times for {len(self.table)} rows of data.")
+        return tuple(finite_number("Each of the times", time) for time in listed)
+
+    def responses(self, responses: Any) -> tuple[str, ...]:
+        listed = list(responses) if isinstance(responses, Iterable) else [responses]
+        names = [responses] if isinstance(responses, str) else [str(name) for name in listed]
+        if not names:
+            raise DataError("responses is empty. Name at least one, or leave it out.")
+        return tuple(dict.fromkeys(names))
+
+    def condition(self, label: str, value: Any) -> float | str | pd.Series:
+        if isinstance(value, Mapping):
+            value = pd.Series(value)
+        if isinstance(value, list | tuple):
+            raise DataError(f"{label} is a list. Give steps as a Series indexed by time, or use a column.")
+        if not isinstance(value, pd.Series):
+            return self.number_or_column(label, value)
+        times = [finite_number(f"Each time in {label}", time) for time in value.index]
+        steps = pd.Series([finite_number(f"Each value in {label}", v) for v in value], times, float)
+        if steps.empty or steps.index.has_duplicates:
+            raise DataError(f"{label} needs at least one step, and one value for each time.")
+        return steps.sort_index()
+
+    def columns(self, columns: Any) -> Mapping[str, str | None]:
+        renamed = self.each("columns", columns, lambda _, name: None if name is None else str(name))
+        absent = [header for header, name in renamed.items() if header not in self.headers and name]
+        if absent and self.table is not None:
+            raise DataError(
+                f"columns maps {listing(absent)}, which the table lacks. {suggestion(absent[0], self.headers)}"
+            )
+        return renamed
+
+    def per_response(self, kind: str, values: Any) -> PerResponse | None:
+        def checked(label: str, value: Any) -> float | str:
+            value = self.number_or_column(label, value)
+            if isinstance(value, float) and (value <= 0 if kind == "sigma" else value < 0):
+                rule = "be positive" if kind == "sigma" else "not be negative"
+                raise DataError(f"{label} must {rule}, and is {value:g}.")
+            return value
+
+        if isinstance(values, Mapping):
+            return self.each(kind, values, checked)
+        return None if values is None else checked(kind, values)

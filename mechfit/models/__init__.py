@@ -1,0 +1,1 @@
+"""From a Pyomo model and its experiments to collocation equations, and their simulation."""

@@ -1,0 +1,120 @@
+"""Where a component sits in a model, with its time index left open."""
+
+from collections.abc import Iterator
+from enum import Enum
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.base.component_namer import index_repr
+
+
+class _Open(Enum):
+    TIME = "t"
+
+
+TIME = _Open.TIME
+Path = tuple[tuple[str, tuple[Any, ...]], ...]
+"""From the model downwards, each component's local name and index. `TIME` stands in for the time."""
+
+
+def name_of(path: Path) -> str:
+    """The Pyomo name, without the time."""
+    kept = [(name, tuple(i for i in index if i is not TIME)) for name, index in path]
+    return ".".join(name + (index_repr(index) if index else "") for name, index in kept)
+
+
+def is_timed(path: Path) -> bool:
+    return any(i is TIME for _, index in path for i in index)
+
+
+def key_at(index: tuple[Any, ...], time: Any) -> Any:
+    """The index as Pyomo stores it."""
+    filled = tuple(time if i is TIME else i for i in index)
+    return filled if len(filled) > 1 else filled[0] if filled else None
+
+
+class Tree:
+    """Finds the paths of a model's components, and the components at a path."""
+
+    def __init__(self, model: Any, time_set: Any) -> None:
+        self.model, self.time_set = model, time_set
+        self._positions: dict[int, tuple[Any, int | None]] = {}
+
+    def time_position(self, component: Any) -> int | None:
+        """Where time lies in the component's index. A negative position counts from the end."""
+        if id(component) not in self._positions:
+            position = None
+            sets = list(component.index_set().subsets()) if component.is_indexed() else []
+            for k, subset in enumerate(sets):
+                if subset is self.time_set:
+                    before, after = ([s.dimen for s in side] for side in (sets[:k], sets[k + 1 :]))
+                    position = sum(before) if all(isinstance(d, int) for d in before) else -1 - sum(after)
+            self._positions[id(component)] = component, position
+        return self._positions[id(component)][1]
+
+    def split(self, component: Any, key: Any) -> tuple[tuple[Any, ...], Any]:
+        """An index with its time left open, and that time."""
+        index = list(key) if type(key) is tuple else [key] if component.is_indexed() else []
+        position, time = self.time_position(component), None
+        if position is not None:
+            time, index[position] = index[position], TIME
+        return tuple(index), time
+
+    def locate(self, data: Any) -> tuple[Path, Any]:
+        """The path of a component's member, and its time or None. Outside the model the path is empty."""
+        steps, time = [], None
+        while data is not self.model:
+            component = None if data is None else data.parent_component()
+            if component is None:
+                return (), None
+            index, own_time = self.split(component, data._index)
+            time = time if own_time is None else own_time
+            steps.append((component.local_name, index))
+            data = component.parent_block()
+        return tuple(reversed(steps)), time
+
+    def component(self, path: Path, time: Any) -> Any:
+        """The component that holds the member at a path. Blocks are built where the time is new."""
+        block = self.model
+        for name, index in path[:-1]:
+            blocks, key = getattr(block, name), key_at(index, time)
+            is_new = key not in blocks._data
+            try:
+                block = blocks[key]
+            except BaseException:
+                if is_new:
+                    blocks._data.pop(key, None)
+                raise
+        return getattr(block, path[-1][0])
+
+    def existing(self, path: Path, time: Any) -> Any:
+        """The member at a path and time, or None. Nothing is built."""
+        found = self.model
+        for name, index in path:
+            component = found.component(name)
+            found = None if component is None else component._data.get(key_at(index, time))
+            if found is None:
+                return None
+        return found
+
+    def members(self, ctypes: tuple[Any, ...]) -> Iterator[tuple[Any, Path]]:
+        """Each member of each component in the active blocks, once for all times."""
+        yield from self._members(self.model, (), ctypes, set())
+
+    def _members(self, block: Any, above: Path, ctypes: Any, seen: set[Path]) -> Iterator[tuple[Any, Path]]:
+        for component in list(block.component_objects((*ctypes, pyo.Block), descend_into=False)):
+            is_block = component.ctype is pyo.Block
+            if is_block and component.is_reference():
+                continue
+            keys = component.keys()
+            if self.time_position(component) is not None and not is_block and not component.is_reference():
+                is_finite = component.index_set().isfinite()
+                keys = component.index_set() if is_finite else keys  # a rule may skip every declared time
+            for key in list(keys):
+                path = (*above, (component.local_name, self.split(component, key)[0]))
+                if is_block:
+                    if component[key].active:
+                        yield from self._members(component[key], path, ctypes, seen)
+                elif path not in seen:
+                    seen.add(path)
+                    yield component, path

@@ -1,0 +1,80 @@
+"""Rules that need a number for the time, such as `math.sin(t)` or `np.interp(t, ...)`.
+
+Such a rule is called at every point of the mesh. Its expressions come in a few forms, which differ from
+point to point only in their constants. The form and the constants then reach the equations as data.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from mechfit.errors import ModelError
+from mechfit.models.translation import Program, Step
+from mechfit.nlp.functions import Array
+
+_SCAN = 512
+_MOST_FORMS = 100
+
+
+class Pointwise:
+    """One rule over a span of time. `jumps` are the times at which it was seen to jump."""
+
+    def __init__(self, name: str, program_at: Callable[[float], Program], span: tuple[float, float]) -> None:
+        self.name, self._program_at = name, program_at
+        self.forms: dict[tuple[Step, ...], int] = {}
+        self._rows: dict[float, tuple[float, ...]] = {}
+        self._width, self._is_compiled = 1, False
+        low, high = span
+        margin = max(1e-13 * (high - low), 8 * np.spacing(max(abs(low), abs(high))))
+        # Uneven spacing avoids round times, at which Pyomo simplifies terms away.
+        inner = low + (high - low) * (np.arange(_SCAN) + 0.5 + 0.1 * np.sin(np.arange(1, _SCAN + 1))) / _SCAN
+        self.jumps = self._find_jumps(np.concatenate([[low + margin], inner, [high - margin]]))
+        self.symbols = ca.SX.sym(name, self._width)
+        self._is_compiled = True
+
+    def expression(self, build: Callable[[tuple[Step, ...], list[Any]], ca.SX]) -> ca.SX:
+        """The rule in terms of `symbols`. A constant that never changed stays a symbol all the same."""
+        form, *constants = ca.vertsplit(self.symbols)
+        if len(self.forms) == 1:
+            return build(next(iter(self.forms)), constants)
+        return sum(ca.if_else(form == k, build(steps, constants), 0) for steps, k in self.forms.items())
+
+    def _row(self, time: float) -> tuple[float, ...]:
+        if time not in self._rows:
+            for shift in (0.0, -1e-12, -1e-9):
+                program = self._program_at(time + shift * (abs(time) or -1.0))
+                if program.steps in self.forms or not self._is_compiled:
+                    break
+            if program.steps not in self.forms and (self._is_compiled or len(self.forms) == _MOST_FORMS):
+                raise ModelError(
+                    f"The rule of '{self.name}' changes its form too often to follow, near t = {time:g}. "
+                    "Write it with Pyomo's functions of t, or give the part that varies as an input column."
+                )
+            self._rows[time] = self.forms.setdefault(program.steps, len(self.forms)), *program.constants
+            self._width = max(self._width, len(self._rows[time]))
+        return self._rows[time]
+
+    def __call__(self, times: Array) -> Array:
+        """The values of `symbols` at each time."""
+        distinct, inverse = np.unique(times, return_inverse=True)
+        rows = [self._row(time) for time in distinct.tolist()]
+        return np.array([row + (0.0,) * (self._width - len(row)) for row in rows]).reshape(-1, self._width)[inverse]
+
+    def _find_jumps(self, grid: Array) -> list[float]:
+        values = self(grid)
+        scale = np.ptp(values, axis=0) + 1e-300
+        change = (np.abs(np.diff(values, axis=0)) / scale).max(axis=1)
+        beside = np.minimum(np.append(np.inf, change[:-1]), np.append(change[1:], np.inf))
+        suspects = (change > 1.5 * beside + 1e-9) | (np.diff(values[:, 0]) != 0)
+        jumps = []
+        for k in np.flatnonzero(suspects):
+            low, high, size = grid[k], grid[k + 1], change[k]
+            while size > change[k] / 8 and low < (middle := (low + high) / 2) < high:
+                three = self(np.array([low, middle, high]))[:, : len(scale)]
+                left, right = (np.abs(np.diff(three, axis=0)) / scale).max(axis=1)
+                low, high, size = (low, middle, left) if left >= right else (middle, high, right)
+            if size > change[k] / 8:
+                jumps.append(float(min(low, high, key=lambda time: len(repr(float(time))))))
+        return jumps

@@ -85,6 +85,10 @@ class Experiment:
         """A copy with some arguments changed."""
         return Experiment(**{**self.options(), **changes})
 
+    def same_as(self, other: "Experiment") -> bool:
+        """Whether the two were built from equal arguments."""
+        return _equal(self.options(), other.options())
+
     def __reduce__(self) -> tuple[Any, ...]:
         return _rebuild, (self.options(),)
 
@@ -94,6 +98,12 @@ class Experiment:
         if self.data is not None:
             parts.insert(0, f"<{len(self.data)} rows of {', '.join(self.data.columns)}>")
         return f"Experiment({', '.join(parts)})"
+
+
+def _equal(a: Any, b: Any) -> bool:
+    if isinstance(a, dict) and isinstance(b, dict):
+        return a.keys() == b.keys() and all(_equal(a[key], b[key]) for key in a)
+    return type(a) is type(b) and bool(a.equals(b) if isinstance(a, pd.DataFrame | pd.Series) else a == b)
 
 
 def _rebuild(options: dict[str, Any]) -> Experiment:

@@ -3,9 +3,10 @@
 import math
 import re
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import Any
+from typing import Any, TypeVar
 
 import pyomo.environ as pyo
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
@@ -13,6 +14,8 @@ from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 from mechfit.errors import MismatchError, ModelError, listing, suggestion
 from mechfit.models.copying import concrete, private_copy
 from mechfit.models.paths import Path, Tree, is_timed, key_at, name_of
+
+T = TypeVar("T")
 
 
 class Kind(Enum):
@@ -143,6 +146,12 @@ class Catalog:
         if found := self.members(str(name)):
             return found
         raise MismatchError(f"The model has no '{name}', named in {role}. {suggestion(str(name), self.names)}")
+
+    def expand(self, entries: Mapping[str, T], role: str) -> dict[Quantity, T]:
+        """Entries by quantity. A member's own entry wins over that of its whole component."""
+        found = [(self.find(name, role), entry) for name, entry in entries.items()]
+        expanded = {quantity: entry for members, entry in found for quantity in members}
+        return expanded | {members[0]: entry for members, entry in found if len(members) == 1}
 
 
 def _param_value(component: Any, key: Any, data: Any) -> float | None:

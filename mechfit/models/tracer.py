@@ -72,6 +72,7 @@ class Tracer:
         self.features: dict[str, Features] = defaultdict(Features)
         self.programs: dict[str, Program] = {}
         """The program of each rule that is the same at all times."""
+        self.used: set[Quantity] = set()
         self._keys: dict[int, Key] = {}
         self._instants: dict[tuple[float, float], Instant] = {}
         self._defaults: dict[Quantity, ca.SX] = {}
@@ -125,6 +126,7 @@ class Tracer:
 
     def value(self, quantity: Quantity, when: When = When.NOW) -> ca.SX:
         """A symbol, or what the model says where the call leaves an input alone."""
+        self.used.add(quantity)
         if quantity in self.given:
             symbol = self.symbol(quantity, When.NOW if when is When.END else when)
             if self.given[quantity]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from mechfit.nlp.elements import Scheme
 from mechfit.nlp.functions import Array, PointFunction
-from mechfit.nlp.newton import Groups
+from mechfit.nlp.newton import Fence, Groups
 
 
 class Piece(NamedTuple):
@@ -39,6 +39,7 @@ class Chain:
     data: Array
     slots: Array
     """For each segment, the index in θ behind each slot."""
+    fence: Fence | None = None
 
     @cached_property
     def groups(self) -> Groups:

@@ -81,9 +81,8 @@ class Scheme:
         return np.linalg.inv(np.polynomial.legendre.legvander(grid, self.size))[-1, 1:]
 
     def roughness(self, before: Array, points: Array) -> Array:
-        """The size of each state's highest Legendre mode, which is small where an element resolves it."""
-        n = self.n_states
-        return np.abs(self._top_mode @ (points[:, :, :n] - before[:, None, :n]))
+        """The size of each unknown's highest Legendre mode, which is small where an element resolves it."""
+        return np.abs(self._top_mode @ (points - before[:, None]))
 
 
 def _lagrange(nodes: Array, at: Array) -> Array:

@@ -5,6 +5,7 @@ the next correction, computed with the same matrix, must be smaller than this on
 depend on how the equations are scaled, and its correction doubles as a free chord step.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -35,13 +36,18 @@ class Groups:
         return np.repeat(values, self.sizes, axis=0)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Linearised:
     """A factorised Jacobian."""
 
     solve: Callable[[Array], Array]
     terms: Array
     """The size of the terms in each equation, which sets its rounding error."""
+
+    @cached_property
+    def noise(self) -> Array:
+        """How far rounding errors move each unknown."""
+        return _ROUNDING * np.abs(self.solve(jitter(self.terms.shape) * self.terms))
 
 
 def linearise_blocks(matrices: Array, unknowns: Array) -> Linearised:
@@ -57,7 +63,21 @@ def linearise_blocks(matrices: Array, unknowns: Array) -> Linearised:
 
 def jitter(shape: tuple[int, ...]) -> Array:
     """Fixed numbers between −1 and 1 with no pattern for a model's symmetry to cancel."""
-    return np.sin(np.arange(1, np.prod(shape) + 1) * 2.39996).reshape(shape)
+    return np.sin(np.arange(1, math.prod(shape) + 1) * 2.39996).reshape(shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Fence:
+    """Bounds that choose among the roots of the equations. They are not constraints."""
+
+    lower: Array
+    upper: Array
+
+    def __call__(self, old: Array, new: Array) -> Array:
+        """Stop an unknown that is inside its bounds short of them."""
+        low = np.where(old > self.lower, old - 0.99 * (old - self.lower), -np.inf)
+        high = np.where(old < self.upper, old + 0.99 * (self.upper - old), np.inf)
+        return np.clip(new, low, high)
 
 
 def newton(
@@ -69,15 +89,14 @@ def newton(
     iterations: int,
     halvings: int,
     tolerance: float = 1e-10,
-    project: Callable[[Array, Array], Array] | None = None,
+    fence: Fence | None = None,
 ) -> tuple[Array, Array]:
-    """Return the last iterate, and which systems converged. `project(old, new)` may shorten a step."""
+    """Return the last iterate, and which systems converged."""
     v = start.copy()
     converged = np.full(len(groups.sizes), v.size == 0)
     active = ~converged
     if v.size == 0:
         return v, converged
-    pattern = jitter(v.shape)
     c, linear = residual(v), None
     for _ in range(iterations):
         fresh = linear is None
@@ -85,7 +104,7 @@ def newton(
             linear = linearise(v)
             step = -linear.solve(c)
             # An unknown that is zero but for rounding can never settle relative to its own size.
-            noise = groups.max(np.abs(linear.solve(pattern * linear.terms))) * (_ROUNDING / tolerance)
+            noise = groups.max(linear.noise) / tolerance
         scale = np.maximum(groups.max(np.maximum(np.abs(v), np.abs(v + step))), noise) + 1e-300
         size = (groups.max(np.abs(step)) / scale).max(axis=1)
         settled = active & (size <= tolerance)
@@ -99,11 +118,16 @@ def newton(
         for _ in range(halvings + 1 if fresh else 1):
             moved = groups.spread(damping)[:, None]
             trial = np.where(moved > 0, v + moved * step, v)
-            trial = project(v, trial) if project else trial
+            trial = fence(v, trial) if fence else trial
             trial_c = residual(trial)
             next_step = -linear.solve(trial_c)
-            next_size = (groups.max(np.abs(next_step)) / scale).max(axis=1)
-            refused = active & ~(next_size <= np.maximum((1 - damping / 4) * size, tolerance))
+            left = groups.max(np.abs(next_step))
+            next_size = (left / scale).max(axis=1)
+            # An unknown that only now begins to move looks like divergence relative to its own size.
+            awake = (left / np.where(scale > 1e-299, scale, np.inf)).max(axis=1)
+            shrinks = awake <= np.maximum((1 - damping / 4) * size, tolerance)
+            shrinks |= left.max(axis=1) <= (1 - damping / 2) * groups.max(np.abs(step)).max(axis=1)
+            refused = active & ~shrinks
             if not refused.any():
                 break
             damping[refused] /= 2

@@ -6,7 +6,7 @@ the multipliers are λ = −A⁻ᵀ (∂y/∂v)ᵀ w, and its second derivative 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -110,12 +110,15 @@ class Trajectory:
 
 def solve_chain(chain: Chain, theta: Array, guess: Array) -> tuple[Trajectory, Array]:
     """Solve all the equations together from a nearby guess. Also says which segments converged."""
-    unknowns, converged = newton(
+    iterate = partial(
+        newton,
         lambda v: chain.residual(chain.arguments(theta, v)),
         lambda v: Factor(chain, chain.arguments(theta, v)).linearised(),
-        guess,
-        chain.groups,
+        groups=chain.groups,
         iterations=30,
         halvings=6,
     )
+    unknowns, converged = iterate(guess, fence=chain.fence)
+    if chain.fence and not converged.all():
+        unknowns, converged = iterate(np.where(chain.groups.spread(converged)[:, None], unknowns, guess))
     return Trajectory(chain, theta, unknowns), converged

@@ -1,0 +1,7 @@
+"""Simulate Pyomo models and fit them to data, with honest uncertainty."""
+
+from mechfit.data.experiment import Experiment
+from mechfit.data.splitting import read_experiments
+from mechfit.data.tables import read_table
+from mechfit.errors import DataError, MechfitError, MechfitWarning, ModelError, SolveError
+from mechfit.models.simulation import simulate

@@ -1,0 +1,170 @@
+"""Solves each segment's first point, from nothing but the model's own guesses."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from mechfit.errors import MismatchError, SolveError, listing
+from mechfit.models.catalog import Quantity
+from mechfit.models.collocation import Collocation
+from mechfit.models.structure import column
+from mechfit.nlp import ipopt
+from mechfit.nlp.chain import Chain, Piece
+from mechfit.nlp.fullspace import FullSpace, Scales
+from mechfit.nlp.functions import Array, PointFunction
+from mechfit.nlp.newton import Fence, Groups, linearise_blocks, newton
+from mechfit.nlp.squares import Squares, ThetaFunctions
+from mechfit.nlp.trajectory import Trajectory
+
+
+class Started(NamedTuple):
+    start: Array
+    consistent: Array
+    """The same, with every algebraic unknown solved for, or guessed, as the first element needs it."""
+
+
+def guess_for(quantity: Quantity) -> float:
+    """The model's value, or else a plain number, strictly inside the bounds."""
+    low, high = quantity.bounds
+    value = quantity.value
+    if value is not None and low < value < high:
+        return value
+    if np.isfinite(high - low):
+        return (low + high) / 2 if value is None else float(np.clip(value, low + 1e-3 * (high - low), high - 1e-3 * (high - low)))
+    return 1.0 if low < 1 < high else low + max(abs(low), 1.0) if np.isfinite(low) else high - max(abs(high), 1.0)
+
+
+def solve_starts(collocation: Collocation, theta: Array) -> Started:
+    equations, schedule = collocation.equations, collocation.schedule
+    known = np.hstack([theta[collocation.slots], collocation.start_data])
+    guess = _guesses(collocation)
+    start, consistent = guess.copy(), guess.copy()
+    for (own, segments), (function, _) in zip(schedule.groups.items(), schedule.start_pieces, strict=True):
+        held = np.array([ca.is_equal(own.residual[k], equations.structure.unknowns[k]) for k in range(equations.width)], bool)
+        held[: equations.n_states] = False
+        solver = _Solver(equations.function(own.complete) if held.any() else function, known[segments], equations.fence)
+        first = solver.with_plain_values(guess[segments], equations.n_states)
+        found, solved = solver.solve(first, collocation)
+        consistent[segments] = np.where(solved[:, None], found, first)
+        if held.any() and not solved.all():
+            found, solved = _Solver(function, known[segments], equations.fence).solve(consistent[segments], collocation)
+        start[segments] = np.where(held, 0.0, found)
+        _check_defined(collocation, segments, np.hstack([consistent[segments], known[segments]]))
+        if not solved.all():
+            names = [solved.relation.name for solved in equations.structure.implicit] or own.names
+            raise SolveError(
+                f"No solution of {listing(names)} was found for {schedule.label(segments[~solved][0])}"
+                f"{' at the start' if equations.n_states else ''}. Check that there is one at these parameter "
+                f"values, and give {listing(equations.structure.z) or 'the states'} first guesses and bounds in the model."
+            )
+    return Started(start, consistent)
+
+
+def _guesses(collocation: Collocation) -> Array:
+    equations, schedule = collocation.equations, collocation.schedule
+    quantities = [quantity for quantity, _ in equations.structure.x] + equations.structure.z
+    guess = np.tile(np.array([guess_for(quantity) for quantity in quantities]), (len(schedule.sheets), 1))
+    for own, sheet in zip(guess, schedule.sheets, strict=True):
+        own[:] = [sheet.initial.get(quantity, value) for quantity, value in zip(quantities, own, strict=True)]
+    return guess[schedule.experiment]
+
+
+def _check_defined(collocation: Collocation, segments: Array, arguments: Array) -> None:
+    """Name the first equation that has no value at the start."""
+    equations, schedule = collocation.equations, collocation.schedule
+    structure, checks = equations.structure, []
+    for relation, _, expression in structure.solved:
+        if relation.holds_at_start:
+            bases = map(structure.reduced, equations.tracer.features[relation.name].bases)
+            checks += [(relation.name, check) for check in [*(ca.sqrt(base + 1e-14) for base in bases), expression]]
+    wrong = ~np.isfinite(equations.function(column(check for _, check in checks))(arguments))
+    if wrong.any():
+        row = int(wrong.any(axis=1).argmax())
+        raise MismatchError(
+            f"The equation '{checks[wrong[row].argmax()][0]}' gives NaN or infinity at the start of "
+            f"{schedule.label(segments[row])}. Look for a division by zero, or the log or root of a negative "
+            "number, and check the parameters' starts, the inputs and the initial values."
+        )
+
+
+class _Solver:
+    """One set of equations at many points."""
+
+    def __init__(self, function: PointFunction, known: Array, fence: Fence | None) -> None:
+        self.function, self.known, self.fence = function, known, fence
+
+    def with_plain_values(self, guess: Array, n_states: int) -> Array:
+        """Put in each state that its own equation gives outright, so that no guess of it matters."""
+        entries, width = self.function.jacobian_entries, guess.shape[1]
+        is_unknown = entries.columns < width
+        alone = np.bincount(entries.rows[is_unknown], minlength=width) == 1
+        plain = np.flatnonzero(is_unknown & (entries.rows == entries.columns) & (entries.rows < n_states))
+        plain = plain[alone[entries.rows[plain]]]
+        guess, states = guess.copy(), entries.rows[plain]
+        for _ in range(2):  # the second pass restores the digits that a large guess cost
+            arguments = np.hstack([guess, self.known])
+            step = self.function(arguments)[:, states] / entries(arguments)[:, plain]
+            guess[:, states] -= np.where(np.isfinite(step), step, 0.0)
+        return guess
+
+    def _newton(self, rows: Array, guess: Array, fence: Fence | None) -> tuple[Array, Array]:
+        known, width = self.known[rows], guess.shape[1]
+        return newton(
+            lambda v: self.function(np.hstack([v, known])),
+            lambda v: linearise_blocks(self.function.jacobian(np.hstack([v, known]))[:, :, :width], v),
+            guess,
+            Groups(np.ones(len(rows), int)),
+            iterations=150,
+            halvings=20,
+            fence=fence,
+        )
+
+    def solve(self, guess: Array, collocation: Collocation) -> tuple[Array, Array]:
+        found, solved = self._newton(np.arange(len(guess)), guess, self.fence)
+        for other, fence in self._other_guesses(guess, collocation, solved):
+            while not solved.all():
+                rows, count = np.flatnonzero(~solved), solved.sum()
+                found[rows], solved[rows] = self._newton(rows, other[rows], fence)
+                if solved.any() and not solved.all():
+                    rows = np.flatnonzero(~solved)
+                    nearest = found[solved][self._nearest(rows, np.flatnonzero(solved))]
+                    nearest[:, : collocation.equations.n_states] = guess[rows, : collocation.equations.n_states]
+                    found[rows], solved[rows] = self._newton(rows, nearest, fence)
+                if solved.sum() == count:
+                    break
+            if solved.all():
+                break
+        return found, solved
+
+    def _nearest(self, rows: Array, among: Array) -> Array:
+        from scipy.spatial import KDTree
+
+        known = np.nan_to_num(self.known)
+        scaled = known / np.where(np.ptp(known, axis=0) > 0, np.ptp(known, axis=0), 1.0)
+        return KDTree(scaled[among]).query(scaled[rows])[1]
+
+    def _other_guesses(self, guess: Array, collocation: Collocation, solved: Array) -> Iterator[tuple[Array, Fence | None]]:
+        is_algebraic = np.arange(guess.shape[1]) >= collocation.equations.n_states
+        for factor in (1.0, 0.1, 10.0, 1e-3, 1e3, 1e-7, -1.0):
+            other = np.where(is_algebraic, factor * np.where(guess == 0, 1.0, guess), guess)
+            yield (self.fence(guess, other) if self.fence else other), self.fence
+        other = guess.copy()
+        for row in np.flatnonzero(~solved)[:3]:
+            other[row] = self._by_ipopt(row, guess[row], collocation)
+        yield other, self.fence
+        yield guess, None
+
+    def _by_ipopt(self, row: int, guess: Array, collocation: Collocation) -> Array:
+        n_slots, nothing = collocation.slots.shape[1], np.zeros(0)
+        theta, data = self.known[row, :n_slots], self.known[row : row + 1, n_slots:]
+        starts, slots = [Piece(self.function, np.zeros(1, int))], np.arange(n_slots)[None]
+        chain = Chain(collocation.scheme, self.function, starts, [], np.zeros(1, int), nothing, data, slots)
+        squares = Squares(nothing, nothing, theta, theta, np.zeros(n_slots, bool), ThetaFunctions(), ThetaFunctions(), nothing)
+        sizes = np.where(guess == 0, 1.0, np.abs(guess))
+        program = FullSpace(squares, Trajectory(chain, theta, guess[None]), Scales(np.ones(n_slots), sizes[None], 1.0))
+        if self.fence:
+            program.lower[n_slots:], program.upper[n_slots:] = ((b - guess) / sizes for b in (self.fence.lower, self.fence.upper))
+        outcome = ipopt.solve(program, np.zeros(len(program.lower)), {"max_iter": 200})
+        return program.at(outcome.iterate.x).unknowns[0]

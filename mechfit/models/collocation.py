@@ -1,0 +1,128 @@
+"""A system on a mesh."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mechfit.errors import DataError
+from mechfit.models.mesh import POINTS, Mesh, radau
+from mechfit.models.schedule import keys
+from mechfit.models.system import System
+from mechfit.nlp.chain import Chain, Piece
+from mechfit.nlp.elements import Scheme
+from mechfit.nlp.functions import Array
+from mechfit.nlp.trajectory import Trajectory
+
+MOST_ELEMENTS = 20_000
+"""In one experiment, beyond those that its samples and switches need."""
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """Values at the start of every segment, and at the points of every element."""
+
+    scheme: Scheme
+    mesh: Mesh
+    start: Array
+    points: Array
+
+    @cached_property
+    def before(self) -> Array:
+        opens = np.diff(self.mesh.segment, prepend=-1) != 0
+        return np.where(opens[:, None], self.start[self.mesh.segment], np.roll(self.points[:, -1], 1, axis=0))
+
+    def at(self, segments: Array, times: Array) -> Array:
+        element, fraction = self.mesh.locate(segments, times)
+        return self.scheme.interpolate(self.before[element], self.points[element], fraction)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A trajectory, with the mesh that it is on. `error` is the largest at any sample, once estimated."""
+
+    mesh: Mesh
+    trajectory: Trajectory
+    error: float = np.nan
+
+    @cached_property
+    def path(self) -> Path:
+        chain, unknowns = self.trajectory.chain, self.trajectory.unknowns
+        return Path(chain.scheme, self.mesh, unknowns[chain.groups.first], unknowns[chain.nodes])
+
+
+class Collocation:
+    """Builds a system's chain for any mesh. `slots` has, for each experiment, its parameters' places in θ."""
+
+    def __init__(self, system: System, slots: Array) -> None:
+        self.system, self.equations, self.schedule = system, system.equations, system.schedule
+        self.slots = slots[self.schedule.experiment]
+        self.tolerance = system.settings.tolerance
+        self.coarsest = Mesh.between(self.schedule.knots)
+        self.fixed: Mesh | None = None
+        """The mesh that the call or the model insists on."""
+        points, time_set = POINTS, system.catalog.time_set
+        if system.settings.mesh is not None and self.equations.n_states:
+            self.fixed = self._mesh_of(system.settings.mesh)
+        elif self.equations.n_states and "scheme" in (declared := time_set.get_discretization_info()):
+            points, self.fixed = declared.get("ncp", 1), self._mesh_of(self._extended(time_set.get_finite_elements()))
+        self.scheme = radau(points, self.equations.n_states, self.equations.width)
+        self.start_data = self.schedule.start_data()
+
+    def _extended(self, boundaries: list[float]) -> tuple[float, ...]:
+        """The model's own mesh, continued at its end spacings as far as the experiments reach."""
+        first, second, *_ = boundaries
+        *_, second_last, last = boundaries
+        reach = (first - self.schedule.t0.min()) / (second - first), (self.schedule.end.max() - last) / (last - second_last)
+        if max(reach) > MOST_ELEMENTS:
+            raise DataError("The experiments reach far beyond the model's discretised time. Leave it undiscretised.")
+        before, after = (np.arange(1, count) for count in reach)
+        return *(first - before * (second - first)), *boundaries, *(last + after * (last - second_last))
+
+    def _mesh_of(self, mesh: int | tuple[float, ...]) -> Mesh:
+        schedule = self.schedule
+        t0, end = schedule.t0[:, None], schedule.end[:, None]
+        times = t0 + (end - t0) * np.arange(mesh) / mesh if isinstance(mesh, int) else np.array(mesh) + 0 * t0
+        segments, kept = np.nonzero((times > t0) & (times < end))
+        times = times[segments, kept]
+        element, fraction = self.coarsest.locate(segments, times)
+        is_new = np.minimum(fraction, 1 - fraction) * self.coarsest.lengths[element] > 1e3 * schedule.slack[segments]
+        return self.coarsest.with_knots(segments[is_new], times[is_new])
+
+    def chain(self, mesh: Mesh) -> Chain:
+        schedule, samples, size = self.schedule, self.system.samples, self.scheme.size
+        counts = np.bincount(mesh.segment, minlength=schedule.size)
+        first = schedule.segments + (np.cumsum(counts) - counts) * size
+        data = np.empty((schedule.size + len(mesh) * size, self.start_data.shape[1]))
+        is_node = np.ones(len(data), bool)
+        is_node[first] = False
+        data[first] = self.start_data
+        data[is_node] = schedule.element_data(mesh.segment, mesh.left, mesh.right, self.scheme.nodes)
+
+        passed = np.searchsorted(keys(mesh.segment, mesh.right), keys(samples.segment, samples.time), "right")
+        points = samples.segment + passed * size
+        outputs = [
+            Piece(self.equations.response(quantity), points[samples.response == k])
+            for k, quantity in enumerate(samples.responses)
+        ]
+        starts = [Piece(function, first[segments]) for function, segments in schedule.start_pieces]
+        equations = self.equations
+        return Chain(self.scheme, equations.rates, starts, outputs, counts, mesh.lengths, data, self.slots, equations.fence)
+
+    def node_times(self, mesh: Mesh) -> Array:
+        times = mesh.left[:, None] + mesh.lengths[:, None] * self.scheme.nodes
+        times[:, -1] = mesh.right
+        return times
+
+    def laid_on(self, path: Path, mesh: Mesh, theta: Array) -> Trajectory:
+        """A path, interpolated onto a mesh. It solves the equations there only roughly."""
+        chain = self.chain(mesh)
+        unknowns = np.empty((len(chain.data), self.scheme.width))
+        unknowns[chain.groups.first] = path.start
+        if len(mesh):
+            segments = np.repeat(mesh.segment, self.scheme.size)
+            inner = path.at(segments, self.node_times(mesh).ravel())
+            if chain.fence:  # a polynomial may overshoot to where another root is nearer
+                inner = chain.fence(path.points[path.mesh.locate(segments, self.node_times(mesh).ravel())[0], -1], inner)
+            unknowns[chain.nodes.ravel()] = inner
+        return Trajectory(chain, theta, unknowns)

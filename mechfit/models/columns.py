@@ -1,0 +1,111 @@
+"""What each column of a table is, in a model's terms."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import Enum
+from functools import cached_property
+from typing import Any
+
+from mechfit.data.headers import initial_of, split_unit
+from mechfit.errors import MismatchError, listing
+from mechfit.models.catalog import Catalog, Quantity
+from mechfit.models.units import time_units
+
+_TIME_NAMES = ("t", "time")
+
+
+class Role(Enum):
+    TIME = "time"
+    VALUE = "value"
+    INITIAL = "initial"
+
+
+@dataclass(frozen=True)
+class Meaning:
+    role: Role
+    quantity: Quantity | None = None
+
+
+class Headers:
+    """Resolves headers: exactly first, then without a unit, then without case where one name is left."""
+
+    def __init__(self, catalog: Catalog) -> None:
+        self.catalog = catalog
+        self._known: dict[Any, dict[str, Meaning]] = {}
+
+    @cached_property
+    def time_units(self) -> Any:
+        return time_units(self.catalog)
+
+    @cached_property
+    def _folded(self) -> dict[str, list[str]]:
+        folded: dict[str, list[str]] = {}
+        for name in self.catalog.names:
+            folded.setdefault(name.lower(), []).append(name)
+        return folded
+
+    def resolve(self, headers: list[str], renamed: Mapping[str, str | None], spare: set[str]) -> dict[str, Meaning]:
+        """The meaning of each header that has one. Those in `spare` have one only by an exact name."""
+        key = tuple(headers), tuple(renamed.items()), frozenset(spare)
+        if key not in self._known:
+            self._known[key] = self._resolve(headers, renamed, spare)
+        return self._known[key]
+
+    def _resolve(self, headers: list[str], renamed: Mapping[str, str | None], spare: set[str]) -> dict[str, Meaning]:
+        meanings: dict[str, Meaning] = {}
+        for header in headers:
+            if (name := renamed.get(header, header)) is None:
+                continue
+            meaning = self._exact(name) or self._exact(split_unit(name)[0])
+            if meaning is None and header in renamed:
+                meaning = self._loose(name) or self._member(self.catalog.find(name, "columns"), name)
+            if meaning is not None:
+                meanings[header] = meaning
+        taken = set(meanings.values())
+        for header in headers:
+            if header not in meanings and header not in renamed and header not in spare:
+                meaning = self._loose(header) or self._loose(split_unit(header)[0])
+                if meaning is not None and meaning not in taken:
+                    meanings[header] = meaning
+        for meaning in meanings.values():
+            if len(twins := [header for header in meanings if meanings[header] == meaning]) > 1:
+                raise MismatchError(
+                    f"The columns {listing(twins)} both stand for '{meaning.quantity or 'time'}'. Put replicates "
+                    f"in rows of their own, or leave one out with columns={{'{twins[-1]}': None}}."
+                )
+        return meanings
+
+    def _exact(self, name: str) -> Meaning | None:
+        catalog = self.catalog
+        if catalog.time_set is not None and name in (catalog.time_name, catalog.time_set.name):
+            return Meaning(Role.TIME)
+        if members := catalog.members(name):
+            return self._member(members, name)
+        if (state := initial_of(name)) and (members := catalog.members(state)):
+            return Meaning(Role.INITIAL, self._member(members, state).quantity)
+        return None
+
+    def _loose(self, name: str) -> Meaning | None:
+        if name != "T" and name.lower() in (*_TIME_NAMES, str(self.catalog.time_name).lower()):
+            if self.catalog.time_set is not None:
+                return Meaning(Role.TIME)
+            if (clock := self.clock) is not None:
+                return Meaning(Role.VALUE, clock)
+        state = initial_of(name)
+        if (state or name) in ("t", "T"):  # a time and a temperature
+            return None
+        candidates = self._folded.get((state or name).lower(), [])
+        if len(candidates) != 1 or len(members := self.catalog.members(candidates[0])) != 1:
+            return None
+        return Meaning(Role.INITIAL if state else Role.VALUE, members[0])
+
+    @property
+    def clock(self) -> Quantity | None:
+        """What stands for time in a model that has no continuous set."""
+        return next((members[0] for name in _TIME_NAMES if len(members := self.catalog.members(name)) == 1), None)
+
+    @staticmethod
+    def _member(members: list[Quantity], name: str) -> Meaning:
+        if len(members) > 1:
+            raise MismatchError(f"A column holds one member of '{name}'. Name it as one of {listing(members)}.")
+        return Meaning(Role.VALUE, members[0])

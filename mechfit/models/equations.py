@@ -1,0 +1,175 @@
+"""A model's equations as functions of one point's arguments: its unknowns, its slots and its data."""
+
+from collections.abc import Collection, Iterable, Mapping
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from mechfit.errors import MismatchError, ModelError, listing
+from mechfit.models.catalog import Kind, Quantity
+from mechfit.models.initial import Starts
+from mechfit.models.relations import trace_constraints, trace_expression
+from mechfit.models.structure import Structure, column
+from mechfit.models.tracer import Tracer, When
+from mechfit.nlp.functions import Array, PointFunction
+from mechfit.nlp.newton import Fence
+
+
+def is_state(quantity: Quantity) -> bool:
+    """Whether naming this quantity means its initial value."""
+    return quantity.kind is Kind.VARIABLE and quantity.derivative is not None
+
+
+class Equations:
+    """Compiles a model once, for any number of experiments.
+
+    Args:
+        free: What has a slot, and whether the slot holds its logarithm.
+        wanted: The responses. With `everything`, all that the model determines are added.
+        candidates: Free variables that every experiment has a column for.
+    """
+
+    def __init__(
+        self,
+        tracer: Tracer,
+        free: Mapping[Quantity, bool],
+        wanted: Iterable[Quantity],
+        candidates: Collection[Quantity],
+        everything: bool,
+    ) -> None:
+        self.tracer, self.catalog, self.free = tracer, tracer.catalog, free
+        relations = trace_constraints(tracer)
+        outputs = {quantity: trace_expression(tracer, quantity) for quantity in wanted}
+        self.structure = structure = Structure(tracer, relations, outputs, candidates)
+        self.defaults: list[Quantity] = []
+        if everything:
+            structure, outputs = self._with_everything(outputs, candidates)
+        self.structure = structure
+        self.outputs = {q: expression for q, expression in outputs.items() if q not in structure.inputs}
+        self.n_states, self.width = len(structure.x), structure.unknowns.numel()
+
+        self.inputs = [q for q in [*tracer.given, *structure.inputs] if q not in free]
+        self.slots = ca.SX.sym("slot", len(free))
+        self.free_values = {q: ca.exp(self.slots[k]) if free[q] else self.slots[k] for k, q in enumerate(free)}
+        self.numbers = ca.SX.sym("number", self.n_states)
+        at_start = [q for q in self.inputs if (q, When.START) in tracer.symbols]
+        self._at_start = [self.inputs.index(quantity) for quantity in at_start]
+        self.arguments = column(
+            [
+                structure.unknowns,
+                self.slots,
+                tracer.time,
+                *map(tracer.symbol, self.inputs),
+                *(tracer.symbol(quantity, When.START) for quantity in at_start),
+                self.numbers,
+                *(rule.symbols for rule in tracer.pointwise),
+            ]
+        )
+        constant = [(q, when) for q in free if not is_state(q) for when in (When.NOW, When.START)]
+        self._named = column(tracer.symbol(*key) for key in constant)
+        self._slotted = column(self.free_values[quantity] for quantity, _ in constant)
+        initial = {quantity: value for quantity, value in self.free_values.items() if is_state(quantity)}
+        if misnamed := [quantity for quantity in initial if quantity not in structure.states]:
+            raise MismatchError(f"{listing(misnamed)} has no balance, so it has no initial value to estimate.")
+        self.starts = Starts(structure, self.outputs, self.numbers, initial, column([self._named, self.slots]))
+        self.rates = self.function(structure.rates)
+        self._pointwise = list(tracer.pointwise)
+        self._responses: dict[Quantity, PointFunction] = {}
+
+    def _with_everything(
+        self, outputs: dict[Quantity, ca.SX], candidates: Collection[Quantity]
+    ) -> tuple[Structure, dict[Quantity, ca.SX]]:
+        tracer, structure, found = self.tracer, self.structure, {}
+        for quantity in self.catalog.by_path.values():
+            if quantity.kind is Kind.VARIABLE and structure.determines(quantity):
+                if quantity.antiderivative is None or quantity.derivative:
+                    found[quantity] = tracer.symbol(quantity)
+            elif quantity.kind in (Kind.EXPRESSION, Kind.INTEGRAL):
+                try:
+                    found[quantity] = trace_expression(tracer, quantity)
+                except ModelError:  # nobody asked for it
+                    continue
+        try:
+            structure = Structure(tracer, structure.relations, found | outputs, candidates)
+        except ModelError:
+            usable = {q: e for q, e in found.items() if self._fits(outputs | {q: e}, candidates)}
+            if not usable and not outputs:
+                raise
+            found, structure = usable, Structure(tracer, structure.relations, usable | outputs, candidates)
+        self.defaults = [quantity for quantity in found if quantity not in structure.inputs]
+        return structure, found | outputs
+
+    def _fits(self, outputs: dict[Quantity, ca.SX], candidates: Collection[Quantity]) -> bool:
+        used = [quantity for e in outputs.values() for quantity, _ in self.structure.unknowns_in(e)]
+        if any(q.kind is Kind.VARIABLE and q not in candidates and not self.structure.determines(q) for q in used):
+            return False
+        try:
+            Structure(self.tracer, self.structure.relations, outputs, candidates)
+        except ModelError:
+            return False
+        return True
+
+    def slotted(self, expression: ca.SX) -> ca.SX:
+        """An expression with each free constant replaced by its slot."""
+        return ca.substitute(expression, self._named, self._slotted)
+
+    def function(self, reduced: ca.SX) -> PointFunction:
+        return PointFunction(self.arguments, self.slotted(reduced), self.width + len(self.free))
+
+    def response(self, quantity: Quantity) -> PointFunction:
+        if quantity not in self._responses:
+            self._responses[quantity] = self.function(self.structure.reduced(self.outputs[quantity]))
+        return self._responses[quantity]
+
+    def is_known(self, expression: ca.SX) -> bool:
+        """Whether the system determines all that an expression of the model uses."""
+        structure = self.structure
+        return all(
+            (quantity, when) in structure.x if when is When.START else structure.determines(quantity)
+            for quantity, when in structure.unknowns_in(expression)
+        )
+
+    def is_among_parameters(self, expression: ca.SX) -> bool:
+        """Whether an expression of the model depends on the parameters, and on nothing that varies in time."""
+        reduced = self.slotted(self.structure.reduced(self._with_initial_values(expression)))
+        varying = column([self.structure.unknowns, self.tracer.time, *(rule.symbols for rule in self._pointwise)])
+        return self.is_known(self._with_initial_values(expression)) and _uses(reduced, self.slots) and not _uses(reduced, varying)
+
+    def of_parameters(self, expression: ca.SX) -> PointFunction:
+        """Such an expression, as a function of the slots and the data."""
+        reduced = self.slotted(self.structure.reduced(self._with_initial_values(expression)))
+        return PointFunction(self.arguments[self.width :], reduced, len(self.free))
+
+    def _with_initial_values(self, expression: ca.SX) -> ca.SX:
+        states = [quantity for quantity in self.free if is_state(quantity)]
+        symbols = column(self.tracer.symbol(quantity, When.START) for quantity in states)
+        return ca.substitute(expression, symbols, column(self.free_values[quantity] for quantity in states))
+
+    def data(self, times: Array, inputs: Array, first_inputs: Array, numbers: Array) -> Array:
+        """The data of points, one row each."""
+        pointwise = [rule(times) for rule in self._pointwise]
+        return np.column_stack([times, inputs, first_inputs[:, self._at_start], numbers, *pointwise])
+
+    @cached_property
+    def timed_switches(self) -> PointFunction:
+        """Functions that change sign where the equations have a kink or a jump, at times known beforehand."""
+        unknown = column([self.structure.unknowns, self._named, *(rule.symbols for rule in self.tracer.pointwise)])
+        every = [switch for features in self.tracer.features.values() for switch in features.switches]
+        reduced = [self.structure.reduced(switch) for switch in every if self.is_known(switch)]
+        timed = [s for s in reduced if ca.depends_on(s, self.tracer.time) and not ca.depends_on(s, unknown)]
+        return self.function(column(timed))
+
+    @cached_property
+    def uses_time(self) -> bool:
+        timed = column([self.tracer.time, *(rule.symbols for rule in self.tracer.pointwise)])
+        return bool(self.width) and ca.depends_on(self.structure.rates, timed)
+
+    @cached_property
+    def fence(self) -> Fence | None:
+        bounds = np.array([(-np.inf, np.inf)] * self.n_states + [q.bounds for q in self.structure.z]).reshape(-1, 2)
+        return Fence(bounds[:, 0], bounds[:, 1]) if np.isfinite(bounds).any() else None
+
+
+def _uses(expression: ca.SX, symbols: ca.SX) -> bool:
+    return bool(symbols.numel()) and ca.depends_on(expression, symbols)

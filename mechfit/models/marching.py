@@ -1,0 +1,132 @@
+"""A first solution from nothing: all segments step through time together, each at its own pace.
+
+A step is one collocation element, accepted when its polynomial is smooth. That is far looser than the
+tolerance. It only has to show where elements are needed, and to put Newton's method near the answer.
+"""
+
+import numpy as np
+
+from mechfit.errors import SolveError
+from mechfit.models.coldstart import Started, solve_starts
+from mechfit.models.collocation import MOST_ELEMENTS, Collocation, Path, Solution
+from mechfit.models.mesh import POINTS, Mesh, radau
+from mechfit.models.schedule import keys
+from mechfit.nlp.functions import Array
+from mechfit.nlp.newton import Groups, Linearised, linearise_blocks, newton
+from mechfit.nlp.trajectory import solve_chain
+
+SMOOTH = 3e-3
+"""The highest Legendre mode that a step may have, relative to the size of its unknown."""
+
+
+def solve_at(collocation: Collocation, theta: Array) -> Solution:
+    """Solve the equations on a mesh that resolves the solution, though not yet to any tolerance."""
+    schedule, started = collocation.schedule, solve_starts(collocation, theta)
+    for stops in (schedule.phases, schedule.knots):
+        path = _March(collocation, theta, started, stops).run()
+        mesh = collocation.fixed
+        if mesh is None:
+            mesh = path.mesh if stops is schedule.knots else collocation.coarsest.as_dense_as(path.mesh)
+        guess = collocation.laid_on(path, mesh, theta)
+        trajectory, converged = solve_chain(guess.chain, theta, guess.unknowns)
+        if converged.all():
+            return Solution(mesh, trajectory)
+    advice = "Its mesh may be too coarse." if collocation.fixed else "The model may be unstable, or not smooth."
+    raise SolveError(f"The equations of {schedule.label(int(converged.argmin()))} could not be solved. {advice}")
+
+
+class _March:
+    def __init__(self, collocation: Collocation, theta: Array, started: Started, stops: Array) -> None:
+        self.equations, self.schedule = equations, schedule = collocation.equations, collocation.schedule
+        self.scheme = radau(POINTS, equations.n_states, equations.width)
+        self.slot_values, self.start = theta[collocation.slots], started.start
+        self.stops = np.union1d(stops, keys(schedule.segments, schedule.end))
+        self.horizon = schedule.end - schedule.t0
+        self.longest = self.horizon / (16 if equations.uses_time else 2)
+        self.time, self.step, self.values = schedule.t0.copy(), self.longest.copy(), started.consistent.copy()
+        self.peak = np.abs(self.values)
+        self.floor = np.zeros(self.values.shape)
+        self.refusals = np.zeros(schedule.size, int)
+
+    def run(self) -> Path:
+        schedule = self.schedule
+        none = np.zeros(0)
+        steps = [(none.astype(int), none, none, np.zeros((0, POINTS, self.scheme.width)))]
+        allowed = MOST_ELEMENTS // 4 + 20 * np.bincount(self.stops.real.astype(int)).max()
+        while len(some := np.flatnonzero(self.time < schedule.end)):
+            steps.append(self._advance(some))
+            least = np.maximum(16 * np.spacing(np.abs(self.time[some])), 1e-30 * self.horizon[some])
+            if len(stuck := some[(self.step[some] < least) | (len(steps) > allowed)]):
+                raise self._failure(stuck[0], len(steps) > allowed)
+        segment, left, right, points = (np.concatenate(field) for field in zip(*steps, strict=True))
+        order = np.argsort(segment, kind="stable")
+        return Path(self.scheme, Mesh(segment[order], left[order], right[order]), self.start, points[order])
+
+    def _advance(self, some: Array) -> tuple[Array, Array, Array, Array]:
+        """Try one step in each of these segments, and return those that were taken."""
+        left, before = self.time[some], self.values[some]
+        stop = self.stops.imag[np.searchsorted(self.stops, keys(some, left), "right")]
+        count = np.ceil((stop - left) / (1.05 * self.step[some]))
+        right = np.where(count <= 1, stop, left + (stop - left) / count)
+        points, noise, converged = self._solve(some, left, right, before)
+
+        size = np.maximum(np.abs(points).max(axis=1), np.abs(before))
+        # A state that leaves zero like a high power of t looks rough at any step length.
+        is_new = (self.peak[some] == 0) & converged[:, None]
+        self.floor[some] = np.where(is_new, np.maximum(self.floor[some], 1e-2 * size), self.floor[some])
+        scale = np.maximum(size, np.maximum(1e-3 * self.peak[some], self.floor[some]))
+        excess = self.scheme.roughness(before, points) / (SMOOTH * scale + 10 * noise + 1e-300)
+        may_jump = np.isin(keys(some, left), self.schedule.phases) | (right - left < 1e-4 * self.horizon[some])
+        excess[:, self.scheme.n_states :] *= np.where(may_jump, 0.0, 0.1)[:, None]
+        excess = np.where(converged, excess.max(axis=1), np.inf)
+
+        taken = excess <= 1
+        self.refusals[some] = np.where(taken, 0, self.refusals[some] + 1)
+        factor = np.clip(0.85 * excess ** (-1 / POINTS), 0.2, 5.0) / np.where(self.refusals[some] > 2, 4, 1)
+        step = np.where(taken & (factor > 1), np.maximum(factor * (right - left), self.step[some]), factor * (right - left))
+        self.step[some] = np.minimum(step, self.longest[some])
+        moved = some[taken]
+        self.time[moved], self.values[moved] = right[taken], points[taken, -1]
+        self.peak[moved] = np.maximum(self.peak[moved], size[taken])
+        return moved, left[taken], right[taken], points[taken]
+
+    def _solve(self, some: Array, left: Array, right: Array, before: Array) -> tuple[Array, Array, Array]:
+        scheme, rates, lengths = self.scheme, self.equations.rates, right - left
+        shape, groups = (len(some), POINTS, scheme.width), Groups(np.full(len(some), POINTS))
+        data = self.schedule.element_data(some, left, right, scheme.nodes)
+        known = np.hstack([groups.spread(self.slot_values[some]), data])
+        latest: list[Linearised] = []
+
+        def residual(v: Array) -> Array:
+            values = rates(np.hstack([v, known])).reshape(shape)
+            return scheme.residual(before, v.reshape(shape), values, lengths).reshape(v.shape)
+
+        def linearise(v: Array) -> Linearised:
+            jacobians = rates.jacobian(np.hstack([v, known])).reshape(*shape, -1)
+            latest[:] = [linearise_blocks(scheme.matrix(jacobians, lengths), v)]
+            return latest[0]
+
+        is_ode = scheme.width == scheme.n_states
+        points, converged = newton(
+            residual,
+            linearise,
+            groups.spread(before),
+            groups,
+            iterations=12 if is_ode else 40,
+            halvings=2 if is_ode else 8,
+            tolerance=1e-6,
+            fence=self.equations.fence if self.refusals[some].max() % 4 < 3 else None,
+        )
+        return points.reshape(shape), np.nan_to_num(groups.max(latest[0].noise)), converged
+
+    def _failure(self, segment: int, is_endless: bool) -> SolveError:
+        structure, values = self.equations.structure, self.values[segment]
+        names = [quantity for quantity, _ in structure.x] + structure.z
+        largest = int(np.abs(values).argmax())
+        cause = "an equation has no solution beyond that time, or the solution grows without bound"
+        if is_endless:
+            cause = "it needs too many steps, as when the model oscillates quickly or chatters at a switch"
+        return SolveError(
+            f"The simulation of {self.schedule.label(segment)} stops at t = {self.time[segment]:.6g}, where "
+            f"'{names[largest]}' is {values[largest]:.3g}: {cause}. Check the parameters and the equations."
+        )

@@ -1,0 +1,168 @@
+"""Estimates the discretisation error at the samples, and refines the mesh until it meets the tolerance.
+
+The error is twice the change that halving every element makes, which bounds it for any order of
+convergence from 1 up. The adjoint of the worst samples then says which elements cause that change.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mechfit.errors import SolveError
+from mechfit.models.collocation import MOST_ELEMENTS, Collocation, Solution
+from mechfit.models.mesh import Mesh
+from mechfit.nlp.functions import Array
+from mechfit.nlp.trajectory import solve_chain
+
+_ROUNDS = 60
+_USELESS = 1e-2
+"""An error above which there is no answer to give."""
+_DERIVATIVES = 1e-3
+"""How far halving the mesh may change the sensitivities, on which standard errors rest."""
+
+
+@dataclass(frozen=True)
+class MeshReport:
+    """How a result was discretised. `error` is the largest at any sample, relative to its response's scale."""
+
+    elements: int
+    points: int
+    error: float
+    tolerance: float
+    controlled: bool
+
+    def __str__(self) -> str:
+        if not self.elements:
+            return "The model needs no mesh."
+        size = f"{self.elements} elements of {self.points} Radau point{'s' * (self.points > 1)}"
+        if self.controlled:
+            return f"Mesh: {size}; discretisation error {self.error:.1e} (tolerance {self.tolerance:g})."
+        return f"Mesh: {size}, as given. Its error was not controlled, and is about {self.error:.1e}."
+
+    def doubts(self) -> list[str]:
+        if self.controlled and not self.error <= self.tolerance:
+            return [
+                f"The mesh reached an error of {self.error:.1e}, short of the tolerance {self.tolerance:g}. "
+                "The model may not be smooth, or may magnify rounding errors."
+            ]
+        if not self.controlled and not self.error <= max(self.tolerance, 1e-3):
+            return [
+                f"The error of the given mesh was not controlled, and is about {self.error:.1e} of a response. "
+                "Leave time undiscretised, and `mesh` unset, for mechfit to choose the mesh."
+            ]
+        return []
+
+
+def report(collocation: Collocation, solution: Solution) -> MeshReport:
+    size, tolerance = collocation.scheme.size, collocation.tolerance
+    return MeshReport(len(solution.mesh), size, solution.error, tolerance, collocation.fixed is None)
+
+
+def relative_errors(collocation: Collocation, coarse: Array, fine: Solution) -> Array:
+    """The signed error of each output in `coarse`, relative to its response's scale in its experiment."""
+    samples, trajectory = collocation.system.samples, fine.trajectory
+    chain, outputs = trajectory.chain, trajectory.outputs
+    noise = (trajectory.factor.linearised().noise + 1e-14 * np.abs(trajectory.unknowns))[chain.output_points]
+    rounding = (np.abs(trajectory.gradients[:, : chain.scheme.width]) * noise).sum(axis=1)
+    sizes = np.fmax(np.fmax(np.abs(outputs), np.abs(samples.measured)), np.fmin(rounding, 1e-9 * _terms(fine)) / collocation.tolerance)
+    scales = np.zeros((len(samples.responses), len(chain.counts)))
+    for scale, (function, _) in zip(scales, chain.outputs, strict=True):
+        along = np.abs(function(trajectory.arguments[chain.nodes[:, -1]])[:, 0])
+        np.maximum.at(scale, chain.segment_of_element, 1e-8 * np.where(np.isfinite(along), along, 0.0))
+    np.maximum.at(scales, (samples.response, samples.segment), np.where(np.isfinite(sizes), sizes, 0.0))
+    errors = 2 * (coarse - outputs) / (scales[samples.response, samples.segment] + 1e-300)
+    is_undefined = ~np.isfinite(coarse) & ~np.isfinite(outputs)
+    return np.where(is_undefined, 0.0, np.where(np.isfinite(errors), errors, 1.0))
+
+
+def _terms(solution: Solution) -> Array:
+    """The most that each output could be taken to consist of. Noise beyond a part of it is an error."""
+    trajectory = solution.trajectory
+    gradients = np.abs(trajectory.gradients[:, : trajectory.unknowns.shape[1]]).sum(axis=1)
+    return gradients * trajectory.scales.max(axis=1)[trajectory.chain.output_segments]
+
+
+def moved_to(collocation: Collocation, solution: Solution, mesh: Mesh) -> tuple[Solution, Array]:
+    """The solution on another mesh, and which segments converged there."""
+    guess = collocation.laid_on(solution.path, mesh, solution.trajectory.theta)
+    trajectory, converged = solve_chain(guess.chain, guess.theta, guess.unknowns)
+    return Solution(mesh, trajectory), converged
+
+
+class _Comparison:
+    """A solution beside that on the halved mesh."""
+
+    def __init__(self, collocation: Collocation, solution: Solution) -> None:
+        self.collocation, self.solution = collocation, solution
+        mesh = solution.mesh.split(2)
+        self.guess = collocation.laid_on(solution.path, mesh, solution.trajectory.theta)
+        trajectory, self.converged = solve_chain(self.guess.chain, self.guess.theta, self.guess.unknowns)
+        self.fine = Solution(mesh, trajectory)
+        self.errors = relative_errors(collocation, solution.trajectory.outputs, self.fine)
+        self.worst = np.where(self.converged, 0.0, np.inf)
+        np.maximum.at(self.worst, trajectory.chain.output_segments, np.abs(self.errors))
+
+    @cached_property
+    def derivatives_agree(self) -> bool:
+        coarse, fine = self.solution.trajectory.slot_jacobian, self.fine.trajectory.slot_jacobian
+        response = self.collocation.system.samples.response
+        scales = np.zeros(response.max(initial=0) + 1)
+        np.fmax.at(scales, response, np.abs(self.fine.trajectory.outputs))
+        weights = 1 / np.where(scales > 0, scales, 1.0)[response, None]
+        change, size = (np.linalg.norm(np.nan_to_num(weights * part), axis=0) for part in (coarse - fine, fine))
+        return bool(np.all(change <= _DERIVATIVES * size))
+
+    def pieces(self) -> Array:
+        """Into how many pieces to cut each element."""
+        mesh, fine, tolerance = self.solution.mesh, self.fine.trajectory, self.collocation.tolerance
+        segments = fine.chain.output_segments
+        change = self.solution.trajectory.outputs - fine.outputs
+        seeds = np.where(np.abs(self.errors) > tolerance, self.errors * np.abs(self.errors) / np.abs(change), 0.0)
+        defect = fine.chain.residual(self.guess.arguments)
+        effect = (fine.multipliers(np.nan_to_num(seeds / self.worst[segments])) * defect)[fine.chain.nodes].sum(axis=(1, 2))
+        parent = mesh.locate(self.fine.mesh.segment, self.fine.mesh.right)[0]
+        share = np.abs(np.bincount(parent, effect, len(mesh)))
+        largest, total = np.zeros(len(self.worst)), np.bincount(mesh.segment, share, len(self.worst))
+        np.maximum.at(largest, mesh.segment, share)
+        fair = total * (tolerance / self.worst) / self.solution.trajectory.chain.counts
+        threshold = np.clip(fair, 1e-3 * largest, largest / 2)
+        is_lost = ~np.isfinite(total) | (self.worst >= 1)
+        return 1 + ((self.worst > tolerance)[mesh.segment] & (is_lost[mesh.segment] | (share >= threshold[mesh.segment])))
+
+
+def refine(collocation: Collocation, solution: Solution) -> Solution:
+    """The solution with its error, on the same mesh if that meets the tolerance."""
+    if not len(solution.mesh):
+        return Solution(solution.mesh, solution.trajectory, 0.0)
+    limit = MOST_ELEMENTS + np.bincount(collocation.coarsest.segment, minlength=collocation.schedule.size)
+    halvings, best, stalls = 0, None, 0
+    for _ in range(_ROUNDS):
+        comparison = _Comparison(collocation, solution)
+        error = float(comparison.worst.max())
+        assessed = Solution(solution.mesh, solution.trajectory, error)
+        if collocation.fixed is not None:
+            return assessed
+        stalls = 0 if best is None or error < 0.9 * best[0].error else stalls + 1
+        if best is None or error <= max(best[0].error, collocation.tolerance):
+            best = assessed, int(comparison.worst.argmax())
+        is_undefined = ~np.isfinite(solution.trajectory.outputs[collocation.system.samples.time > collocation.schedule.t0.min()])
+        if error <= collocation.tolerance:
+            if halvings == 2 or (comparison.derivatives_agree and not is_undefined.any()):
+                break
+            solution, halvings = comparison.fine, halvings + 1
+            continue
+        if stalls > 7 or np.any(solution.trajectory.chain.counts > limit):
+            break
+        solution, converged = moved_to(collocation, solution, solution.mesh.split(comparison.pieces()))
+        if not converged.all():
+            if not comparison.converged.all():
+                break
+            solution = comparison.fine
+    assert best is not None
+    if not best[0].error <= max(_USELESS, collocation.tolerance):
+        raise SolveError(
+            f"The solution of {collocation.schedule.label(best[1])} does not settle as the mesh is refined. "
+            "The model may be unstable or chaotic there, or have a singular point."
+        )
+    return best[0]

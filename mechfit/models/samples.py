@@ -1,0 +1,84 @@
+"""The values that a call computes: one for each response in each row that asks for it."""
+
+import copy
+from collections.abc import Sequence
+
+import numpy as np
+
+from mechfit.errors import DataError, MismatchError, listing
+from mechfit.models.catalog import Quantity
+from mechfit.models.equations import Equations
+from mechfit.models.sheet import Sheet
+from mechfit.nlp.functions import Array
+
+_FIELDS = ("response", "experiment", "row", "segment", "time", "measured", "sigma", "weight")
+
+
+class Samples:
+    """Parallel arrays, sorted by response. `sigma` is NaN where it is not known."""
+
+    response: Array
+    experiment: Array
+    row: Array
+    segment: Array
+    time: Array
+    measured: Array
+    sigma: Array
+    weight: Array
+
+    def __init__(self, sheets: Sequence[Sheet], equations: Equations, fitting: bool) -> None:
+        index: dict[Quantity, int] = {}
+        parts, n_segments = [], 0
+        for k, sheet in enumerate(sheets):
+            times = sheet.require_times() if equations.catalog.times else np.zeros(len(sheet.rows))
+            responses = sheet.responses or list(sheet.columns) or ([] if fitting else equations.defaults)
+            measured = {q: sheet.columns[q] for q in responses if q in sheet.columns}
+            sigma, weight = (sheet.precision(kind, measured) if fitting else {} for kind in ("sigma", "weights"))
+            chosen = dict.fromkeys(responses, np.arange(len(times)))
+            if fitting:
+                chosen = {q: np.flatnonzero(~np.isnan(v) & (weight.get(q, 1) > 0)) for q, v in measured.items()}
+                _check_measured(sheet, chosen)
+            elif not responses:
+                raise MismatchError("The model has nothing to report: no free variable and no Expression.")
+            used = np.unique(np.concatenate(list(chosen.values())))
+            if equations.n_states and (early := used[times[used] < sheet.t0]).size:
+                raise DataError(
+                    f"The sample at t = {times[early[0]]:g} in {sheet.place(early[0])} is before the start, "
+                    f"t = {sheet.t0:g}. Give the experiment its own t0, or leave the row out."
+                )
+            for quantity, rows in chosen.items():
+                ones = np.ones(len(rows), int)
+                parts.append(
+                    (
+                        index.setdefault(quantity, len(index)) * ones,
+                        k * ones,
+                        rows,
+                        k * ones if equations.n_states else n_segments + np.searchsorted(used, rows),
+                        times[rows],
+                        measured[quantity][rows] if quantity in measured else np.nan * ones,
+                        sigma[quantity][rows] if quantity in sigma else np.nan * ones,
+                        weight[quantity][rows] if quantity in weight else 1.0 * ones,
+                    )
+                )
+            n_segments += len(used)
+        self.responses = list(index)
+        arrays = [np.concatenate(field) for field in zip(*parts, strict=True)]
+        order = np.argsort(arrays[0], kind="stable")
+        self.__dict__.update((name, array[order]) for name, array in zip(_FIELDS, arrays, strict=True))
+
+    def __len__(self) -> int:
+        return len(self.response)
+
+    def without(self, dropped: Array) -> "Samples":
+        kept = copy.copy(self)
+        kept.__dict__.update((name, getattr(self, name)[~dropped]) for name in _FIELDS)
+        return kept
+
+
+def _check_measured(sheet: Sheet, chosen: dict[Quantity, Array]) -> None:
+    if not any(len(rows) for rows in chosen.values()):
+        unread = f" The columns {listing(sheet.unmatched)} match nothing in the model." if sheet.unmatched else ""
+        raise DataError(
+            f"There are no measurements in {sheet.label}. A measurement is a value, with a weight above zero, "
+            f"in a column named after a free Var or an Expression.{unread}"
+        )

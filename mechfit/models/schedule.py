@@ -1,0 +1,169 @@
+"""What happens when, in each segment: its start, its inputs, and the times at which something switches.
+
+A time within a segment is the complex number segment + i·time. NumPy sorts those by segment and then by
+time, so one `searchsorted` serves all experiments.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mechfit.models.catalog import Quantity
+from mechfit.models.equations import Equations
+from mechfit.models.initial import Start
+from mechfit.models.samples import Samples
+from mechfit.models.sheet import Sheet
+from mechfit.nlp.chain import Piece
+from mechfit.nlp.functions import Array
+
+_SCANNED = 1024
+
+
+def keys(segments: Any, times: Any) -> Array:
+    return segments + 1j * np.asarray(times, float)
+
+
+class Schedule:
+    """A segment is an experiment of a dynamic model, or one row of an algebraic one.
+
+    A phase is a stretch of a segment in which nothing switches.
+    """
+
+    def __init__(self, sheets: Sequence[Sheet], equations: Equations, samples: Samples) -> None:
+        self.sheets, self.equations = sheets, equations
+        _, one = np.unique(samples.segment, return_index=True)
+        self.experiment, self.row = samples.experiment[one], samples.row[one]
+        self.size = len(one)
+        self.segments = np.arange(self.size)
+        self.t0 = np.array([sheet.t0 for sheet in sheets]) if equations.n_states else samples.time[one]
+        self.end = self.t0.copy()
+        np.maximum.at(self.end, samples.segment, samples.time)
+        self.slack = np.maximum(1e-12 * (self.end - self.t0), 4 * np.spacing(np.abs(self.t0) + np.abs(self.end)))
+        """Two times closer than this are the same."""
+        self.numbers = np.zeros((self.size, equations.n_states))
+        self._sampled = np.unique(np.append(keys(samples.segment, samples.time), keys(self.segments, self.t0)))
+        if equations.n_states:
+            self._lay_out_phases()
+        else:
+            self.phases, self._inputs = keys(self.segments, self.t0), self._inputs_by_row()
+        self.knots = np.union1d(self._sampled, self.phases)
+        self._lay_out_starts(samples)
+
+    def label(self, segment: int) -> str:
+        sheet = self.sheets[self.experiment[segment]]
+        return sheet.label if self.equations.n_states else sheet.place(self.row[segment])
+
+    def _inputs_by_row(self) -> Array:
+        inputs = np.full((self.size, len(self.equations.inputs)), np.nan)
+        edges = np.searchsorted(self.experiment, np.arange(len(self.sheets) + 1))
+        for sheet, low, high in zip(self.sheets, edges, edges[1:], strict=False):
+            for k, quantity in enumerate(self.equations.inputs):
+                if quantity in sheet.conditions:
+                    inputs[low:high, k] = sheet.by_row(quantity, self.row[low:high])
+        return inputs
+
+    def _lay_out_phases(self) -> None:
+        inputs, switches = self.equations.inputs, []
+        profiles = [{q: sheet.profile(q) for q in inputs if q in sheet.conditions} for sheet in self.sheets]
+        for segment, own in enumerate(profiles):
+            times = np.concatenate([[*self.equations.tracer.breakpoints], *(p.times[1:] for p in own.values())])
+            switches.append(keys(segment, times))
+        self.phases = keys(self.segments, self.t0)
+        self._add_phases(np.concatenate(switches))
+        self._inputs = np.full((len(self.phases), len(inputs)), np.nan)
+        edges = np.searchsorted(self.phases.real, np.arange(self.size + 1))
+        for segment, own in enumerate(profiles):
+            rows = slice(edges[segment], edges[segment + 1])
+            for quantity, profile in own.items():
+                self._inputs[rows, inputs.index(quantity)] = profile.after(self.phases.imag[rows] + self.slack[segment])
+        if self.equations.timed_switches.size:
+            before = self.phases
+            self._add_phases(self._crossings())
+            self._inputs = self._inputs[np.searchsorted(before, self.phases, "right") - 1]
+
+    def _add_phases(self, switches: Array) -> None:
+        segments = switches.real.astype(int)
+        anchors = np.union1d(self._sampled, self.phases)
+        above = np.searchsorted(anchors, switches)
+        for near in (anchors[np.maximum(above - 1, 0)], anchors[np.minimum(above, len(anchors) - 1)]):
+            is_same = (near.real == segments) & (np.abs(near.imag - switches.imag) <= self.slack[segments])
+            switches = np.where(is_same, near, switches)
+        new = np.unique(switches[(switches.imag > self.t0[segments]) & (switches.imag < self.end[segments])])
+        is_apart = (np.diff(new.real) > 0) | (np.diff(new.imag) > self.slack[new.real[1:].astype(int)])
+        self.phases = np.union1d(self.phases, np.append(new[:1], new[1:][is_apart]))
+
+    def _crossings(self) -> Array:
+        """Where a condition on time, as in `Expr_if(t < t_feed, ...)`, changes."""
+        segments, left = self.phases.real.astype(int), self.phases.imag
+        right = np.where(np.diff(segments, append=-1) == 0, np.roll(left, -1), self.end[segments])
+        count = max(8, _SCANNED * self.size // len(left))
+        times = left[:, None] + (right - left)[:, None] * np.linspace(0, 1, count)
+        equations = self.equations
+
+        def signs(phases: Array, at: Array) -> Array:
+            unused = np.zeros((len(at), equations.width + len(equations.free)))
+            return equations.timed_switches(np.hstack([unused, self.data(phases, at)])) > 0
+
+        scanned = signs(np.repeat(np.arange(len(left)), count), times.ravel()).reshape(*times.shape, -1)
+        phase, step, switch = np.nonzero(scanned[:, 1:] != scanned[:, :-1])
+        low, high = times[phase, step], times[phase, step + 1]
+        for _ in range(60):
+            middle = (low + high) / 2
+            is_before = signs(phase, middle)[np.arange(len(phase)), switch] == scanned[phase, step, switch]
+            low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
+        return keys(segments[phase], low)
+
+    def phase(self, segments: Array, times: Array) -> Array:
+        """The phase that holds just after each time."""
+        return np.searchsorted(self.phases, keys(segments, times), "right") - 1
+
+    def data(self, phases: Array, times: Array) -> Array:
+        segments = self.phases.real[phases].astype(int)
+        first = self.phase(self.segments, self.t0)[segments]
+        return self.equations.data(times, self._inputs[phases], self._inputs[first], self.numbers[segments])
+
+    def start_data(self) -> Array:
+        return self.data(self.phase(self.segments, self.t0), self.t0)
+
+    def element_data(self, segments: Array, left: Array, right: Array, nodes: Array) -> Array:
+        """The data of each element's points. The last lies a hair inside, to see the limit from the left."""
+        times = left[:, None] + (right - left)[:, None] * nodes
+        tracer, times[:, -1] = self.equations.tracer, right
+        if tracer.breakpoints or tracer.pointwise or self.equations.timed_switches.size:
+            times[:, -1] -= np.minimum(2 * self.slack[segments], 0.1 * (right - left))
+        return self.data(np.repeat(self.phase(segments, left), len(nodes)), times.ravel())
+
+    def measured_at_start(self, sheet: Sheet) -> dict[Quantity, float]:
+        if not self.equations.n_states or not (first := sheet.require_times() == sheet.t0).any():
+            return {}
+        columns = {q: values[first & ~np.isnan(values)] for q, values in sheet.columns.items()}
+        return {q: float(values.mean()) for q, values in columns.items() if len(values) and q in self.equations.outputs}
+
+    def _lay_out_starts(self, samples: Samples) -> None:
+        equations = self.equations
+        at_start = np.flatnonzero(samples.time == self.t0[samples.segment]) if equations.n_states else []
+        sampled: list[dict[Quantity, list[int]]] = [{} for _ in self.sheets]
+        for k in at_start:
+            sampled[samples.experiment[k]].setdefault(samples.responses[samples.response[k]], []).append(k)
+        built: dict[Any, Start] = {}
+        self.starts: list[Start] = []
+        """The start of each experiment."""
+        self.idle = np.zeros(len(samples), bool)
+        """The samples at a start that no parameter can affect."""
+        for k, sheet in enumerate(self.sheets):
+            stated, measured = sheet.initial if equations.n_states else {}, self.measured_at_start(sheet)
+            pattern = tuple(stated), tuple(measured), tuple(sampled[k])
+            if pattern not in built:
+                built[pattern] = equations.starts.build(*pattern, sheet.label)
+            self.starts.append(start := built[pattern])
+            for quantity, position in start.numbers.items():
+                self.numbers[k, position] = (measured | stated)[quantity]
+            for quantity in start.idle:
+                self.idle[sampled[k][quantity]] = True
+        self.groups = {
+            start: np.flatnonzero(np.array([own is start for own in self.starts])[self.experiment])
+            for start in built.values()
+        }
+        """The segments that share each start."""
+        self.start_pieces = [Piece(equations.function(s.residual), some) for s, some in self.groups.items()]

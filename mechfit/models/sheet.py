@@ -1,0 +1,271 @@
+"""An experiment in a model's terms: numbers by quantity, in the model's units."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mechfit.data.experiment import Experiment
+from mechfit.data.headers import split_unit
+from mechfit.errors import DataError, MismatchError, listing, suggestion
+from mechfit.models.catalog import Quantity
+from mechfit.models.columns import Headers, Role
+from mechfit.models.units import Conversion, conversion
+from mechfit.nlp.functions import Array
+
+
+class Profile(NamedTuple):
+    """Each value holds from its time until the next, and the first also before."""
+
+    times: Array
+    values: Array
+
+    def after(self, times: Array) -> Array:
+        return self.values[np.maximum(np.searchsorted(self.times, times, "right") - 1, 0)]
+
+    def before(self, times: Array) -> Array:
+        return self.values[np.maximum(np.searchsorted(self.times, times, "left") - 1, 0)]
+
+
+Condition = float | Array | Profile
+"""One number, a number for each row, or steps."""
+
+
+class Sheet:
+    """`columns` are those named after a quantity: inputs or measurements, as the model will decide."""
+
+    def __init__(self, name: str, experiment: Experiment, headers: Headers) -> None:
+        self.name, self.experiment, self._headers, self._catalog = name, experiment, headers, headers.catalog
+        table = self._table = experiment.data
+        self._attrs: Mapping[str, Any] = {} if table is None else table.attrs
+        self._cells = _cells(table)
+        self.rows: Array = np.arange(len(table) if table is not None else len(experiment.times or [0]))
+        self.times: Array | None = None
+        self.columns: dict[Quantity, Array] = {}
+        self.initial: dict[Quantity, float] = {}
+        self.conditions: dict[Quantity, Condition] = {}
+        self.units: dict[str, str] = {}
+        """The unit of each column that has one, after any conversion."""
+        self._conversions: dict[Quantity, Conversion] = {}
+
+        spare = {*_named_columns(experiment), *self._attrs.get("labels", ())}
+        self._meanings = headers.resolve(list(self._cells), experiment.columns, spare)
+        self.unmatched = [
+            header
+            for header, cells in self._cells.items()
+            if header not in {*self._meanings, *spare, *experiment.columns} and _is_numeric(cells)
+        ]
+        self._read_columns()
+        self._read_options()
+        self.responses: list[Quantity] | None = None
+        if experiment.responses is not None:
+            found = (self._catalog.find(response, "responses") for response in experiment.responses)
+            self.responses = list(dict.fromkeys(quantity for members in found for quantity in members))
+
+    @property
+    def label(self) -> str:
+        file = f" of '{self._attrs['file']}'" if "file" in self._attrs else ""
+        return f"experiment '{self.name}'{file}"
+
+    def place(self, row: int) -> str:
+        """Where a row is, for a message."""
+        if self._table is None:
+            return self.label
+        word = "line" if self._attrs.get("index") == "line" else "row"
+        return f"{word} {self._table.index[self.rows[row]]} ({self.label})"
+
+    def _read_columns(self) -> None:
+        numbers = {header: self._numbers(header) for header in self._meanings}
+        if numbers and self.experiment.times is None:
+            self.rows = np.flatnonzero(~np.isnan(list(numbers.values())).all(axis=0))
+            if not len(self.rows):
+                raise DataError(f"The columns of {self.label} are empty: it has no measurements and no times.")
+        for header, meaning in self._meanings.items():
+            values = self._converted(header, numbers[header][self.rows], meaning.quantity, is_label=True)
+            if meaning.quantity is None:
+                self.times = values
+            elif meaning.role is Role.VALUE:
+                self.columns[meaning.quantity] = values
+            elif not np.isnan(values).all():
+                self.initial[meaning.quantity] = self._single(header, values)
+        if self.experiment.times is not None:
+            self._take_times(np.array(self.experiment.times))
+        if self.times is not None and np.isnan(self.times).any():
+            raise DataError(f"There is no time in {self.place(int(np.isnan(self.times).argmax()))}.")
+
+    def _take_times(self, times: Array) -> None:
+        clock = None if self._catalog.time_set is not None else self._headers.clock
+        if self._catalog.time_set is None and clock is None:
+            raise MismatchError(f"There are times in {self.label}, but the model has no time. Give its inputs.")
+        own = self.times if clock is None else self.columns.get(clock)
+        if own is not None and not np.array_equal(own, times):
+            raise DataError(f"The times and the time column of {self.label} differ. Give only one of them.")
+        if clock is None:
+            self.times = times
+        else:
+            self.columns[clock] = times
+
+    def _read_options(self) -> None:
+        experiment, catalog = self.experiment, self._catalog
+        self.t0 = float(catalog.times[0]) if catalog.times else 0.0
+        if experiment.t0 is not None:
+            self.t0 = self._number(experiment.t0, None)
+        for quantity, value in catalog.expand(experiment.initial, "initial").items():
+            number = self._number(value, quantity)
+            if self.initial.setdefault(quantity, number) != number:
+                raise DataError(f"'{quantity}' has two initial values in {self.label}: a column and `initial`.")
+        for quantity, value in catalog.expand(experiment.conditions, "conditions").items():
+            condition: Condition = value
+            if isinstance(value, str):
+                condition = self._converted(value, self._numbers(value)[self.rows], quantity)
+            elif isinstance(value, pd.Series):
+                condition = Profile(value.index.to_numpy(float), value.to_numpy(float))
+            if (column := self.columns.pop(quantity, None)) is not None and (
+                isinstance(condition, Profile) or np.any((column != condition) & ~np.isnan(column))
+            ):
+                raise DataError(
+                    f"'{quantity}' is both a column and a condition of {self.label}, with different values. "
+                    f"Drop the condition, or leave the column out with columns={{'{quantity}': None}}."
+                )
+            self.conditions[quantity] = condition
+
+    def _numbers(self, header: str) -> Array:
+        cells = self._cells[header]
+        if cells.dtype.kind in "mM":
+            raise DataError(
+                f"The column '{header}' of {self.label} holds time stamps. Name the unit of the model's time, "
+                "as in read_experiments(..., time_unit='min')."
+            )
+        if cells.dtype.kind in "fiub":
+            numbers = cells.astype(float)
+            wrong = np.isinf(numbers)
+        else:
+            numbers = pd.to_numeric(pd.Series(cells), errors="coerce").to_numpy(float, na_value=np.nan)
+            wrong = ~np.isfinite(numbers) & ~pd.isna(cells)
+            wrong[wrong] = [str(cell).strip() != "" for cell in cells[wrong]]
+        if wrong.any():
+            self.rows = np.arange(len(cells))
+            row = int(wrong.argmax())
+            raise DataError(f"The column '{header}' holds '{cells[row]}' in {self.place(row)}: not a finite number.")
+        return numbers
+
+    def _unit(self, header: str) -> str | None:
+        is_name = bool(self._catalog.members(header))
+        return self._attrs.get("units", {}).get(header) or (None if is_name else split_unit(header)[1])
+
+    def _conversion(self, header: str, quantity: Quantity | None) -> Conversion:
+        if (unit := self._unit(header)) is None:
+            return Conversion()
+        target = self._headers.time_units if quantity is None else quantity.units
+        return conversion(unit, target, f"The column '{header}' of {self.label}")
+
+    def _converted(self, header: str, values: Array, quantity: Quantity | None, is_label: bool = False) -> Array:
+        factor, offset = change = self._conversion(header, quantity)
+        if is_label and (unit := self._unit(header)):
+            target = self._headers.time_units if quantity is None else quantity.units
+            self.units[str(quantity or self._catalog.time_name)] = str(unit if target is None else target)
+        if is_label and quantity is not None and self._meanings[header].role is Role.VALUE:
+            self._conversions[quantity] = change
+        return values if change == (1, 0) else factor * values + offset
+
+    def _number(self, value: float | str, quantity: Quantity | None) -> float:
+        if not isinstance(value, str):
+            return value
+        values = self._converted(value, self._numbers(value)[self.rows], quantity)
+        meaning = self._meanings.get(value)
+        if meaning and meaning.quantity is quantity and meaning.role is not Role.INITIAL and self.times is not None:
+            values = values[self.times == self.times.min()]
+        return self._single(value, values)
+
+    def _single(self, header: str, values: Array) -> float:
+        distinct = np.unique(values[~np.isnan(values)])
+        if len(distinct) != 1:
+            held = listing(f"{value:g}" for value in distinct) or "none"
+            raise DataError(
+                f"The column '{header}' must hold one value for all of {self.label}, and holds {held}. "
+                "If the table has several runs, split it with read_experiments(..., by=...)."
+            )
+        return float(distinct[0])
+
+    def precision(self, kind: str, measured: Mapping[Quantity, Array]) -> dict[Quantity, Array]:
+        """The `sigma` or `weights` of each row, for those of the measured responses that have them."""
+        given = getattr(self.experiment, kind)
+        if given is None:
+            return {}
+        each = self._catalog.expand(given, kind) if isinstance(given, Mapping) else dict.fromkeys(measured, given)
+        found = {}
+        for quantity in each.keys() & measured.keys():
+            value = each[quantity]
+            found[quantity] = self._numbers(value)[self.rows] if isinstance(value, str) else np.full(len(self.rows), value)
+            if isinstance(value, str) and kind == "sigma":
+                own = self._conversion(value, quantity) if self._unit(value) else None
+                found[quantity] *= (own or self._conversions.get(quantity, Conversion())).factor
+            is_valid = found[quantity] > 0 if kind == "sigma" else found[quantity] >= 0
+            if (wrong := ~is_valid & ~np.isnan(measured[quantity])).any():
+                row, rule = int(wrong.argmax()), "be positive" if kind == "sigma" else "not be negative"
+                raise DataError(
+                    f"The {kind} of '{quantity}' must {rule}, and is {found[quantity][row]:g} in {self.place(row)}."
+                )
+        return found
+
+    def require_times(self) -> Array:
+        if self.times is None:
+            name = self._catalog.time_name
+            hint = suggestion(str(name), self.unmatched) if self.unmatched else ""
+            raise MismatchError(
+                f"There are no times in {self.label}. Give a column '{name}', map one to it with `columns`, "
+                f"or give `times`. {hint}".strip()
+            )
+        return self.times
+
+    def profile(self, quantity: Quantity) -> Profile:
+        """An input of a dynamic model."""
+        condition = self.conditions[quantity]
+        if isinstance(condition, Profile):
+            return condition
+        if not isinstance(condition, np.ndarray):
+            return Profile(np.zeros(1), np.array([condition]))
+        rows = np.flatnonzero(~np.isnan(condition))
+        if not len(rows):
+            raise DataError(f"The input '{quantity}' has no value in {self.label}: its column is empty.")
+        rows = rows[np.argsort(self.require_times()[rows], kind="stable")]
+        times, values = self.require_times()[rows], condition[rows]
+        changes = values[1:] != values[:-1]
+        if (clash := changes & (times[1:] == times[:-1])).any():
+            raise DataError(
+                f"The input '{quantity}' has two values at t = {times[clash.argmax()]:g} in {self.label}. "
+                "If the table has several runs, split it with read_experiments(..., by=...)."
+            )
+        kept = np.append(True, changes)
+        return Profile(times[kept], values[kept])
+
+    def by_row(self, quantity: Quantity, rows: Array) -> Array:
+        """An input of an algebraic model."""
+        condition = self.conditions[quantity]
+        if isinstance(condition, Profile):
+            if self.times is None:
+                raise MismatchError(f"'{quantity}' is given in steps in {self.label}, which has no time.")
+            return condition.before(self.times[rows])
+        values = np.broadcast_to(condition, len(self.rows))[rows]
+        if np.isnan(values).any():
+            raise DataError(f"The input '{quantity}' has no value in {self.place(rows[np.isnan(values)][0])}.")
+        return values
+
+
+def _cells(table: pd.DataFrame | None) -> dict[str, Array]:
+    if table is None:
+        return {}
+    bare = pd.DataFrame(table, copy=False)  # pandas would copy the attrs for every column
+    bare.attrs = {}
+    return {header: column.to_numpy() for header, column in bare.items()}
+
+
+def _is_numeric(cells: Array) -> bool:
+    return cells.dtype.kind in "fiu" and not np.isnan(cells).all()
+
+
+def _named_columns(experiment: Experiment) -> list[str]:
+    options = [experiment.conditions, experiment.initial, experiment.sigma, experiment.weights, experiment.t0]
+    entries = [entry for o in options for entry in (o.values() if isinstance(o, Mapping) else [o])]
+    return [entry for entry in entries if isinstance(entry, str)]

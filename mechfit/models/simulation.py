@@ -1,0 +1,97 @@
+"""Simulation: the collocation equations with nothing free."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mechfit.errors import listing, warn
+from mechfit.models.checks import doubts_about
+from mechfit.models.collocation import Solution
+from mechfit.models.marching import solve_at
+from mechfit.models.refinement import refine, report
+from mechfit.models.settings import MeshOption, Values
+from mechfit.models.source import Posed, as_source, pose
+from mechfit.models.system import System
+from mechfit.nlp.functions import Array
+
+
+def simulate(
+    source: Any,
+    experiments: Any,
+    *,
+    values: Values | None = None,
+    time: Any = None,
+    tolerance: float | None = None,
+    mesh: MeshOption | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+) -> pd.DataFrame:
+    """The responses in each row of each experiment.
+
+    Args:
+        source: A Pyomo model, a function that returns one, or a `Fit`, which brings its estimates.
+        experiments: One `Experiment` or a list.
+        values: Numbers by name that override the model, the fit and the experiments.
+        time: The `ContinuousSet` that is time, where its name does not say so.
+        tolerance: The discretisation error allowed, relative to each response's scale. By default 1e-6.
+        mesh: A number of equal elements, or their boundaries. The error is then not controlled.
+        solver_options: Options for IPOPT.
+
+    Returns:
+        A table with `experiment`, the time (or an algebraic model's inputs) and a column for each response.
+        Its `attrs["mesh"]` holds the error reached.
+    """
+    origin = as_source(source)
+    posed = pose(origin, experiments, origin.settings.updated(values, time, tolerance, mesh, solver_options))
+    solution = solved(posed)
+    return tabulate(posed, solution, {"": solution.trajectory.outputs})
+
+
+def solved(posed: Posed, quietly: bool = False) -> Solution:
+    """Solve to the tolerance, and warn of whatever is doubtful."""
+    collocation = posed.collocation
+    if not quietly:
+        collocation.system.warn()
+    with np.errstate(all="ignore"):
+        solution = refine(collocation, solve_at(collocation, posed.theta))
+        if not quietly:
+            doubts = report(collocation, solution).doubts() + doubts_about(collocation, solution)
+            for doubt in doubts + _undefined(collocation.system, solution.trajectory.outputs):
+                warn(doubt)
+    return solution
+
+
+def _undefined(system: System, outputs: Array) -> list[str]:
+    """A ratio such as a selectivity is often 0/0 at the start. Anywhere else it deserves a word."""
+    samples = system.samples
+    wrong = ~np.isfinite(outputs)
+    if system.equations.n_states:
+        wrong &= samples.time > system.schedule.t0[samples.segment]
+    if not wrong.any():
+        return []
+    names, first = listing(samples.responses[k] for k in np.unique(samples.response[wrong])), wrong.argmax()
+    return [f"{names} gives NaN or infinity, first in {system.sheets[samples.experiment[first]].place(samples.row[first])}."]
+
+
+def tabulate(posed: Posed, solution: Solution, columns: Mapping[str, Array]) -> pd.DataFrame:
+    """One row for each row of the experiments. `columns` has values by sample, for each suffix of a name."""
+    system = posed.collocation.system
+    sheets, samples = system.sheets, system.samples
+    lengths = np.array([len(sheet.rows) for sheet in sheets])
+    table: dict[str, Any] = {"experiment": np.repeat([sheet.name for sheet in sheets], lengths)}
+    if system.catalog.time_name is not None:
+        table[system.catalog.time_name] = np.concatenate([sheet.require_times() for sheet in sheets])
+    if not system.equations.n_states:
+        for k, quantity in enumerate(system.equations.inputs):
+            inputs = posed.collocation.start_data[:, 1 + k]
+            table[quantity.name] = np.where(np.isnan(inputs), np.nan if quantity.value is None else quantity.value, inputs)
+    rows = (np.cumsum(lengths) - lengths)[samples.experiment] + samples.row
+    for k, quantity in enumerate(samples.responses):
+        for suffix, values in columns.items():
+            table[quantity.name + suffix] = cells = np.full(lengths.sum(), np.nan)
+            cells[rows[samples.response == k]] = values[samples.response == k]
+    frame = pd.DataFrame(table)
+    frame.attrs["mesh"] = asdict(report(posed.collocation, solution))
+    return frame

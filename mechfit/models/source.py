@@ -1,0 +1,95 @@
+"""What a verb starts from: a bare model, or a model with estimates."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mechfit.data.experiment import Experiment, as_experiments
+from mechfit.errors import MismatchError
+from mechfit.models.catalog import Catalog, Quantity
+from mechfit.models.collocation import Collocation
+from mechfit.models.equations import is_state
+from mechfit.models.settings import Settings
+from mechfit.models.system import System
+from mechfit.nlp.functions import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """`estimates` go by label: `k`, or `k@run1` for a parameter with a value for each experiment."""
+
+    model: Any
+    settings: Settings = field(default_factory=Settings)
+    parameters: tuple[str, ...] = ()
+    estimates: Mapping[str, float] = field(default_factory=dict)
+    done: Mapping[str, Experiment] = field(default_factory=dict)
+    stated: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    """What each fitted experiment said of a parameter. That was only its start."""
+
+    def named(self, experiments: Any) -> tuple[dict[str, Experiment], set[str]]:
+        """Experiments by name, and which of them were fitted. Those keep the name they had in the fit."""
+        given = as_experiments(experiments)
+        unnamed = {name: done for name, done in self.done.items() if done.name is None}
+        by_identity = {id(done): name for name, done in unnamed.items()}
+        own = {}
+        for name, experiment in given.items():
+            if experiment.name is not None:
+                own[name] = name if name in self.done else None
+            elif id(experiment) in by_identity:
+                own[name] = by_identity[id(experiment)]
+            else:
+                own[name] = next((n for n in sorted(unnamed, key=name.__ne__) if unnamed[n].same_as(experiment)), None)
+        names = [own[name] or name for name in given]
+        if len(set(names)) < len(names):
+            names = list(given)
+        return dict(zip(names, given.values(), strict=True)), {n for n, old in zip(names, given, strict=True) if own[old] == n}
+
+
+def as_source(source: Any) -> Source:
+    return source.as_source() if hasattr(type(source), "as_source") else Source(source)
+
+
+@dataclass(frozen=True, eq=False)
+class Posed:
+    """A source applied to experiments. θ begins with its estimates; the rest are numbers that replace them."""
+
+    collocation: Collocation
+    theta: Array
+
+
+def pose(source: Source, experiments: Any, settings: Settings) -> Posed:
+    named, fitted = source.named(experiments)
+    catalog = Catalog(source.model, settings.time)
+    local = {label: value for label, value in settings.values.items() if "@" in label and label in source.estimates}
+    shared = {name: value for name, value in settings.values.items() if name not in local}
+    overridden = catalog.expand(shared, "values")
+    free = [q for name in source.parameters for q in catalog.find(name, "the fit") if q not in overridden]
+    settings = Settings(shared, settings.time, settings.tolerance, settings.mesh, settings.solver_options)
+    system = System(catalog, named, dict.fromkeys(free, False), settings, fitting=False)
+
+    theta, position = list(source.estimates.values()), {label: k for k, label in enumerate(source.estimates)}
+    slots = np.zeros((len(named), len(free)), int)
+    for row, name in enumerate(named):
+        for k, quantity in enumerate(free):
+            label = f"{quantity}@{name}" if quantity.name not in position and name in fitted else quantity.name
+            value = system.stated[row].get(quantity)
+            if name in fitted and value == source.stated[name].get(quantity.name):
+                value = None
+            value = local.get(label, value)
+            if value is None and label not in position:
+                value = _new_local(system, row, quantity)
+            slots[row, k] = position[label] if value is None else len(theta)
+            theta += [] if value is None else [value]
+    return Posed(Collocation(system, slots), np.array(theta, float))
+
+
+def _new_local(system: System, row: int, quantity: Quantity) -> float:
+    sheet = system.sheets[row]
+    if is_state(quantity) and (measured := system.schedule.measured_at_start(sheet).get(quantity)) is not None:
+        return measured
+    raise MismatchError(
+        f"'{quantity}' was estimated for each experiment, and {sheet.label} is not one of those. Give it a value "
+        f"in `{'initial' if is_state(quantity) else 'conditions'}`, or give the experiment the name of a fitted one."
+    )

@@ -1,0 +1,181 @@
+"""A model together with experiments: the one way from Pyomo to equations."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+
+import casadi as ca
+import numpy as np
+
+from mechfit.data.experiment import Experiment
+from mechfit.errors import DataError, MismatchError, ModelError, listing, suggestion, warn
+from mechfit.models.catalog import Catalog, Kind, Quantity
+from mechfit.models.columns import Headers
+from mechfit.models.equations import Equations, is_state
+from mechfit.models.relations import trace_expression
+from mechfit.models.samples import Samples
+from mechfit.models.schedule import Schedule
+from mechfit.models.settings import Settings
+from mechfit.models.sheet import Profile, Sheet
+from mechfit.models.structure import column
+from mechfit.models.tracer import Tracer, quiet_pyomo
+
+
+class System:
+    """Decides what each name in a call is, and compiles the model for them.
+
+    Args:
+        free: The parameters, and whether each is estimated as its logarithm.
+        fitting: Whether the samples are the measured values, or every response in every row.
+    """
+
+    def __init__(
+        self,
+        catalog: Catalog,
+        experiments: Mapping[str, Experiment],
+        free: Mapping[Quantity, bool],
+        settings: Settings,
+        fitting: bool,
+    ) -> None:
+        self.catalog, self.free, self.settings, self.fitting = catalog, free, settings, fitting
+        headers = Headers(catalog)
+        self.sheets = [Sheet(name, experiment, headers) for name, experiment in experiments.items()]
+        self.doubts: list[str] = []
+        """What the caller should warn of."""
+        self.stated: list[dict[Quantity, float]] = []
+        """What each experiment itself says of the parameters."""
+        self._note_unmatched()
+        values = catalog.expand(settings.values, "values")
+        for quantity in [*values, *free]:
+            _check_settable(quantity)
+        for sheet in self.sheets:
+            self._sort_out(sheet, values)
+        try:
+            with quiet_pyomo():
+                self.equations = self._compile({q: value for q, value in values.items() if not is_state(q)})
+            self._settle_inputs()
+            self.samples = Samples(self.sheets, self.equations, fitting)
+            self.schedule = Schedule(self.sheets, self.equations, self.samples)
+        except (DataError, ModelError):
+            self.warn()  # an unread column is often the cause
+            raise
+        if fitting:
+            self.samples = self.samples.without(self.schedule.idle)
+        self._note_idle_inputs(values)
+
+    def warn(self) -> None:
+        for doubt in self.doubts:
+            warn(doubt)
+
+    def _note_unmatched(self) -> None:
+        for header in dict.fromkeys(header for sheet in self.sheets for header in sheet.unmatched):
+            self.doubts.append(
+                f"The column '{header}' matches nothing in the model, and is left out. "
+                f"{suggestion(header, self.catalog.names)} Map it with columns={{'{header}': name}}, or to None."
+            )
+
+    def _sort_out(self, sheet: Sheet, values: Mapping[Quantity, float]) -> None:
+        """Move each input to the sheet's conditions, and what it says of a parameter to `stated`."""
+        for quantity in list(sheet.columns):
+            is_set = (quantity in values or quantity in self.free) and not is_state(quantity)
+            if is_set or quantity.kind in (Kind.INPUT, Kind.CONSTANT):
+                sheet.conditions[quantity] = sheet.columns.pop(quantity)
+        for quantity in list(sheet.initial):
+            if quantity.kind in (Kind.INPUT, Kind.CONSTANT):
+                raise MismatchError(
+                    f"'{quantity}' is {quantity.kind.value}, so it has no initial value in {sheet.label}. "
+                    "Give it in `conditions`."
+                )
+        for quantity, condition in list(sheet.conditions.items()):
+            if quantity.kind is Kind.CONSTANT and np.all(_levels(condition) == quantity.value):
+                del sheet.conditions[quantity]
+                continue
+            _check_settable(quantity)
+            if is_state(quantity):
+                raise MismatchError(
+                    f"'{quantity}' is a differential state, so it cannot be a condition of {sheet.label}. "
+                    "Give its first value in `initial`."
+                )
+        for quantity, value in values.items():
+            sheet.conditions.pop(quantity, None)
+            if is_state(quantity):
+                sheet.initial[quantity] = value
+        stated = {quantity: sheet.initial.pop(quantity) for quantity in self.free if quantity in sheet.initial}
+        for quantity in self.free.keys() & sheet.conditions.keys():
+            if len(levels := np.unique(_levels(sheet.conditions.pop(quantity)))) > 1:
+                raise MismatchError(f"'{quantity}' is a parameter, and also an input that varies in {sheet.label}.")
+            stated.update((quantity, float(level)) for level in levels)
+        self.stated.append(stated)
+
+    def _compile(self, constants: Mapping[Quantity, float]) -> Equations:
+        sheets = self.sheets
+        conditions = dict.fromkeys(quantity for sheet in sheets for quantity in sheet.conditions)
+        for sheet in sheets:
+            for quantity in conditions.keys() & sheet.columns.keys():
+                sheet.conditions[quantity] = sheet.columns.pop(quantity)
+        given = {quantity: all(quantity in sheet.conditions for sheet in sheets) for quantity in conditions}
+        for quantity in (q for q in given if not given[q] and (q.kind is Kind.VARIABLE or q.value is None)):
+            lacking = next(sheet for sheet in sheets if quantity not in sheet.conditions)
+            raise MismatchError(f"The input '{quantity}' has no value in {lacking.label}, nor in the model.")
+        given |= {quantity: True for quantity in self.free if not is_state(quantity)}
+
+        named = {quantity for sheet in sheets for quantity in sheet.responses or []}
+        columns = dict.fromkeys(quantity for sheet in sheets for quantity in sheet.columns)
+        plain = [q for q in columns if q.kind is Kind.VARIABLE and not (q.derivative or q.antiderivative)]
+        wanted = [q for sheet in sheets for q in [*(sheet.responses or sheet.columns), *sheet.initial]]
+        candidates = [quantity for quantity in plain if quantity not in named]
+        is_plan = any(not sheet.responses and set(sheet.columns) <= set(candidates) for sheet in sheets)
+        tracer = Tracer(self.catalog, constants, given, self._span())
+        return Equations(tracer, self.free, dict.fromkeys(wanted), candidates, is_plan and not self.fitting)
+
+    def _span(self) -> tuple[float, float]:
+        if self.catalog.time_set is None:
+            return 0.0, 1.0
+        known = [sheet.times for sheet in self.sheets if sheet.times is not None]
+        times = np.concatenate([[sheet.t0 for sheet in self.sheets], *known])
+        low, high = float(times.min()), float(times.max())
+        return low, high if high > low else low + 1.0
+
+    def _settle_inputs(self) -> None:
+        for quantity in self.equations.structure.inputs:
+            for sheet in self.sheets:
+                if quantity not in sheet.columns:
+                    raise MismatchError(f"The input '{quantity}' has no value in {sheet.label}.")
+                sheet.conditions[quantity] = sheet.columns.pop(quantity)
+
+    def _note_idle_inputs(self, values: Mapping[Quantity, float]) -> None:
+        """A rule that took an input's number when the model was built cannot follow it."""
+        tracer = self.equations.tracer
+        given = [quantity for quantity in [*self.equations.inputs, *values] if not is_state(quantity)]
+        if set(given) - tracer.used:
+            for quantity in self.catalog.by_path.values():
+                if quantity.kind is Kind.EXPRESSION:
+                    with quiet_pyomo(), suppress(ModelError):
+                        trace_expression(tracer, quantity)
+        if unused := [quantity for quantity in given if quantity not in tracer.used]:
+            self.doubts.append(
+                f"No equation uses {listing(unused)}, so its value has no effect. A rule must use the component "
+                "itself, and not its pyo.value()."
+            )
+
+    def reaches(self, quantity: Quantity) -> bool:
+        """Whether a parameter appears in any equation or response."""
+        equations = self.equations
+        functions = [equations.rates, *(piece.function for piece in self.schedule.start_pieces)]
+        functions += [equations.response(response) for response in self.samples.responses]
+        everything = column(function.expressions for function in functions)
+        return bool(ca.depends_on(everything, equations.slots[list(self.free).index(quantity)]))
+
+
+def _levels(condition: object) -> np.ndarray:
+    levels = np.atleast_1d(condition.values if isinstance(condition, Profile) else np.asarray(condition))
+    return levels[~np.isnan(levels)]
+
+
+def _check_settable(quantity: Quantity) -> None:
+    if quantity.kind is Kind.CONSTANT:
+        raise MismatchError(
+            f"'{quantity}' is a Param that is not mutable, so Pyomo has already put its number into the "
+            "equations. Declare it with mutable=True."
+        )
+    if quantity.kind in (Kind.EXPRESSION, Kind.INTEGRAL):
+        raise MismatchError(f"'{quantity}' is {quantity.kind.value}, which the model computes. It cannot be set.")

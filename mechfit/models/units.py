@@ -1,0 +1,56 @@
+"""From the unit of a column to the Pyomo units of its component."""
+
+import re
+from typing import Any, NamedTuple
+
+import pyomo.environ as pyo
+
+from mechfit.errors import MismatchError
+from mechfit.models.catalog import Catalog
+
+_SPELLINGS = {"℃": "degC", "°C": "degC", "ºC": "degC", "deg C": "degC", "oC": "degC", "°F": "degF", "-": "", "": ""}
+_TEMPERATURES = {"C": "degC", "F": "degF"}
+
+
+class Conversion(NamedTuple):
+    """A value in the model's units is `factor` times the column's, plus `offset`."""
+
+    factor: float = 1.0
+    offset: float = 0.0
+
+
+def conversion(unit: str | None, target: Any, where: str) -> Conversion:
+    """No conversion unless both units are known. `where` names the column for an error."""
+    if unit is None or target is None:
+        return Conversion()
+    registry = pyo.units.pint_registry
+    wanted = pyo.units.get_units(target)._get_pint_unit()
+    text = _SPELLINGS.get(unit, unit)
+    if wanted.dimensionality == registry.kelvin.dimensionality:
+        text = _TEMPERATURES.get(text, text)
+    # An exponent is often written straight after its unit, as in `mol m-3` or `m3`.
+    text = re.sub(r"(?<=[A-Za-z])(-?\d)(?![\w.])", r"**\1", text.replace("−", "-"))
+    try:
+        given = registry.Unit(text)
+        offset = float(registry.Quantity(0.0, given).to(wanted).magnitude)
+        one = registry.Quantity(1.0, given) - registry.Quantity(0.0, given)
+        return Conversion(float(one.to(wanted).magnitude), offset)
+    except Exception:  # pint's parser raises whatever its tokenizer does
+        raise MismatchError(
+            f"{where} is in '{unit}', which cannot be converted to the model's '{target}'. Correct the unit, "
+            "or drop it if the numbers are already in the model's units."
+        ) from None
+
+
+def time_units(catalog: Catalog) -> Any:
+    """A flowsheet's unit of time, or the one that a state and its derivative imply, or None."""
+    if catalog.time_set is None:
+        return None
+    if (declared := getattr(catalog.time_set.parent_block(), "time_units", None)) is not None:
+        return declared
+    for state in catalog.by_path.values():
+        if state.derivative and state.units is not None and state.derivative.units is not None:
+            ratio = pyo.units.get_units(state.units / state.derivative.units)
+            if ratio._get_pint_unit().dimensionality == pyo.units.pint_registry.second.dimensionality:
+                return ratio
+    return None

@@ -11,6 +11,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 import mechfit as mf
 
 REFERENCE = Path(__file__).resolve().parents[2] / "shared" / "reference"
+EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 
 
 def reference(name):

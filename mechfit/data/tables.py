@@ -12,7 +12,7 @@ from mechfit.errors import DataError, listing
 def read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
     """Read a CSV file."""
     try:
-        table = pd.read_csv(path, float_precision="round_trip", skipinitialspace=True)
+        table = pd.read_csv(path, skipinitialspace=True)
     except (OSError, ValueError) as error:
         raise DataError(f"Cannot read '{path}': {error}") from None
     table.attrs["file"] = os.fspath(path)

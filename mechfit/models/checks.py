@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import casadi as ca
 import numpy as np
 
+from mechfit.errors import ModelError
 from mechfit.models.collocation import Collocation, Solution
 from mechfit.models.structure import column
 from mechfit.nlp.functions import Array
@@ -14,6 +15,7 @@ _MOST_SHOWN = 5
 
 def doubts_about(collocation: Collocation, solution: Solution) -> list[str]:
     checks = _Checks(collocation, solution)
+    checks.refuse_false_equations()
     found = [*checks.bounds(), *checks.inequalities(), *checks.powers(), *checks.surplus_initial_values()]
     if collocation.system.free:
         found += checks.jumps()
@@ -25,6 +27,7 @@ class _Checks:
     def __init__(self, collocation: Collocation, solution: Solution) -> None:
         self.equations, self.schedule = collocation.equations, collocation.schedule
         self.structure, self.trajectory = self.equations.structure, solution.trajectory
+        self.is_fit = collocation.system.fitting
         self.chain = chain = solution.trajectory.chain
         self.points = chain.nodes[:, -1] if self.equations.n_states else chain.groups.first
         """The ends of the elements, where collocation is most accurate."""
@@ -59,7 +62,7 @@ class _Checks:
 
     def inequalities(self) -> Iterator[str]:
         for name, residual, _ in self.structure.relations.inequalities:
-            if self.equations.is_known(residual) and not self.equations.is_among_parameters(residual):
+            if self.equations.is_known(residual) and not (self.is_fit and self.equations.is_among_parameters(residual)):
                 points = self.points
                 if self.structure.looks_ahead(residual):
                     points = np.cumsum(self.chain.groups.sizes) - 1
@@ -69,6 +72,19 @@ class _Checks:
                         f"The inequality '{name}' is broken by {values[k]:.4g} {self._where(points[k])}. "
                         "Inequalities on what the model computes are checked, and not enforced."
                     )
+
+    def refuse_false_equations(self) -> None:
+        for name, residual, _ in self.structure.among_inputs:
+            if self.is_fit and self.equations.is_among_parameters(residual):
+                continue
+            arguments = self.trajectory.arguments[self.chain.groups.first]
+            function = self.equations.function(residual)
+            values, moved = function(arguments)[:, 0], function(arguments * (1 + 1e-6))[:, 0]
+            if (wrong := np.abs(values) > max(np.abs(moved - values).max(), 1e-9)).any():
+                raise ModelError(
+                    f"The model is over-determined: '{name}' has no free variable in it, and is off by "
+                    f"{values[wrong][0]:.4g} in {self.schedule.label(int(wrong.argmax()))}."
+                )
 
     def powers(self) -> Iterator[str]:
         for name, features in self.equations.tracer.features.items():

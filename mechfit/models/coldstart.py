@@ -15,7 +15,7 @@ from mechfit.nlp.chain import Chain, Piece
 from mechfit.nlp.fullspace import FullSpace, Scales
 from mechfit.nlp.functions import Array, PointFunction
 from mechfit.nlp.newton import Fence, Groups, linearise_blocks, newton
-from mechfit.nlp.squares import Squares, ThetaFunctions
+from mechfit.nlp.objectives import Region, Total
 from mechfit.nlp.trajectory import Trajectory
 
 
@@ -161,9 +161,8 @@ class _Solver:
         theta, data = self.known[row, :n_slots], self.known[row : row + 1, n_slots:]
         starts, slots = [Piece(self.function, np.zeros(1, int))], np.arange(n_slots)[None]
         chain = Chain(collocation.scheme, self.function, starts, [], np.zeros(1, int), nothing, data, slots)
-        squares = Squares(nothing, nothing, theta, theta, np.zeros(n_slots, bool), ThetaFunctions(), ThetaFunctions(), nothing)
         sizes = np.where(guess == 0, 1.0, np.abs(guess))
-        program = FullSpace(squares, Trajectory(chain, theta, guess[None]), Scales(np.ones(n_slots), sizes[None], 1.0))
+        program = FullSpace(Total(), Region(theta, theta), Trajectory(chain, theta, guess[None]), Scales(np.ones(n_slots), sizes[None], 1.0))
         if self.fence:
             program.lower[n_slots:], program.upper[n_slots:] = ((b - guess) / sizes for b in (self.fence.lower, self.fence.upper))
         outcome = ipopt.solve(program, np.zeros(len(program.lower)), {"max_iter": 200})

@@ -52,11 +52,16 @@ class Solution:
 
 
 class Collocation:
-    """Builds a system's chain for any mesh. `slots` has, for each experiment, its parameters' places in θ."""
+    """Builds a system's chain for any mesh. `slots` has, for each experiment, its parameters' places in θ.
 
-    def __init__(self, system: System, slots: Array) -> None:
+    With `logarithms`, the outputs are those of the responses.
+    """
+
+    def __init__(self, system: System, slots: Array, logarithms: bool = False) -> None:
         self.system, self.equations, self.schedule = system, system.equations, system.schedule
         self.slots = slots[self.schedule.experiment]
+        self.measured = np.log(system.samples.measured) if logarithms else system.samples.measured
+        self._responses = [self.equations.response(quantity, logarithms) for quantity in system.samples.responses]
         self.tolerance = system.settings.tolerance
         self.coarsest = Mesh.between(self.schedule.knots)
         self.fixed: Mesh | None = None
@@ -101,10 +106,7 @@ class Collocation:
 
         passed = np.searchsorted(keys(mesh.segment, mesh.right), keys(samples.segment, samples.time), "right")
         points = samples.segment + passed * size
-        outputs = [
-            Piece(self.equations.response(quantity), points[samples.response == k])
-            for k, quantity in enumerate(samples.responses)
-        ]
+        outputs = [Piece(function, points[samples.response == k]) for k, function in enumerate(self._responses)]
         starts = [Piece(function, first[segments]) for function, segments in schedule.start_pieces]
         equations = self.equations
         return Chain(self.scheme, equations.rates, starts, outputs, counts, mesh.lengths, data, self.slots, equations.fence)

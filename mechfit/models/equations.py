@@ -75,7 +75,6 @@ class Equations:
         self.starts = Starts(structure, self.outputs, self.numbers, initial, column([self._named, self.slots]))
         self.rates = self.function(structure.rates)
         self._pointwise = list(tracer.pointwise)
-        self._responses: dict[Quantity, PointFunction] = {}
 
     def _with_everything(
         self, outputs: dict[Quantity, ca.SX], candidates: Collection[Quantity]
@@ -117,10 +116,9 @@ class Equations:
     def function(self, reduced: ca.SX) -> PointFunction:
         return PointFunction(self.arguments, self.slotted(reduced), self.width + len(self.free))
 
-    def response(self, quantity: Quantity) -> PointFunction:
-        if quantity not in self._responses:
-            self._responses[quantity] = self.function(self.structure.reduced(self.outputs[quantity]))
-        return self._responses[quantity]
+    def response(self, quantity: Quantity, logarithm: bool = False) -> PointFunction:
+        value = self.structure.reduced(self.outputs[quantity])
+        return self.function(ca.log(value) if logarithm else value)
 
     def is_known(self, expression: ca.SX) -> bool:
         """Whether the system determines all that an expression of the model uses."""

@@ -16,7 +16,7 @@ from mechfit.nlp.functions import Array
 from mechfit.nlp.trajectory import solve_chain
 
 _ROUNDS = 60
-_USELESS = 1e-2
+USELESS = 1e-2
 """An error above which there is no answer to give."""
 _DERIVATIVES = 1e-3
 """How far halving the mesh may change the sensitivities, on which standard errors rest."""
@@ -65,7 +65,7 @@ def relative_errors(collocation: Collocation, coarse: Array, fine: Solution) -> 
     chain, outputs = trajectory.chain, trajectory.outputs
     noise = (trajectory.factor.linearised().noise + 1e-14 * np.abs(trajectory.unknowns))[chain.output_points]
     rounding = (np.abs(trajectory.gradients[:, : chain.scheme.width]) * noise).sum(axis=1)
-    sizes = np.fmax(np.fmax(np.abs(outputs), np.abs(samples.measured)), np.fmin(rounding, 1e-9 * _terms(fine)) / collocation.tolerance)
+    sizes = np.fmax(np.fmax(np.abs(outputs), np.abs(collocation.measured)), np.fmin(rounding, 1e-9 * _terms(fine)) / collocation.tolerance)
     scales = np.zeros((len(samples.responses), len(chain.counts)))
     for scale, (function, _) in zip(scales, chain.outputs, strict=True):
         along = np.abs(function(trajectory.arguments[chain.nodes[:, -1]])[:, 0])
@@ -160,7 +160,7 @@ def refine(collocation: Collocation, solution: Solution) -> Solution:
                 break
             solution = comparison.fine
     assert best is not None
-    if not best[0].error <= max(_USELESS, collocation.tolerance):
+    if not best[0].error <= max(USELESS, collocation.tolerance):
         raise SolveError(
             f"The solution of {collocation.schedule.label(best[1])} does not settle as the mesh is refined. "
             "The model may be unstable or chaotic there, or have a singular point."

@@ -219,6 +219,11 @@ class Sheet:
             )
         return self.times
 
+    def earliest(self, quantity: Quantity) -> float | None:
+        """The first measurement of a response."""
+        rows = np.flatnonzero(~np.isnan(self.columns.get(quantity, np.zeros(0))))
+        return float(self.columns[quantity][rows[self.require_times()[rows].argmin()]]) if len(rows) else None
+
     def profile(self, quantity: Quantity) -> Profile:
         """An input of a dynamic model."""
         condition = self.conditions[quantity]

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from contextlib import suppress
 
-import casadi as ca
 import numpy as np
 
 from mechfit.data.experiment import Experiment
@@ -16,7 +15,6 @@ from mechfit.models.samples import Samples
 from mechfit.models.schedule import Schedule
 from mechfit.models.settings import Settings
 from mechfit.models.sheet import Profile, Sheet
-from mechfit.models.structure import column
 from mechfit.models.tracer import Tracer, quiet_pyomo
 
 
@@ -156,14 +154,6 @@ class System:
                 f"No equation uses {listing(unused)}, so its value has no effect. A rule must use the component "
                 "itself, and not its pyo.value()."
             )
-
-    def reaches(self, quantity: Quantity) -> bool:
-        """Whether a parameter appears in any equation or response."""
-        equations = self.equations
-        functions = [equations.rates, *(piece.function for piece in self.schedule.start_pieces)]
-        functions += [equations.response(response) for response in self.samples.responses]
-        everything = column(function.expressions for function in functions)
-        return bool(ca.depends_on(everything, equations.slots[list(self.free).index(quantity)]))
 
 
 def _levels(condition: object) -> np.ndarray:

@@ -75,8 +75,12 @@ class Chain:
         """Split one value per output among the pieces."""
         return np.split(values, np.cumsum([len(piece.points) for piece in self.outputs]))[:-1]
 
+    @cached_property
+    def point_slots(self) -> Array:
+        return self.groups.spread(self.slots)
+
     def arguments(self, theta: Array, unknowns: Array) -> Array:
-        return np.hstack([unknowns, self.groups.spread(theta[self.slots]), self.data])
+        return np.hstack([unknowns, theta[self.point_slots], self.data])
 
     def residual(self, arguments: Array) -> Array:
         """Every point's equations."""

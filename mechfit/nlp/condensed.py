@@ -6,6 +6,7 @@ see from leaping onto a plateau. Once progress slows, Newton steps on the exact 
 over: they converge quadratically whatever the residuals, and they leave saddle points.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +16,7 @@ from scipy import linalg
 
 from mechfit.nlp.curvature import Curvature
 from mechfit.nlp.functions import Array
-from mechfit.nlp.squares import Squares
+from mechfit.nlp.objectives import Misfit, Region
 from mechfit.nlp.trajectory import Trajectory
 
 _FIRST_RADIUS, _LARGEST_RADIUS, _SMALLEST_RADIUS = 0.5, 2.0, 1e-13
@@ -25,14 +26,35 @@ _PRECISION = 1e-10
 """How large a part of the residuals a step may still promise to remove."""
 
 
-@dataclass(frozen=True, eq=False)
-class Point:
-    """A least-squares problem at one trajectory."""
+def yardstick(misfit: Misfit, residual: Array) -> float:
+    """The norm against which a change in the residuals counts as small, even in a perfect fit."""
+    return max(float(np.linalg.norm(residual)), 1e-4 * misfit.data_norm)
 
-    squares: Squares
-    trajectory: Trajectory
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """What to minimise, and where."""
+
+    misfit: Misfit
+    region: Region
     typical: Array
     """The sizes of the parameters at the start: 0 where that says nothing."""
+    logarithmic: Array
+    """The entries of θ in which a change of 1 is always a moderate one."""
+
+    def sizes(self, theta: Array, reach: Array) -> Array:
+        """A parameter's own size, unless it is near zero by the measure of both its start and its reach."""
+        floor = np.minimum(reach, np.where(self.typical > 0, self.typical, np.inf))
+        sizes = np.maximum(np.abs(theta), np.where(np.isfinite(floor), floor, 0.0))
+        return np.where(self.logarithmic | (sizes == 0), 1.0, sizes)
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A task at one trajectory."""
+
+    task: Task
+    trajectory: Trajectory
 
     @property
     def theta(self) -> Array:
@@ -40,19 +62,30 @@ class Point:
 
     @cached_property
     def residual(self) -> Array:
-        return self.squares.residual(self.theta, self.trajectory.outputs)
+        return self.task.misfit.residual(self.trajectory.values)
 
     @cached_property
     def cost(self) -> float:
-        return float(np.nan_to_num(self.residual @ self.residual, nan=np.inf, posinf=np.inf))
+        """Twice the objective: a sum of squares, or −2 log-likelihood."""
+        cost = 2 * self.task.misfit.value(self.trajectory.values)
+        return cost if math.isfinite(cost) else math.inf
+
+    @cached_property
+    def squares(self) -> float:
+        """What a change in the cost is compared with."""
+        return max(float(self.residual @ self.residual), 1e-300)
 
     @cached_property
     def yardstick(self) -> float:
-        return self.squares.yardstick(self.residual)
+        return yardstick(self.task.misfit, self.residual)
+
+    @cached_property
+    def moves(self) -> Array:
+        return np.vstack([np.eye(len(self.theta)), self.trajectory.jacobian()])
 
     @cached_property
     def jacobian(self) -> Array:
-        return self.squares.jacobian(self.theta, self.trajectory.jacobian())
+        return self.task.misfit.jacobian(self.trajectory.values, self.moves)
 
     @cached_property
     def gradient(self) -> Array:
@@ -60,8 +93,8 @@ class Point:
 
     @cached_property
     def second(self) -> Array:
-        of_outputs = self.trajectory.curvature(self.squares.seeds(self.residual))
-        return of_outputs + self.squares.prior_curvature(self.theta, self.residual)
+        misfit, u = self.task.misfit, self.trajectory.values
+        return self.trajectory.curvature(misfit.gradient(u)[len(self.theta) :]) + misfit.second(u, self.moves)
 
     @cached_property
     def reach(self) -> Array:
@@ -71,12 +104,12 @@ class Point:
     @cached_property
     def sizes(self) -> Array:
         """What counts as a large change in each parameter."""
-        return parameter_sizes(self.squares, self.theta, self.typical, self.reach)
+        return self.task.sizes(self.theta, self.reach)
 
     @cached_property
     def held(self) -> Array:
         """Which parameters are pressed against a bound."""
-        at_lower, at_upper = self.theta <= self.squares.lower, self.theta >= self.squares.upper
+        at_lower, at_upper = self.theta <= self.task.region.lower, self.theta >= self.task.region.upper
         return (at_lower & (self.gradient >= 0)) | (at_upper & (self.gradient <= 0))
 
     def along(self, basis: Array, second: Array | float = 0.0) -> Curvature:
@@ -89,12 +122,13 @@ class Point:
         return self.along(np.eye(len(self.theta))[:, ~self.held])
 
     def on(self, trajectory: Trajectory) -> "Point":
-        return Point(self.squares, trajectory, self.typical)
+        return Point(self.task, trajectory)
 
     def stepped(self, step: Array) -> "Point | None":
         """The point one step away, or None if it breaks a limit or cannot be evaluated."""
-        theta = np.clip(self.theta + step, self.squares.lower, self.squares.upper)
-        if not self.squares.allows(theta):
+        region = self.task.region
+        theta = np.clip(self.theta + step, region.lower, region.upper)
+        if not region.allows(theta):
             return None
         trajectory = self.trajectory.moved(theta)
         moved = self.on(trajectory) if trajectory else None
@@ -103,13 +137,6 @@ class Point:
     @property
     def is_smooth(self) -> bool:
         return bool(np.isfinite(self.jacobian).all())
-
-
-def parameter_sizes(squares: Squares, theta: Array, typical: Array, reach: Array) -> Array:
-    """A parameter's own size, unless it is near zero by the measure of both its start and its reach."""
-    floor = np.minimum(reach, np.where(typical > 0, typical, np.inf))
-    sizes = np.maximum(np.abs(theta), np.where(np.isfinite(floor), floor, 0.0))
-    return np.where(squares.logarithmic | (sizes == 0), 1.0, sizes)
 
 
 class _LinearModel:
@@ -139,7 +166,7 @@ class _LinearModel:
     def step(self, radius: float) -> tuple[Array, Array, float]:
         """A step in units of the sizes, the parameters it leaves free, and its damping."""
         point = self.point
-        low, high = ((bound - point.theta) / point.sizes for bound in (point.squares.lower, point.squares.upper))
+        low, high = ((bound - point.theta) / point.sizes for bound in (point.task.region.lower, point.task.region.upper))
         free, step = ~point.held, np.zeros(len(low))
         while True:
             target = self.target + self.triangle[:, ~free] @ step[~free]
@@ -170,7 +197,7 @@ def _marquardt(point: Point, radius: float) -> tuple[Point | None, float]:
     while radius > _SMALLEST_RADIUS:
         step, free, damping = model.step(radius)
         length, promised = float(np.linalg.norm(step)), model.gain(step)
-        if abs(promised) <= 1e-15 * point.cost and not np.any(~free & ~point.held):
+        if abs(promised) <= 1e-15 * point.squares and not np.any(~free & ~point.held):
             break
         trial = point.stepped(step * point.sizes) if promised > 0 else None
         if trial and point.cost - trial.cost < 0.5 * promised:
@@ -192,7 +219,7 @@ def _newton(point: Point) -> tuple[Point | None, bool]:
     if not curvature.is_minimum:
         for length in (0.3, -0.3, 0.03, -0.03, 0.003, -0.003):
             trial = point.stepped(length * curvature.downhill())
-            if trial and trial.cost < point.cost * (1 - 1e-12) and trial.is_smooth:
+            if trial and trial.cost < point.cost - 1e-12 * point.squares and trial.is_smooth:
                 return trial, False
         return None, False
     step, promised = curvature.newton_step()
@@ -202,7 +229,7 @@ def _newton(point: Point) -> tuple[Point | None, bool]:
         return None, False
     trial = point.stepped(step)
     # So near the minimum the gain drowns in rounding, while the step is still accurate.
-    rounding = 1e-12 * point.yardstick * max(point.yardstick, 1e-2 * point.squares.data_norm)
+    rounding = 1e-12 * point.yardstick * max(point.yardstick, 1e-2 * point.task.misfit.data_norm)
     if trial and trial.is_smooth:
         if trial.cost < point.cost - promised / 4:
             return trial, False
@@ -231,7 +258,7 @@ def descend(point: Point, steps: int, accepted: Callable[[Point], Point], *, rou
             better, done = _newton(point)
         if better is None:
             break
-        gain = (point.cost - better.cost) / max(point.cost, 1e-300)
+        gain = (point.cost - better.cost) / point.squares
         idle = idle + 1 if gain < 1e-11 else 0
         point = accepted(better)
         if done or idle >= 3:
@@ -241,4 +268,4 @@ def descend(point: Point, steps: int, accepted: Callable[[Point], Point], *, rou
 
 def _is_nearly_stationary(point: Point) -> bool:
     cosines = (point.gradient * point.reach)[~point.held & np.isfinite(point.reach)]
-    return bool(np.all(np.abs(cosines) < 1e-3 * point.yardstick * np.sqrt(point.cost)))
+    return bool(np.all(np.abs(cosines) < 1e-3 * point.yardstick * np.sqrt(point.squares)))

@@ -1,4 +1,4 @@
-"""The full NLP of a least-squares problem, scaled for IPOPT: θ and every unknown are variables."""
+"""The full NLP, scaled for IPOPT: θ and every unknown of a chain are its variables."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,8 @@ from scipy import sparse
 from mechfit.nlp.chain import Piece
 from mechfit.nlp.functions import Array
 from mechfit.nlp.ipopt import Iterate
-from mechfit.nlp.squares import Squares
+from mechfit.nlp.objectives import Objective, Region
+from mechfit.nlp.terms import Pattern, joined
 from mechfit.nlp.trajectory import Trajectory
 
 
@@ -19,27 +20,49 @@ class Scales:
     theta: Array
     unknowns: Array
     """One row for each segment."""
-    residual: float
+    objective: float
+
+
+class _Links:
+    """The derivative of u = (θ, outputs) with respect to the variables, as a list of entries in order of u."""
+
+    def __init__(self, origin: Trajectory, columns: Array) -> None:
+        self._n_theta = n_theta = len(origin.theta)
+        own = [columns[points][:, f.jacobian_entries.columns] for f, points in origin.chain.outputs]
+        self.columns = joined([np.arange(n_theta), *own], int)
+        self.counts = joined([np.ones(n_theta, int), *(np.full(len(c), c.shape[1]) for c in own)], int)
+        self.rows = np.repeat(np.arange(len(self.counts)), self.counts)
+        self._first = np.cumsum(self.counts) - self.counts
+
+    def entries(self, point: Trajectory) -> Array:
+        own = [f.jacobian_entries(point.arguments[points]) for f, points in point.chain.outputs]
+        return joined([np.ones(self._n_theta), *own])
+
+    def of(self, places: Array) -> tuple[Array, Array]:
+        """Every entry of each of these places in u: which place it belongs to, and the entry."""
+        owner = np.repeat(np.arange(len(places)), self.counts[places])
+        return owner, self._first[places][owner] + np.arange(len(owner)) - np.searchsorted(owner, owner)
 
 
 class FullSpace:
-    """A `Program` whose variables are θ and the unknowns, measured from `origin` in units of `scales`."""
+    """A `Program` whose variables are measured from `origin`, in units of `scales`."""
 
-    def __init__(self, squares: Squares, origin: Trajectory, scales: Scales) -> None:
-        self.squares, self.chain, self.origin = squares, origin.chain, origin
+    def __init__(self, goal: Objective, region: Region, origin: Trajectory, scales: Scales) -> None:
+        self.goal, self.region, self.chain, self.origin = goal, region, origin.chain, origin
         chain, n_theta = origin.chain, len(origin.theta)
         self._n_theta = n_theta
         self._offset = np.append(origin.theta, origin.unknowns)
         self.scale = np.append(scales.theta, chain.groups.spread(scales.unknowns))
-        self.objective_scale = scales.residual**2
+        self.objective_scale = scales.objective
         unbounded = np.full(origin.unknowns.size, np.inf)
-        self.lower = (np.append(squares.lower, -unbounded) - self._offset) / self.scale
-        self.upper = (np.append(squares.upper, unbounded) - self._offset) / self.scale
-        self.constraint_lower = np.append(np.zeros(unbounded.size), np.where(squares.is_equality, 0, -np.inf))
+        self.lower = (np.append(region.lower, -unbounded) - self._offset) / self.scale
+        self.upper = (np.append(region.upper, unbounded) - self._offset) / self.scale
+        self.constraint_lower = np.append(np.zeros(unbounded.size), np.where(region.is_equality, 0, -np.inf))
         self.constraint_upper = np.zeros(len(self.constraint_lower))
 
         self._rows = np.arange(origin.unknowns.size).reshape(origin.unknowns.shape)
-        self._columns = np.hstack([n_theta + self._rows, chain.groups.spread(chain.slots)])
+        self._columns = np.hstack([n_theta + self._rows, chain.point_slots])
+        self._links = _Links(origin, self._columns)
         self._pieces = [*chain.starts, Piece(chain.rates, chain.nodes.ravel())]
         self._latest: tuple[Array, Trajectory] = (np.zeros(len(self.scale)), origin)
         self._lay_out_jacobian()
@@ -49,28 +72,21 @@ class FullSpace:
         """The point that the variables stand for, whether or not it solves the equations."""
         if not np.array_equal(x, self._latest[0]):
             values = self._offset + self.scale * x
-            theta = np.clip(values[: self._n_theta], self.squares.lower, self.squares.upper)
-            self._latest = x, Trajectory(self.chain, theta, values[self._n_theta :].reshape(self._rows.shape))
+            theta = np.clip(values[: self._n_theta], self.region.lower, self.region.upper)
+            self._latest = x.copy(), Trajectory(self.chain, theta, values[self._n_theta :].reshape(self._rows.shape))
         return self._latest[1]
 
-    def _residual(self, point: Trajectory) -> Array:
-        return self.squares.residual(point.theta, point.outputs)
-
     def objective(self, x: Array) -> float:
-        residual = self._residual(self.at(x))
-        return float(residual @ residual) / (2 * self.objective_scale)
+        return self.goal.value(self.at(x).values) / self.objective_scale
 
     def gradient(self, x: Array) -> Array:
-        point = self.at(x)
-        residual = self._residual(point)
-        terms = self.squares.seeds(residual)[:, None] * point.gradients
-        gradient = np.bincount(self._columns[self.chain.output_points].ravel(), terms.ravel(), len(x))
-        gradient[: self._n_theta] += residual[len(terms) :] @ self.squares.prior_jacobian(point.theta)
-        return gradient * self.scale / self.objective_scale
+        point, links = self.at(x), self._links
+        terms = self.goal.gradient(point.values)[links.rows] * links.entries(point)
+        return np.bincount(links.columns, terms, len(x)) * self.scale / self.objective_scale
 
     def constraints(self, x: Array) -> Array:
         point = self.at(x)
-        return np.append(self.chain.residual(point.arguments), self.squares.limits(point.theta)) / self.row_scale
+        return np.append(self.chain.residual(point.arguments), self.region.limits(point.values)) / self.row_scale
 
     def _lay_out_jacobian(self) -> None:
         chain, scheme = self.chain, self.chain.scheme
@@ -84,10 +100,11 @@ class FullSpace:
         columns.append(self._n_theta + np.hstack([self._rows[chain.before, : scheme.n_states], own])[:, j])
         self._stencil = np.tile(constant[i, j], len(own))
 
-        self._limit_entries = self.squares.limits.pattern(self._n_theta)
-        rows.append(self._rows.size + self._limit_entries[0])
-        columns.append(self._limit_entries[1])
-        self._jacobian_at = _joined(rows), _joined(columns)
+        limit_rows, places = self.region.limits.jacobian_pattern
+        self._limit_links = owner, link = self._links.of(places)
+        rows.append(self._rows.size + limit_rows[owner])
+        columns.append(self._links.columns[link])
+        self._jacobian_at = joined(rows, int), joined(columns, int)
 
         entries = np.abs(self._raw_jacobian(self.origin)) * self.scale[self._jacobian_at[1]]
         sums = np.bincount(self._jacobian_at[0], entries, len(self.constraint_lower))
@@ -95,63 +112,57 @@ class FullSpace:
         self._jacobian_scale = self.scale[self._jacobian_at[1]] / self.row_scale[self._jacobian_at[0]]
 
     def _raw_jacobian(self, point: Trajectory) -> Array:
-        chain = self.chain
+        chain, (owner, link) = self.chain, self._limit_links
         entries = [f.jacobian_entries(point.arguments[points]) for f, points in self._pieces]
         weights = chain.scheme.weights(chain.lengths)[:, 0, chain.rates.jacobian_entries.rows]
         entries[-1] *= np.repeat(weights, chain.scheme.size, axis=0)
-        return _joined([*entries, self._stencil, self.squares.limits.jacobian(point.theta)[self._limit_entries]])
+        of_limits = self.region.limits.jacobian_entries(point.values)[owner] * self._links.entries(point)[link]
+        return joined([*entries, self._stencil, of_limits])
 
-    def jacobianstructure(self) -> tuple[Array, Array]:
+    def jacobianstructure(self) -> Pattern:
         return self._jacobian_at
 
     def jacobian(self, x: Array) -> Array:
         return self._raw_jacobian(self.at(x)) * self._jacobian_scale
 
     def _lay_out_hessian(self) -> None:
-        chain = self.chain
+        chain, links = self.chain, self._links
         terms = chain.lagrangian_terms(np.zeros(self._rows.shape), np.zeros(len(chain.output_points)))
-        rows = [self._columns[points][:, f.hessian_entries.rows] for (f, points), _ in terms]
-        columns = [self._columns[points][:, f.hessian_entries.columns] for (f, points), _ in terms]
+        i = joined([self._columns[points][:, f.hessian_entries.rows] for (f, points), _ in terms], int)
+        j = joined([self._columns[points][:, f.hessian_entries.columns] for (f, points), _ in terms], int)
 
-        self._pairs = []  # for the Gauss–Newton term, each output's pairs of nonzero derivatives
-        for function, points in chain.outputs:
-            used = function.jacobian_entries.columns
-            a, b = (used[index] for index in np.tril_indices(len(used)))
-            self._pairs.append((a, b))
-            rows.append(self._columns[points][:, a])
-            columns.append(self._columns[points][:, b])
+        # The chain rule takes each second derivative in u to every pair of variables behind its two places.
+        patterns = self.goal.hessian_pattern(len(links.counts)), self.region.limits.hessian_pattern
+        first, second = (np.concatenate(side) for side in zip(*patterns, strict=True))
+        entry, left = links.of(first)
+        pair, right = links.of(second[entry])
+        kept = links.columns[left[pair]] >= links.columns[right]
+        self._outer = entry[pair][kept], left[pair][kept], right[kept]
+        rows, columns = (links.columns[side] for side in self._outer[1:])
+        self._hessian_at = np.append(np.maximum(i, j), rows), np.append(np.minimum(i, j), columns)
 
-        touched = np.union1d(self._limit_entries[1], self.squares.priors.pattern(self._n_theta)[1])
-        self._theta_entries = tuple(touched[index] for index in np.tril_indices(len(touched)))
-        i, j = _joined([*rows, self._theta_entries[0]]), _joined([*columns, self._theta_entries[1]])
-        self._hessian_at = np.maximum(i, j), np.minimum(i, j)
-
-    def hessianstructure(self) -> tuple[Array, Array]:
+    def hessianstructure(self) -> Pattern:
         return self._hessian_at
 
-    def hessian(self, x: Array, multipliers: Array, factor: float, gauss_newton: bool = True) -> Array:
-        squares, chain, point = self.squares, self.chain, self.at(x)
-        multipliers, factor = multipliers / self.row_scale, factor / self.objective_scale
-        residual = factor * self._residual(point)
-        equations = multipliers[: self._rows.size].reshape(self._rows.shape)
+    def hessian(self, x: Array, multipliers: Array, factor: float, through_u: bool = True) -> Array:
+        """Without `through_u`, the objective and the limits count as linear in u."""
+        point, limits = self.at(x), self.region.limits
+        u, factor = point.values, factor / self.objective_scale
+        of_equations, of_limits = np.split(multipliers / self.row_scale, [self._rows.size])
+        seeds = (factor * self.goal.gradient(u) + limits.gradient(u, of_limits))[self._n_theta :]
         entries = [
             f.hessian_entries(np.hstack([point.arguments[points], weights]))
-            for (f, points), weights in chain.lagrangian_terms(equations, squares.seeds(residual))
+            for (f, points), weights in self.chain.lagrangian_terms(of_equations.reshape(self._rows.shape), seeds)
         ]
-        outer = factor if gauss_newton else 0.0
-        weighted = chain.by_output(squares.weights[:, None] * point.gradients)
-        entries += [outer * g[:, a] * g[:, b] for g, (a, b) in zip(weighted, self._pairs, strict=True)]
-        priors = squares.prior_jacobian(point.theta)
-        of_theta = outer * priors.T @ priors + squares.prior_curvature(point.theta, residual)
-        of_theta += squares.limits.curvature(point.theta, multipliers[self._rows.size :])
+        in_u = through_u * np.append(factor * self.goal.hessian_entries(u), limits.hessian_entries(u, of_limits))
+        (entry, left, right), links = self._outer, self._links.entries(point)
         i, j = self._hessian_at
-        return _joined([*entries, of_theta[self._theta_entries]]) * self.scale[i] * self.scale[j]
+        return joined([*entries, in_u[entry] * links[left] * links[right]]) * self.scale[i] * self.scale[j]
 
     def warm_start(self, gradient: Array) -> Iterate:
         """The multipliers at a feasible origin, given the condensed gradient with respect to θ there."""
-        squares, origin = self.squares, self.origin
-        equations = origin.multipliers(squares.seeds(self._residual(origin)))
-        multipliers = np.append(equations, np.zeros(len(squares.limits))) * self.row_scale
+        equations = self.origin.multipliers(self.goal.gradient(self.origin.values)[self._n_theta :])
+        multipliers = np.append(equations, np.zeros(len(self.region.limits))) * self.row_scale
         push = np.append(gradient, np.zeros(equations.size)) * self.scale / self.objective_scale
         return Iterate(
             np.zeros(len(push)),
@@ -163,11 +174,8 @@ class FullSpace:
     def constraint_matrix(self, x: Array) -> sparse.csr_array:
         return sparse.csr_array((self.jacobian(x), self._jacobian_at), shape=(len(self.row_scale), len(x)))
 
-    def output_derivatives(self, x: Array, directions: Array) -> Array:
-        """The derivative of the outputs along each column of `directions`, given in scaled variables."""
-        moves = (self.scale[:, None] * directions)[self._columns[self.chain.output_points]]
-        return (self.at(x).gradients[:, None, :] @ moves)[:, 0]
-
-
-def _joined(parts: list[Array]) -> Array:
-    return np.concatenate([part.ravel() for part in parts])
+    def moves(self, x: Array, directions: Array) -> Array:
+        """The derivative of u along each column of `directions`, which are in scaled variables."""
+        links = self._links
+        matrix = sparse.csr_array((links.entries(self.at(x)), (links.rows, links.columns)), shape=(len(links.counts), len(x)))
+        return matrix @ (self.scale[:, None] * directions)

@@ -52,6 +52,12 @@ class PointFunction:
         self.n_variables = n_variables
         self.size: int = expressions.numel()
 
+    @property
+    def used(self) -> Array:
+        """Which arguments the expressions depend on."""
+        symbols = {symbol.element_hash() for symbol in ca.symvar(self.expressions)}
+        return np.array([symbol.element_hash() in symbols for symbol in ca.vertsplit(self.arguments)], bool)
+
     @cached_property
     def _values(self) -> _Kernel:
         return _Kernel(self.arguments, self.expressions)

@@ -35,6 +35,11 @@ class Trajectory:
         return self.chain.evaluate(self.arguments)
 
     @cached_property
+    def values(self) -> Array:
+        """u: θ, and then the outputs."""
+        return np.append(self.theta, self.outputs)
+
+    @cached_property
     def gradients(self) -> Array:
         return self.chain.gradients(self.arguments)
 

@@ -1,0 +1,62 @@
+"""The verb `estimate`."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from mechfit.data.experiment import as_experiments
+from mechfit.errors import DataError, listing
+from mechfit.estimation.fit import Fit
+from mechfit.estimation.parameters import Parameters, as_parameters
+from mechfit.estimation.problem import Problem, Question
+from mechfit.estimation.solving import ERROR_MODELS, solve
+from mechfit.estimation.statistics import History, as_fit
+from mechfit.models.copying import concrete, private_copy
+from mechfit.models.settings import MeshOption, Settings, Values
+
+
+def estimate(
+    model: Any,
+    experiments: Any,
+    parameters: Parameters,
+    *,
+    errors: str = "constant",
+    hessian: str = "gauss_newton",
+    values: Values | None = None,
+    time: Any = None,
+    tolerance: float | None = None,
+    mesh: MeshOption | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+) -> Fit:
+    """Fit a model to measurements.
+
+    Args:
+        model: A Pyomo model, or a function of no arguments that returns one. It is never changed.
+        experiments: One `Experiment` or a list.
+        parameters: Names, or a dict from name to a start or a `Parameter`. A state means its initial value.
+        errors: What the measurement errors are like: `"constant"`, `"per_response"`, `"power"`, `"log"`,
+            `"ar1"`, `"determinant"` or `"huber"`.
+        hessian: The reduced Hessian behind the covariance: `"gauss_newton"` or `"exact"`.
+        values, time, tolerance, mesh, solver_options: As for `simulate`.
+    """
+    question = Question(
+        private_copy(concrete(model)),
+        as_experiments(experiments),
+        as_parameters(parameters),
+        Settings().updated(values, time, tolerance, mesh, solver_options),
+        one_of("errors", errors, ERROR_MODELS),
+        one_of("hessian", hessian, ("gauss_newton", "exact")),
+    )
+    with np.errstate(all="ignore"):
+        problem = Problem(question)
+        history = History(problem)
+        fit = as_fit(solve(problem, problem.layout.start, history), history)
+    fit.announce()
+    return fit
+
+
+def one_of(label: str, choice: Any, choices: Collection[str]) -> str:
+    if not isinstance(choice, str) or choice not in choices:
+        raise DataError(f"{label}={choice!r} is not known. The choices are {listing(choices, 20)}.")
+    return choice

@@ -1,0 +1,218 @@
+"""The result of an estimation."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mechfit.data.experiment import Experiment
+from mechfit.errors import ModelError
+from mechfit.estimation.problem import Problem, Question
+from mechfit.estimation.solving import Answer, solve
+from mechfit.models.refinement import MeshReport
+from mechfit.models.settings import MeshOption, Settings, Values
+from mechfit.models.simulation import solved, tabulate
+from mechfit.models.source import Source, pose
+from mechfit.nlp.functions import Array
+from mechfit.results import Block, Result, Table, cell, check_level, counted
+
+_ASSUMED = {
+    "constant": "least squares",
+    "log": "least squares on logarithms",
+    "per_response": "maximum likelihood, with a variance for each response",
+    "power": "maximum likelihood, with sigma = a + b |prediction|^power",
+    "ar1": "maximum likelihood, with autocorrelated errors",
+    "determinant": "the Box–Draper determinant",
+    "huber": "Huber's robust loss",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit(Result):
+    """Estimates with their uncertainty. Everything is in the user's units.
+
+    Attributes:
+        estimates, std_errors: By parameter. A standard error is NaN on a bound, and infinite where the data
+            do not determine the parameter.
+        covariance, correlation: By parameter, both ways.
+        residuals: One row for each measured value. `residual` is measured less predicted.
+        history: The parameters and the sum of squares at each iterate.
+        rss: Σ weight·(residual/sigma)².
+        total_squares: The same sum about one mean of all measurements.
+        n_parameters: How many parameters are determinate and off their bounds.
+        dof: The number of measured values, less `n_parameters`.
+        active_bounds: The parameters that lie on a bound.
+        noise: What was estimated about the measurement errors.
+        hessian: Which reduced Hessian the covariance comes from.
+        mesh: The size of the mesh, and the discretisation error reached.
+        units: The unit of each column that stated one.
+    """
+
+    estimates: pd.Series
+    std_errors: pd.Series
+    covariance: pd.DataFrame
+    correlation: pd.DataFrame
+    residuals: pd.DataFrame
+    history: pd.DataFrame
+    rss: float
+    total_squares: float
+    log_likelihood: float
+    n_parameters: int
+    dof: int
+    active_bounds: list[str]
+    active_constraints: list[str]
+    noise: pd.Series
+    sigma_is_known: bool
+    hessian: str
+    mesh: MeshReport
+    units: Mapping[str, str]
+    question: Question
+    _root: Array
+    """L, where L Lᵀ is the covariance in the determined directions."""
+    _flat: Array
+    _stated: Mapping[str, Mapping[str, float]]
+
+    @property
+    def experiments(self) -> list[Experiment]:
+        return list(self.question.experiments.values())
+
+    @property
+    def errors(self) -> str:
+        return self.question.errors
+
+    @property
+    def r_squared(self) -> float:
+        return 1 - self.rss / self.total_squares if self.total_squares > 0 else math.nan
+
+    @property
+    def sigma(self) -> float:
+        """The residual standard deviation, √(rss/dof)."""
+        return math.sqrt(self.rss / self.dof) if self.dof > 0 else math.nan
+
+    @property
+    def correlation_eigenvalues(self) -> Array:
+        """Largest first, among the determinate parameters. One near zero marks a poorly known combination."""
+        kept = np.isfinite(np.diag(self.correlation))
+        return np.linalg.eigvalsh(self.correlation.to_numpy()[np.ix_(kept, kept)])[::-1]
+
+    def quantile(self, level: float = 0.95) -> float:
+        """The half-width of an interval, in standard errors: Student's t, or normal where sigma is known."""
+        from scipy.special import ndtri, stdtrit
+
+        share = (1 + check_level(level)) / 2
+        return float(ndtri(share) if self.sigma_is_known else stdtrit(self.dof, share) if self.dof > 0 else math.nan)
+
+    def intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """Linearised confidence intervals."""
+        half = self.quantile(level) * self.std_errors
+        return pd.DataFrame({"lower": self.estimates - half, "upper": self.estimates + half})
+
+    def predict(
+        self,
+        experiments: Any = None,
+        *,
+        values: Values | None = None,
+        tolerance: float | None = None,
+        mesh: MeshOption | None = None,
+    ) -> pd.DataFrame:
+        """As `simulate`, with a column such as `A_se` for the standard error of each response.
+
+        That is the uncertainty of the curve, without the noise of a new measurement. By default, the fitted
+        experiments are predicted.
+        """
+        source = self.as_source()
+        settings = source.settings.updated(values, None, tolerance, mesh)
+        return self._predicted(self.experiments if experiments is None else experiments, settings, quietly=False)
+
+    def _predicted(self, experiments: Any, settings: Settings, quietly: bool) -> pd.DataFrame:
+        posed = pose(self.as_source(), experiments, settings)
+        solution = solved(posed, quietly)
+        with np.errstate(all="ignore"):
+            outputs, jacobian = solution.trajectory.outputs, solution.trajectory.jacobian()[:, : len(self.estimates)]
+            return tabulate(posed, solution, {"": outputs, "_se": self.propagate(outputs, jacobian)})
+
+    def propagate(self, values: Array, jacobian: Array) -> Array:
+        """The standard errors of quantities, from their values and their derivatives by parameter."""
+        errors = np.linalg.norm(jacobian @ self._root, axis=1)
+        drift, terms = np.abs(jacobian @ self._flat), np.abs(jacobian) @ np.abs(self._flat)
+        is_lost = (drift > 1e-4 * terms) & (drift > (1e-2 * errors + 1e-6 * np.abs(values))[:, None])
+        return np.where(is_lost.any(axis=1), np.inf, errors)
+
+    def to_pyomo(self) -> Any:
+        """The NLP as a plain, discretised Pyomo model that holds the solution.
+
+        Global parameters are its variables, and `experiment[name]` has each experiment's states and equations.
+        """
+        from mechfit.estimation.export import to_pyomo
+
+        return to_pyomo(self._answer)
+
+    def as_source(self) -> Source:
+        question = self.question
+        if question.model is None:
+            raise ModelError("This fit was loaded without its model. Load it with load(path, model=...).")
+        estimates = self.estimates.to_dict()
+        return Source(question.model, question.settings, tuple(question.parameters), estimates, question.experiments, self._stated)
+
+    @cached_property
+    def _answer(self) -> Answer:
+        """The solved NLP. A fit that was loaded, or sent to another process, solves it again from the estimates."""
+        self.as_source()
+        with np.errstate(all="ignore"):
+            problem = Problem(self.question)
+            return solve(problem, problem.layout.to_theta(self.estimates.to_numpy()), is_solved=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_answer"}
+
+    def headline(self) -> str:
+        experiments = counted(len(self.question.experiments), "experiment")
+        return (
+            f"Fit of {counted(len(self.estimates), 'parameter')} to {counted(len(self.residuals), 'measurement')} "
+            f"in {experiments}, by {_ASSUMED[self.errors]}."
+        )
+
+    def blocks(self) -> list[Block]:
+        relative = 100 * self.std_errors / self.estimates.abs()
+        intervals = self.intervals()
+        table = pd.DataFrame(
+            {
+                "estimate": self.estimates,
+                "std. error": [cell(error, 3) for error in self.std_errors],
+                "%": [f"{share:.1f}" if abs(share) < 1e4 else cell(share, 2) for share in relative],
+                "t": [f"{100 / share:.1f}" if share > 1e-2 else cell(100 / share, 3) if share else "-" for share in relative],
+                "95% lower": intervals["lower"],
+                "95% upper": intervals["upper"],
+            }
+        ).rename_axis("parameter")
+        notes = ["on a bound" if name in self.active_bounds else "not determined" * (error == math.inf) for name, error in self.std_errors.items()]
+        blocks: list[Block] = [Table("", table.assign(note=notes) if any(notes) else table), self._statistics()]
+        if 1 < len(self.estimates) <= 12:
+            shown = self.correlation.map(lambda value: "-" if math.isnan(value) else f"{value:.3f}")
+            blocks.append(Table("Correlations", shown.where(np.tri(len(shown), dtype=bool), "")))
+        if len(eigenvalues := self.correlation_eigenvalues) > 1:
+            listed = [f"{value:.3f}" if value > 0.01 else f"{value:.1e}" for value in eigenvalues]
+            shown_values = listed if len(listed) <= 12 else [*listed[:3], "…", *listed[-3:]]
+            blocks.append(f"Eigenvalues of the correlation matrix: {', '.join(shown_values)}")
+        return blocks
+
+    def _statistics(self) -> str:
+        spread = "Sigma is known, so the covariance is not rescaled" if self.sigma_is_known else f"Residual standard deviation {cell(self.sigma, 4)}"
+        lines = [
+            f"Residual sum of squares {self.rss:.6g} on {counted(self.dof, 'degree')} of freedom, of a total {self.total_squares:.4g}.",
+            f"{spread}. R² = {100 * self.r_squared:.2f}%.",
+            f"Standard errors come from the {'exact' if self.hessian == 'exact' else 'Gauss–Newton'} reduced Hessian.",
+        ]
+        if self.errors not in ("constant", "log") and len(self.noise):
+            lines.append("Noise: " + ", ".join(f"{name} = {value:.4g}" for name, value in self.noise.items()) + ".")
+        if priors := [name for name, parameter in self.question.parameters.items() if parameter.prior]:
+            lines.append(f"The estimates include priors on {', '.join(priors)}.")
+        if self.active_constraints:
+            lines.append(f"Active constraints: {', '.join(self.active_constraints)}.")
+        if self.units:
+            lines.append("Units: " + ", ".join(f"{name} in {unit}" for name, unit in self.units.items()) + ".")
+        return "\n".join([*lines, str(self.mesh)] if self.mesh.elements else lines)

@@ -1,0 +1,85 @@
+"""An estimation problem: a system, its parameters, and the limits among them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mechfit.data.experiment import Experiment
+from mechfit.errors import DataError, MismatchError
+from mechfit.estimation.parameters import Layout, Parameter
+from mechfit.models.catalog import Catalog
+from mechfit.models.collocation import Collocation
+from mechfit.models.settings import Settings
+from mechfit.models.system import System
+from mechfit.nlp.functions import Array
+from mechfit.nlp.objectives import Region
+from mechfit.nlp.terms import Part, Terms
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """All that was asked of `estimate`. `model` is a private copy, or None in a fit that was loaded without one."""
+
+    model: Any
+    experiments: Mapping[str, Experiment]
+    parameters: Mapping[str, Parameter]
+    settings: Settings
+    errors: str = "constant"
+    hessian: str = "gauss_newton"
+
+
+class Problem:
+    """A question, compiled."""
+
+    def __init__(self, question: Question) -> None:
+        self.question, settings = question, question.settings
+        catalog = Catalog(question.model, settings.time)
+        self.parameters = catalog.expand(question.parameters, "parameters")
+        values = catalog.expand(settings.values, "values")
+        self.settings = replace(settings, values={q.name: v for q, v in values.items() if q not in self.parameters})
+        """A value of a parameter is only its start, so it is not among these."""
+        free = {quantity: parameter.log for quantity, parameter in self.parameters.items()}
+        self.system = system = System(catalog, question.experiments, free, self.settings, fitting=True)
+        self.samples = samples = system.samples
+        if not len(samples):
+            raise DataError("There are no measurements after the start, and no parameter affects those at it.")
+        self.order = np.lexsort((samples.response, samples.row, samples.experiment))
+        """The samples as the tables have them."""
+        self.layout = Layout(system, self.parameters, values)
+        if question.errors == "log" and (wrong := samples.measured <= 0).any():
+            raise DataError(f"errors='log' needs positive measurements, and {self.describe(int(wrong.argmax()))} is {samples.measured[wrong][0]:g}.")
+        self.collocation = Collocation(system, self.layout.slots, logarithms=question.errors == "log")
+        self.weights: Array = np.sqrt(samples.weight) / np.where(np.isnan(samples.sigma), 1.0, samples.sigma)
+        """What multiplies each residual."""
+        self.sigma_is_known = not np.isnan(samples.sigma).any()
+        if not self.sigma_is_known and not np.isnan(samples.sigma).all():
+            system.doubts.append(
+                f"Some measurements have a sigma, and others have none, such as {self.describe(int(np.isnan(samples.sigma).argmax()))}. "
+                "Those count as sigma = 1, and all are taken as relative: the covariance is rescaled."
+            )
+        self.limit_names: list[str] = []
+        self.region = self._region()
+
+    def describe(self, sample: int) -> str:
+        samples = self.samples
+        place = self.system.sheets[samples.experiment[sample]].place(samples.row[sample])
+        return f"'{samples.responses[samples.response[sample]]}' in {place}"
+
+    def _region(self) -> Region:
+        equations, collocation = self.system.equations, self.collocation
+        structure, parts, is_equality = equations.structure, [], []
+        for relations, is_equation in ((structure.relations.inequalities, False), (structure.among_inputs, True)):
+            for name, residual, _ in relations:
+                if not equations.is_among_parameters(residual):
+                    continue
+                function = equations.of_parameters(residual)
+                rows = np.hstack([collocation.slots, np.nan_to_num(collocation.start_data, nan=np.inf)])
+                distinct = np.unique(rows[:, function.used], axis=0, return_index=True)[1]
+                parts.append(Part(function, collocation.slots[distinct], collocation.start_data[distinct]))
+                self.limit_names += [name] * len(distinct)
+                is_equality += [is_equation] * len(distinct)
+        if sum(is_equality) > len(self.layout):
+            raise MismatchError("The model has more equations among its parameters than there are parameters.")
+        return Region(self.layout.lower, self.layout.upper, Terms(tuple(parts)), np.array(is_equality, bool))

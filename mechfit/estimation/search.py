@@ -1,0 +1,260 @@
+"""From a start to the solution: simulate, take condensed steps, refine the mesh, and let IPOPT finish."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from mechfit.errors import MismatchError, ModelError, SolveError, listing
+from mechfit.estimation.datastart import DataStart
+from mechfit.estimation.finish import Optimum, optimum_at, run_ipopt
+from mechfit.estimation.problem import Problem
+from mechfit.models.collocation import Solution
+from mechfit.models.marching import SMOOTH, solve_at
+from mechfit.models.mesh import Mesh
+from mechfit.models.refinement import refine
+from mechfit.nlp.condensed import Point, Task, descend
+from mechfit.nlp.functions import Array
+from mechfit.nlp.objectives import Region
+from mechfit.nlp.trajectory import Trajectory, solve_chain
+
+_MOST_STEPS = 2000
+_WILD = 1e3
+"""Predictions this many times the data's size say that the simulation has run away."""
+_UNSTABLE = 1e6
+"""A growth of small disturbances beyond which simulation cannot be trusted."""
+_SETTLED = 1e-6
+"""The share of the sum of squares that a Newton step may still promise to remove at a solution."""
+_DECADES = (1, 2, 3, 4.5, 6, 7.5, 9, 11, 13)
+
+
+class Meshed(NamedTuple):
+    """A condensed point, and the mesh that it is on."""
+
+    mesh: Mesh
+    point: Point
+
+
+class Search:
+    """One search for a minimum. `observe` sees each iterate, with the name of its stage."""
+
+    def __init__(self, problem: Problem, task: Task, observe: Callable[[str, Trajectory], None] = lambda *_: None) -> None:
+        self.problem, self.collocation, self.task, self.observe = problem, problem.collocation, task, observe
+        self.options = problem.settings.solver_options
+        self.steps_left = int(self.options.get("max_iter", _MOST_STEPS))
+        self.is_dynamic = bool(problem.system.equations.n_states)
+        self.data_start = DataStart(problem, task, lambda trajectory: observe("ipopt", trajectory))
+
+    def from_start(self, theta: Array, explore: bool = True) -> Optimum:
+        """The minimum that a start leads to. With `explore`, other ways are tried if the descent ends badly."""
+        try:
+            start = self._simulated(theta)
+            self._check(start.point)
+        except SolveError as failure:
+            if not self.is_dynamic:
+                raise
+            return self._from_data(theta, None, failure)
+        self.observe("start", start.point.trajectory)
+        if self.is_dynamic and np.linalg.norm(start.point.residual) > _WILD * self.task.misfit.data_norm:
+            return self._from_data(theta, start, None)
+        if not explore:
+            return self._finished(self._settled(start))
+        return self._from_simulation(theta, start, may_use_data=self.is_dynamic)
+
+    def _simulated(self, theta: Array) -> Meshed:
+        solution = solve_at(self.collocation, theta)
+        return Meshed(solution.mesh, Point(self.task, solution.trajectory))
+
+    def _check(self, point: Point) -> None:
+        problem = self.problem
+        if (wrong := ~np.isfinite(point.trajectory.outputs)).any():
+            message = f"The response {problem.describe(int(wrong.argmax()))} is NaN or infinite at the start values"
+            message += ", or not positive as errors='log' needs." if problem.question.errors == "log" else "."
+            raise (SolveError if self.is_dynamic else MismatchError)(f"{message} Check the starts and the inputs.")
+        if not point.is_smooth or point.cost == np.inf:
+            names = [label for label, ok in zip(problem.layout.labels, np.isfinite(point.jacobian).all(axis=0), strict=False) if not ok]
+            raise SolveError(f"The model overflows, or has no derivative, at the start of {listing(names or problem.layout.labels)}. Try another.")
+
+    def _from_data(self, theta: Array, start: Meshed | None, failure: SolveError | None) -> Optimum:
+        try:
+            found = self.data_start.solve(self.data_start.guess(theta))
+            if (stable := self._if_stable(found)) is None:
+                return self.data_start.refined(found)
+        except SolveError as error:
+            start = start or self._scanned(theta, None, np.ones(len(theta), bool))
+            if start is None:
+                raise SolveError(f"{failure} {error} Try other starts.") from None
+            stable = start
+        return self._from_simulation(theta, stable, may_use_data=False)
+
+    def _if_stable(self, found: Optimum) -> Meshed | None:
+        with suppress(SolveError, ModelError):
+            simulated = self._simulated(found.theta)
+            point = simulated.point
+            if point.cost < np.inf and point.is_smooth and point.trajectory.growth() <= _UNSTABLE:
+                return simulated
+        return None
+
+    def _from_simulation(self, theta: Array, start: Meshed, may_use_data: bool) -> Optimum:
+        best = self._descended(start, roughly=True)
+        if self._is_poor(best.point):
+            best = self._descended(best)
+            everything = np.ones(len(theta), bool)
+            others = [self._scanned(theta, start.point, everything)]
+            if may_use_data:
+                with suppress(SolveError):
+                    found = self.data_start.solve(self.data_start.guess(theta))
+                    others.append(self._if_stable(found))
+                    if others[-1] is None and found.point.cost < best.point.cost / 2:
+                        return self.data_start.refined(found)
+            for other in filter(None, others):
+                best = self._better(best, self._descended(other))
+        best = self._settled(best)
+        for _ in range(min(len(theta), 5)):
+            if (escape := self._off_plateau(theta, best.point)) is None:
+                break
+            best = self._settled(self._descended(escape, roughly=True))
+        return self._finished(best)
+
+    def near(self, solution: Solution, is_stable: bool) -> Optimum:
+        """The minimum near the solution of a similar task."""
+        if not is_stable:
+            return self.data_start.refined(self.data_start.solve(solution))
+        return self._finished(self._descended(Meshed(solution.mesh, Point(self.task, solution.trajectory))))
+
+    @staticmethod
+    def _better(old: Meshed, new: Meshed) -> Meshed:
+        return new if new.point.cost < old.point.cost - 1e-3 * old.point.yardstick**2 else old
+
+    def _is_poor(self, point: Point) -> bool:
+        """Whether the fit explains little, or leaves much that is plainly systematic."""
+        samples = self.problem.samples
+        residual, weights = point.residual[: len(samples)], self.problem.weights
+        means = np.bincount(samples.response, weights**2 * self.collocation.measured) / np.bincount(samples.response, weights**2)
+        spread = np.sum((weights * (self.collocation.measured - means[samples.response])) ** 2)
+        ordered = residual[np.lexsort((samples.time, samples.experiment, samples.response))]
+        is_systematic = ordered[1:] @ ordered[:-1] > 0.5 * residual @ residual
+        return bool(residual @ residual > (0.05 if is_systematic else 0.7) * spread)
+
+    def _off_plateau(self, start: Array, point: Point) -> Meshed | None:
+        """A better point, if parameters have no effect only because they are decades from their values."""
+        if not np.isfinite(point.second).all() or point.yardstick > np.linalg.norm(point.residual):
+            return None
+        lost = point.curvature.flat.any(axis=1) | (~point.held & (point.reach > 1e3 * point.sizes))
+        return self._scanned(np.where(lost, start, point.theta), point, lost) if lost.any() else None
+
+    def _scanned(self, theta: Array, rival: Point | None, movable: Array) -> Meshed | None:
+        """The best point that scaling some parameters by powers of ten reaches, if it beats the rival."""
+        best, least = None, np.inf if rival is None else rival.cost - 1e-3 * rival.yardstick**2
+        for trials in self._rays(theta, movable):
+            for trial in trials:
+                try:
+                    found = self._simulated(trial)
+                except (SolveError, ModelError):
+                    break
+                if found.point.cost < least and found.point.is_smooth:
+                    best, least = found, found.point.cost
+        return best
+
+    def _rays(self, theta: Array, movable: Array) -> Iterator[list[Array]]:
+        region, everything = self.task.region, np.arange(len(theta))
+        groups = [own for slots in self.problem.layout.slots.T if (own := np.isin(everything, slots) & movable).any()]
+        together = [np.any(groups, axis=0)] if len(groups) > 1 else []
+        for group in together + (groups if len(groups) <= 8 else []):
+            for sign in (-1, 1):
+                factors = 10.0 ** (sign * np.array(_DECADES))[:, None]
+                scaled = np.where(self.task.logarithmic, theta + np.log(factors), np.where(theta == 0, 1e-6, theta) * factors)
+                trials = np.clip(np.where(group, scaled, theta), region.lower, region.upper)
+                is_new = np.any(trials != np.vstack([theta, trials[:-1]]), axis=1)
+                yield [trial for trial in trials[is_new] if region.allows(trial)]
+
+    def _descended(self, start: Meshed, roughly: bool = False) -> Meshed:
+        mesh, point = start
+        if not point.task.region.allows(point.theta):  # IPOPT will bring it within the limits
+            region = Region(self.task.region.lower, self.task.region.upper)
+            point = Point(Task(self.task.misfit, region, self.task.typical, self.task.logarithmic), point.trajectory)
+        allowed = max(10 * SMOOTH, 3 * _roughness(point.trajectory))
+
+        def accepted(better: Point) -> Point:
+            nonlocal mesh, allowed
+            self.steps_left -= 1
+            if self.collocation.fixed is None and _roughness(better.trajectory) > allowed:
+                with suppress(SolveError, ModelError):
+                    solution = solve_at(self.collocation, better.theta)
+                    if (fresh := better.on(solution.trajectory)).cost < np.inf and fresh.is_smooth:
+                        mesh, better = solution.mesh, fresh
+                allowed = max(10 * SMOOTH, 3 * _roughness(better.trajectory))
+            self.observe("condensed", better.trajectory)
+            return better
+
+        point = descend(point, max(self.steps_left, 0), accepted, roughly=roughly)
+        return Meshed(mesh, point if point.task is self.task else Point(self.task, point.trajectory))
+
+    def _settled(self, found: Meshed) -> Meshed:
+        """Descend all the way, on a mesh that meets the tolerance."""
+        if self.is_dynamic and self.collocation.fixed is None and found.point.trajectory.growth() <= _UNSTABLE:
+            with suppress(SolveError, ModelError):
+                solution = Solution(found.mesh, found.point.trajectory)
+                if len(found.mesh) > 2 * len(self.collocation.coarsest):  # it may be left over from a stiff start
+                    solution = solve_at(self.collocation, found.point.theta)
+                solution = refine(self.collocation, solution)
+                if (point := found.point.on(solution.trajectory)).cost < np.inf and point.is_smooth:
+                    found = Meshed(solution.mesh, point)
+        return self._descended(found)
+
+    def _finished(self, found: Meshed) -> Optimum:
+        if self.is_dynamic and found.point.trajectory.growth() > _UNSTABLE:
+            return self.near(Solution(found.mesh, found.point.trajectory), is_stable=False)
+        for _ in range(8):
+            found = self._by_ipopt(found)
+            solution = refine(self.collocation, Solution(found.mesh, found.point.trajectory))
+            if solution.mesh is found.mesh:
+                break
+            found = Meshed(solution.mesh, found.point.on(solution.trajectory))
+            found = found if len(self.task.region.limits) else self._descended(found)
+        else:
+            raise SolveError("The estimates keep changing as the mesh is refined. The model may not be smooth.")
+        point = found.point
+        if not (point.is_smooth and np.isfinite(point.second).all()):
+            raise self._failure(point, "the model has no second derivative there")
+        optimum = optimum_at(point, solution)
+        if not optimum.curvature.is_minimum:
+            raise self._failure(point, "that is a saddle point and not a minimum")
+        if optimum.curvature.newton_step()[1] > _SETTLED * point.yardstick**2:
+            raise self._failure(point, "the sum of squares is still falling")
+        return optimum
+
+    def _by_ipopt(self, found: Meshed) -> Meshed:
+        """On a ridge the gradient never vanishes, so a second attempt asks less of it."""
+        has_limits = bool(len(self.task.region.limits))
+        for options in ({"max_iter": 300 if has_limits else 30}, {"max_iter": 300, "tol": 1e-6, "acceptable_tol": 1e-5}):
+            point = found.point
+            trajectory, outcome = run_ipopt(point, {**options, **self.options}, lambda at: self.observe("ipopt", at))
+            if trajectory is not point.trajectory:
+                trajectory, converged = solve_chain(trajectory.chain, trajectory.theta, trajectory.unknowns)
+                moved = point.on(trajectory)
+                is_better = moved.cost <= point.cost + 1e-8 * point.yardstick**2 or not self.task.region.allows(point.theta)
+                if not (converged.all() and is_better and moved.is_smooth):
+                    continue
+                found = Meshed(found.mesh, moved)
+                if not outcome.solved and not has_limits:
+                    found = self._descended(found)
+            if outcome.solved:
+                return found
+        raise self._failure(found.point, f"IPOPT reports: {outcome.message.rstrip('.')}" if not outcome.solved else "IPOPT strays from it")
+
+    def _failure(self, point: Point, reason: str) -> SolveError:
+        layout = self.problem.layout
+        values = [f"{label} = {value:.4g}" for label, value in zip(layout.labels, layout.to_values(point.theta), strict=True)]
+        return SolveError(
+            f"The fit did not converge. It stopped at {', '.join(values[:8])}{', …' * (len(values) > 8)}, but {reason}. "
+            "Try other starts or starts=20, add bounds, and smooth any kink in the model."
+        )
+
+
+def _roughness(trajectory: Trajectory) -> float:
+    """The highest Legendre mode of any state in any element, relative to the state's size."""
+    chain, n = trajectory.chain, trajectory.chain.scheme.n_states
+    modes = chain.scheme.roughness(trajectory.unknowns[chain.before], trajectory.unknowns[chain.nodes])
+    return float((modes / (trajectory.scales[chain.segment_of_element] + 1e-300))[:, :n].max(initial=0.0))

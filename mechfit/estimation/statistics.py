@@ -1,0 +1,140 @@
+"""From a solved NLP to a `Fit`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mechfit.errors import listing
+from mechfit.estimation.combinations import describe_flat
+from mechfit.estimation.fit import Fit
+from mechfit.estimation.problem import Problem
+from mechfit.estimation.solving import Answer
+from mechfit.models.checks import doubts_about
+from mechfit.models.refinement import report
+from mechfit.nlp.functions import Array
+from mechfit.nlp.trajectory import Trajectory
+
+
+class History:
+    """Collects the iterates of a search."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._rows: list[list[Any]] = []
+
+    def __call__(self, stage: str, trajectory: Trajectory) -> None:
+        problem = self.problem
+        residual = problem.weights * (trajectory.outputs - problem.collocation.measured)
+        self._rows.append([stage, float(residual @ residual), *problem.layout.to_values(trajectory.theta)])
+
+    def frame(self) -> pd.DataFrame:
+        return pd.DataFrame(self._rows, columns=["stage", "rss", *self.problem.layout.labels]).rename_axis("iteration")
+
+
+def as_fit(answer: Answer, history: History) -> Fit:
+    problem, optimum, noise, dof = answer.problem, answer.optimum, answer.noise, answer.dof
+    layout, curvature, system = problem.layout, optimum.curvature, problem.system
+    labels, count, values = layout.labels, len(layout), layout.to_values(optimum.theta)
+    history("solution", optimum.solution.trajectory)
+    mesh = report(problem.collocation, optimum.solution)
+    doubts = [*system.doubts, *noise.doubts, *mesh.doubts(), *doubts_about(problem.collocation, optimum.solution)]
+
+    exact = problem.question.hessian == "exact"
+    if curvature.gauss_newton_is_singular and not exact:
+        exact = True
+        doubts.append(
+            "The Gauss–Newton matrix is singular here and the exact reduced Hessian is not, as when the model is "
+            "symmetric in two parameters. The covariance is therefore the exact one."
+        )
+    slopes = np.where(layout.logarithmic, values, 1.0)[:, None]
+    root = slopes * noise.covariance_root(curvature, answer.values, dof, exact)[:count]
+    relative = curvature.flat[:count] / curvature.sizes[:count, None]
+    flat = (slopes * curvature.flat[:count] / (np.linalg.norm(relative, axis=0) + 1e-300))[:, relative.any(axis=0)]
+    on_bound, is_lost = optimum.on_bound[:count], flat.any(axis=1)
+    covariance = root @ root.T
+    covariance[on_bound | is_lost] = covariance[:, on_bound | is_lost] = np.nan
+    covariance[is_lost, is_lost] = np.inf
+    errors = np.sqrt(np.diag(covariance))
+    doubts += describe_flat(labels, values, flat)
+    if dof <= 0 and not noise.is_known:
+        doubts.append("There are no more measurements than parameters, so the noise and the standard errors are unknown.")
+
+    residuals = _residuals(answer)
+    rss, weights = float(np.sum(residuals["weighted"].to_numpy() ** 2)), problem.weights**2
+    doubts += _misfit(answer, rss, total := float(weights @ (noise.measured - weights @ noise.measured / weights.sum()) ** 2))
+    parameters = {quantity.name: parameter for quantity, parameter in problem.parameters.items()}
+    fit = Fit(
+        warnings=tuple(doubts),
+        estimates=pd.Series(values, labels, name="estimate"),
+        std_errors=pd.Series(errors, labels, name="std_error"),
+        covariance=pd.DataFrame(covariance, labels, labels),
+        correlation=pd.DataFrame(_correlation(covariance, root), labels, labels),
+        residuals=residuals,
+        history=history.frame(),
+        rss=rss,
+        total_squares=total,
+        log_likelihood=noise.log_likelihood(answer.values),
+        n_parameters=answer.n_parameters,
+        dof=dof,
+        active_bounds=[label for label, is_on in zip(labels, on_bound, strict=True) if is_on],
+        active_constraints=list(dict.fromkeys(n for n, is_on in zip(problem.limit_names, optimum.active, strict=True) if is_on)),
+        noise=pd.Series(noise.estimates(answer.values, dof), dtype=float),
+        sigma_is_known=noise.is_known,
+        hessian="exact" if exact else "gauss_newton",
+        mesh=mesh,
+        units={name: unit for sheet in system.sheets for name, unit in sheet.units.items()},
+        question=replace(problem.question, parameters=parameters, settings=problem.settings),
+        _root=root,
+        _flat=flat,
+        _stated={sheet.name: {q.name: v for q, v in own.items()} for sheet, own in zip(system.sheets, system.stated, strict=True)},
+    )
+    vars(fit)["_answer"] = answer
+    return fit
+
+
+def _correlation(covariance: Array, root: Array) -> Array:
+    unit = root / np.linalg.norm(root, axis=1, keepdims=True)
+    return np.where(np.isfinite(covariance), np.clip(unit @ unit.T, -1, 1), np.nan)
+
+
+def _misfit(answer: Answer, rss: float, total: float) -> list[str]:
+    from scipy.special import chdtrc
+
+    samples, dof = answer.problem.samples, answer.dof
+    if answer.problem.question.errors == "huber":
+        return []
+    if answer.noise.is_known and answer.problem.question.errors != "ar1":
+        if dof > 0 and rss > 2 * dof and chdtrc(dof, rss) < 1e-6:
+            return [
+                f"The residuals are {np.sqrt(rss / dof):.3g} times as large as sigma allows, so the standard errors "
+                "are too small. The model, or sigma, is wrong."
+            ]
+    elif rss > 2 * total and rss > 1e-12 * answer.optimum.task.misfit.data_norm**2 and len(samples) > 4:
+        return [
+            f"The model fits {listing(samples.responses)} far worse than a constant would. This may be a local "
+            "minimum: try other starts, or starts=20."
+        ]
+    return []
+
+
+def _residuals(answer: Answer) -> pd.DataFrame:
+    problem, outputs = answer.problem, answer.optimum.solution.trajectory.outputs
+    system, samples = problem.system, problem.samples
+    columns: dict[str, Any] = {"experiment": np.array([sheet.name for sheet in system.sheets])[samples.experiment]}
+    if system.catalog.time_name is not None:
+        columns[system.catalog.time_name] = samples.time
+    predicted = np.exp(outputs) if problem.question.errors == "log" else outputs
+    rows = np.concatenate([sheet.rows for sheet in system.sheets])
+    offsets = np.cumsum([0, *(len(sheet.rows) for sheet in system.sheets)])
+    columns |= {
+        "row": rows[offsets[samples.experiment] + samples.row],
+        "response": np.array([quantity.name for quantity in samples.responses])[samples.response],
+        "measured": samples.measured,
+        "predicted": predicted,
+        "residual": samples.measured - predicted,
+        "weight": problem.weights**2,
+        "weighted": -answer.noise.deviations(outputs),
+    }
+    return pd.DataFrame({name: values[problem.order] for name, values in columns.items()})

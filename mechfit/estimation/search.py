@@ -20,6 +20,7 @@ from mechfit.nlp.objectives import Region
 from mechfit.nlp.trajectory import Trajectory, solve_chain
 
 _MOST_STEPS = 2000
+_PROBE_STEPS = 150
 _WILD = 1e3
 """Predictions this many times the data's size say that the simulation has run away."""
 _UNSTABLE = 1e6
@@ -62,8 +63,8 @@ class Search:
             return self._finished(self._settled(start))
         return self._from_simulation(theta, start, may_use_data=self.is_dynamic)
 
-    def _simulated(self, theta: Array) -> Meshed:
-        solution = solve_at(self.collocation, theta)
+    def _simulated(self, theta: Array, is_probe: bool = False) -> Meshed:
+        solution = solve_at(self.collocation, theta, _PROBE_STEPS) if is_probe else solve_at(self.collocation, theta)
         return Meshed(solution.mesh, Point(self.task, solution.trajectory))
 
     def _check(self, point: Point) -> None:
@@ -100,16 +101,15 @@ class Search:
         best = self._descended(start, roughly=True)
         if self._is_poor(best.point):
             best = self._descended(best)
-            everything = np.ones(len(theta), bool)
-            others = [self._scanned(theta, start.point, everything)]
-            if may_use_data:
-                with suppress(SolveError):
-                    found = self.data_start.solve(self.data_start.guess(theta))
-                    others.append(self._if_stable(found))
-                    if others[-1] is None and found.point.cost < best.point.cost / 2:
-                        return self.data_start.refined(found)
-            for other in filter(None, others):
-                best = self._better(best, self._descended(other))
+        if may_use_data and self._is_poor(best.point):
+            with suppress(SolveError):
+                found = self.data_start.solve(self.data_start.guess(theta))
+                if (stable := self._if_stable(found)) is not None:
+                    best = self._better(best, self._descended(stable))
+                elif found.point.cost < best.point.cost / 2:
+                    return self.data_start.refined(found)
+        if self._is_poor(best.point) and (scaled := self._scanned(theta, start.point, np.ones(len(theta), bool))):
+            best = self._better(best, self._descended(scaled))
         best = self._settled(best)
         for _ in range(min(len(theta), 5)):
             if (escape := self._off_plateau(theta, best.point)) is None:
@@ -150,7 +150,7 @@ class Search:
         for trials in self._rays(theta, movable):
             for trial in trials:
                 try:
-                    found = self._simulated(trial)
+                    found = self._simulated(trial, is_probe=True)
                 except (SolveError, ModelError):
                     break
                 if found.point.cost < least and found.point.is_smooth:

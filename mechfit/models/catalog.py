@@ -120,7 +120,7 @@ class Catalog:
         if order != len(component.get_continuousset_list()):
             return  # its own discretisation equations define it
         state = component.get_state_var()
-        lower = state if order == 1 else state._derivative.get((self.time_set,) * (order - 1), lambda: None)()
+        lower = state if order == 1 else self._derivative_of(state, order - 1)
         if lower is None:
             raise ModelError(
                 f"'{derivative.name}' is a derivative of order {order}. Declare the DerivativeVar of each "
@@ -130,6 +130,14 @@ class Catalog:
         below = self.by_path.get(self.tree.locate(lower[key])[0])
         if below is not None:
             below.derivative, derivative.antiderivative = derivative, below
+
+    def _derivative_of(self, state: Any, order: int) -> Any:
+        for quantity in self.by_path.values():
+            if isinstance(other := quantity.component, DerivativeVar) and other.get_state_var() is state:
+                axes = other.get_continuousset_list()
+                if len(axes) == order and all(axis is self.time_set for axis in axes):
+                    return other
+        return None
 
     @property
     def names(self) -> list[str]:

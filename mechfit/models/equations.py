@@ -159,6 +159,14 @@ class Equations:
         return self.function(column(timed))
 
     @cached_property
+    def state_switches(self) -> PointFunction:
+        """Functions of the unknowns that change sign where the rates may jump."""
+        structure = self.structure
+        jumps = [jump for solved in structure.solved for jump in self.tracer.features[solved.relation.name].jumps]
+        reduced = [structure.reduced(switch) for switch, _ in jumps if self.is_known(switch)]
+        return self.function(column(s for s in reduced if _uses(s, column([structure.unknowns, self._named]))))
+
+    @cached_property
     def uses_time(self) -> bool:
         timed = column([self.tracer.time, *(rule.symbols for rule in self.tracer.pointwise)])
         return bool(self.width) and ca.depends_on(self.structure.rates, timed)

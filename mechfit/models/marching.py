@@ -19,11 +19,11 @@ SMOOTH = 3e-3
 """The highest Legendre mode that a step may have, relative to the size of its unknown."""
 
 
-def solve_at(collocation: Collocation, theta: Array) -> Solution:
+def solve_at(collocation: Collocation, theta: Array, most_steps: int = MOST_ELEMENTS // 4) -> Solution:
     """Solve the equations on a mesh that resolves the solution, though not yet to any tolerance."""
     schedule, started = collocation.schedule, solve_starts(collocation, theta)
     for stops in (schedule.phases, schedule.knots):
-        path = _March(collocation, theta, started, stops).run()
+        path = _March(collocation, theta, started, stops).run(most_steps)
         mesh = collocation.fixed
         if mesh is None:
             mesh = path.mesh if stops is schedule.knots else collocation.coarsest.as_dense_as(path.mesh)
@@ -48,11 +48,11 @@ class _March:
         self.floor = np.zeros(self.values.shape)
         self.refusals = np.zeros(schedule.size, int)
 
-    def run(self) -> Path:
+    def run(self, most_steps: int) -> Path:
         schedule = self.schedule
         none = np.zeros(0)
         steps = [(none.astype(int), none, none, np.zeros((0, POINTS, self.scheme.width)))]
-        allowed = MOST_ELEMENTS // 4 + 20 * np.bincount(self.stops.real.astype(int)).max()
+        allowed = most_steps + 20 * np.bincount(self.stops.real.astype(int)).max()
         while len(some := np.flatnonzero(self.time < schedule.end)):
             steps.append(self._advance(some))
             least = np.maximum(16 * np.spacing(np.abs(self.time[some])), 1e-30 * self.horizon[some])

@@ -5,7 +5,7 @@ from enum import Enum
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.core.base.component_namer import index_repr
+from pyomo.core.base.component_namer import name_repr
 
 
 class _Open(Enum):
@@ -20,7 +20,7 @@ Path = tuple[tuple[str, tuple[Any, ...]], ...]
 def name_of(path: Path) -> str:
     """The Pyomo name, without the time."""
     kept = [(name, tuple(i for i in index if i is not TIME)) for name, index in path]
-    return ".".join(name + (index_repr(index) if index else "") for name, index in kept)
+    return ".".join(name + (f"[{','.join(map(name_repr, index))}]" if index else "") for name, index in kept)
 
 
 def is_timed(path: Path) -> bool:

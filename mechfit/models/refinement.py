@@ -102,6 +102,21 @@ class _Comparison:
         self.errors = relative_errors(collocation, solution.trajectory.outputs, self.fine)
         self.worst = np.where(self.converged, 0.0, np.inf)
         np.maximum.at(self.worst, trajectory.chain.output_segments, np.abs(self.errors))
+        self.jumps = self._jumps()
+        np.maximum.at(self.worst, solution.mesh.segment, self.jumps)
+
+    def _jumps(self) -> Array:
+        """What a jump in the rates can cost in each element. Halving the element may not show it."""
+        trajectory, switches = self.solution.trajectory, self.collocation.equations.state_switches
+        chain, n = trajectory.chain, trajectory.chain.scheme.n_states
+        errors = np.zeros(len(chain.lengths))
+        if switches.size and not self.collocation.system.fitting:
+            points = np.column_stack([chain.before, chain.nodes])
+            sides = (switches(trajectory.arguments) > 0)[points]
+            spread = np.ptp(chain.rates(trajectory.arguments)[points][:, :, :n], axis=1)
+            change = chain.lengths[:, None] * spread / (trajectory.scales[chain.segment_of_element, :n] + 1e-300)
+            errors = np.where((sides != sides[:, :1]).any(axis=(1, 2)), np.nan_to_num(change).max(axis=1), 0.0)
+        return errors
 
     @cached_property
     def derivatives_agree(self) -> bool:
@@ -128,7 +143,8 @@ class _Comparison:
         fair = total * (tolerance / self.worst) / self.solution.trajectory.chain.counts
         threshold = np.clip(fair, 1e-3 * largest, largest / 2)
         is_lost = ~np.isfinite(total) | (self.worst >= 1)
-        return 1 + ((self.worst > tolerance)[mesh.segment] & (is_lost[mesh.segment] | (share >= threshold[mesh.segment])))
+        marked = (self.worst > tolerance)[mesh.segment] & (is_lost[mesh.segment] | (share >= threshold[mesh.segment]))
+        return np.where(self.jumps > tolerance, 8, 1 + marked)
 
 
 def refine(collocation: Collocation, solution: Solution) -> Solution:

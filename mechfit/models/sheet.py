@@ -121,7 +121,7 @@ class Sheet:
                 condition = self._converted(value, self._numbers(value)[self.rows], quantity)
             elif isinstance(value, pd.Series):
                 condition = Profile(value.index.to_numpy(float), value.to_numpy(float))
-            if (column := self.columns.pop(quantity, None)) is not None and (
+            if not quantity.derivative and (column := self.columns.pop(quantity, None)) is not None and (
                 isinstance(condition, Profile) or np.any((column != condition) & ~np.isnan(column))
             ):
                 raise DataError(

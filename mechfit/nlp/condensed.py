@@ -22,6 +22,7 @@ from mechfit.nlp.trajectory import Trajectory
 _FIRST_RADIUS, _LARGEST_RADIUS, _SMALLEST_RADIUS = 0.5, 2.0, 1e-13
 _SLOW = 1e-3
 """The relative gain of a step below which Newton's method is worth its cost."""
+_SLOWEST = 1e-9
 _PRECISION = 1e-10
 """How large a part of the residuals a step may still promise to remove."""
 
@@ -256,6 +257,10 @@ def descend(point: Point, steps: int, accepted: Callable[[Point], Point], *, rou
             better, radius = _marquardt(point, radius)
         if better is None and not near:
             better, done = _newton(point)
+        if done and point.curvature.flat.size:  # a ridge may still fall away slowly
+            further, radius = _marquardt(better or point, radius)
+            if further and further.cost < point.cost - _SLOWEST * point.squares:
+                better, done = further, False
         if better is None:
             break
         gain = (point.cost - better.cost) / point.squares

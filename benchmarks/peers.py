@@ -1,0 +1,25 @@
+"""What the benchmarks share: timing side by side, and the table that they print."""
+
+import resource
+import time
+
+import numpy as np
+
+
+def race(title, contenders, repeats=3, agree=1e-4):
+    """Time each contender, best of `repeats`, interleaved. The first is mechfit; all must give its answer."""
+    best, answers = dict.fromkeys(contenders, np.inf), {}
+    for _ in range(repeats):
+        for name, run in contenders.items():
+            begun = time.perf_counter()
+            answers[name] = np.asarray(run(), float)
+            best[name] = min(best[name], time.perf_counter() - begun)
+    ours = next(iter(contenders))
+    print(f"\n{title}")
+    for name, seconds in best.items():
+        gap = np.abs(answers[name] / answers[ours] - 1).max()
+        print(f"  {name:38s} {seconds:8.3f} s  {seconds / best[ours]:6.1f} x   answers differ by {gap:.0e}")
+        if agree is not None and gap > agree:
+            raise SystemExit(f"{name} does not give the same answer: {answers[name]} against {answers[ours]}")
+    print(f"  peak memory of the process so far: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")
+    return best

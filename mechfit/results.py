@@ -91,7 +91,10 @@ class Result:
     def _repr_html_(self) -> str:
         parts = [f"<p><b>{html.escape(self.headline())}</b></p>"]
         parts += [f"<p><b>Warning:</b> {html.escape(warning)}</p>" for warning in self.warnings]
-        parts += [b.html() if isinstance(b, Table) else f"<p>{html.escape(b)}</p>".replace("\n", "<br>") for b in self.blocks()]
+        parts += [
+            b.html() if isinstance(b, Table) else f"<p>{html.escape(b)}</p>".replace("\n", "<br>")
+            for b in self.blocks()
+        ]
         return f"<div>{''.join(parts)}</div>"
 
     def announce(self) -> None:
@@ -100,4 +103,6 @@ class Result:
 
 
 def _wrapped(text: str) -> str:
-    return "\n".join(textwrap.fill(line, _WIDTH, break_on_hyphens=False, break_long_words=False) for line in text.split("\n"))
+    return "\n".join(
+        textwrap.fill(line, _WIDTH, break_on_hyphens=False, break_long_words=False) for line in text.split("\n")
+    )

@@ -69,7 +69,9 @@ def series_data(k1=0.7, k2=0.2, a0=1.0, noise=0.02, seed=0, times=range(1, 10)):
     """Synthetic measurements of A and B."""
     random, t = np.random.default_rng(seed), np.array(times, float)
     a, b = series_exact(t, k1, k2, a0)
-    return pd.DataFrame({"t": t, "A": a + noise * random.normal(size=len(t)), "B": b + noise * random.normal(size=len(t))})
+    return pd.DataFrame(
+        {"t": t, "A": a + noise * random.normal(size=len(t)), "B": b + noise * random.normal(size=len(t))}
+    )
 
 
 def batch(data=None, **options):

@@ -73,7 +73,11 @@ def test_local_initial_values_that_are_also_measured():
     fit = mf.estimate(decay(), runs, {"k": 1, "A": mf.Parameter(local=True)})
     assert list(fit.estimates.index) == ["k", "A@run1", "A@run2"]
     assert fit.dof == 15
-    assert_agrees(fit, lambda p: np.concatenate([a * np.exp(-p[0] * d.t) - d.A for a, d in zip(p[1:], tables, strict=True)]), [1, 1, 1])
+    assert_agrees(
+        fit,
+        lambda p: np.concatenate([a * np.exp(-p[0] * d.t) - d.A for a, d in zip(p[1:], tables, strict=True)]),
+        [1, 1, 1],
+    )
     assert fit.predict(runs[1]).A[0] == pytest.approx(fit.estimates["A@run2"])
     assert fit.predict(runs[1]).A_se[0] == pytest.approx(fit.std_errors["A@run2"])
     assert fit.predict(mf.Experiment(times=[0], initial={"A": 5})).A[0] == 5
@@ -112,7 +116,9 @@ def test_log_scaling_changes_nothing_in_the_result():
 @pytest.mark.parametrize("sigma", [0.3, None])
 def test_a_prior_gives_the_conjugate_posterior(log, sigma):
     y = 2 + 3 * X + 0.3 * NOISE
-    fit = mf.estimate(line(), mf.Experiment({"x": X, "y": y}, sigma=sigma), {"a": mf.Parameter(prior=(1.5, 0.2), log=log), "b": 1})
+    fit = mf.estimate(
+        line(), mf.Experiment({"x": X, "y": y}, sigma=sigma), {"a": mf.Parameter(prior=(1.5, 0.2), log=log), "b": 1}
+    )
     design, noise = np.column_stack([X**0, X]), sigma or fit.sigma
     covariance = np.linalg.inv(design.T @ design / noise**2 + np.diag([25, 0]))
     assert list(fit.estimates) == pytest.approx(covariance @ (design.T @ y / noise**2 + [37.5, 0]))
@@ -129,7 +135,9 @@ def test_the_exact_hessian():
         return np.sum(series_residual(data, *p) ** 2) / 2
 
     p = fit.estimates.to_numpy()
-    hessian = [[(half(p + a + b) - half(p + a - b) - half(p - a + b) + half(p - a - b)) / 4e-8 for a in steps] for b in steps]
+    hessian = [
+        [(half(p + a + b) - half(p + a - b) - half(p - a + b) + half(p - a - b)) / 4e-8 for a in steps] for b in steps
+    ]
     assert fit.covariance.to_numpy() == pytest.approx(fit.rss / 16 * np.linalg.inv(hessian), rel=1e-4)
 
 
@@ -190,7 +198,11 @@ def test_a_parameter_that_has_no_effect():
 def test_a_ridge_is_a_fit_with_a_warning():
     y = 0.5 * X + 0.02 * X**2
     with pytest.warns(mf.MechfitWarning, match="only v / K"):
-        fit = mf.estimate(explicit(lambda m: m.v * m.x / (m.K + m.x), v=1, K=1), mf.Experiment({"x": X, "y": y}), {"v": 1, "K": mf.Parameter(bounds=(0, None))})
+        fit = mf.estimate(
+            explicit(lambda m: m.v * m.x / (m.K + m.x), v=1, K=1),
+            mf.Experiment({"x": X, "y": y}),
+            {"v": 1, "K": mf.Parameter(bounds=(0, None))},
+        )
     assert fit.rss == pytest.approx(y @ y - (X @ y) ** 2 / (X @ X), rel=1e-5)
     assert fit.dof == 11
 
@@ -246,8 +258,12 @@ def test_stiff_kinetics_over_nine_decades(log):
         return [flows[2] - flows[0], flows[0] - flows[1] - flows[2], flows[1]]
 
     y = solve_ivp(peer, (0, 1e5), [1, 0, 0], "LSODA", times, rtol=1e-12, atol=1e-18).y
-    data = mf.Experiment({"t": times, **dict(zip("abc", y, strict=True))}, initial={"a": 1, "b": 0, "c": 0}, weights={"b": 1e8})
-    fit = mf.estimate(ode(rates, k1=0.4, k2=1e6, k3=1e3), data, dict.fromkeys(["k1", "k2", "k3"], mf.Parameter(log=log)))
+    data = mf.Experiment(
+        {"t": times, **dict(zip("abc", y, strict=True))}, initial={"a": 1, "b": 0, "c": 0}, weights={"b": 1e8}
+    )
+    fit = mf.estimate(
+        ode(rates, k1=0.4, k2=1e6, k3=1e3), data, dict.fromkeys(["k1", "k2", "k3"], mf.Parameter(log=log))
+    )
     assert list(fit.estimates) == pytest.approx(truth, rel=1e-5)
 
 
@@ -273,7 +289,9 @@ def test_a_start_at_which_the_model_explodes():
 def test_an_oscillator_from_a_start_with_the_wrong_period():
     rates = {"x": lambda m, t: m.x[t] * (m.a - m.b * m.y[t]), "y": lambda m, t: m.y[t] * (m.c * m.x[t] - m.d)}
     times = np.linspace(0.5, 20, 40)
-    x, y = solve_ivp(lambda _, s: [s[0] * (1.5 - s[1]), s[1] * (s[0] - 3)], (0, 20), [2, 1], t_eval=times, rtol=1e-11, atol=1e-12).y
+    x, y = solve_ivp(
+        lambda _, s: [s[0] * (1.5 - s[1]), s[1] * (s[0] - 3)], (0, 20), [2, 1], t_eval=times, rtol=1e-11, atol=1e-12
+    ).y
     data = mf.Experiment({"t": times, "x": x, "y": y}, initial={"x": 2, "y": 1})
     fit = mf.estimate(ode(rates, a=0.5, b=0.5, c=0.5, d=0.5), data, ["a", "b", "c", "d"])
     assert list(fit.estimates) == pytest.approx([1.5, 1, 1, 3], rel=1e-5)
@@ -292,7 +310,9 @@ def test_an_implicit_algebraic_model():
     m.c = pyo.Var(bounds=(0, 1))
     m.balance = pyo.Constraint(expr=1 - m.c == m.k * m.x * m.c**2)
     c = 2 / (1 + np.sqrt(1 + 2 * X)) + 0.01 * NOISE
-    assert_agrees(mf.estimate(m, mf.Experiment({"x": X, "c": c}), ["k"]), lambda p: 2 / (1 + np.sqrt(1 + 4 * p[0] * X)) - c, [1])
+    assert_agrees(
+        mf.estimate(m, mf.Experiment({"x": X, "c": c}), ["k"]), lambda p: 2 / (1 + np.sqrt(1 + 4 * p[0] * X)) - c, [1]
+    )
 
 
 def test_a_dae_with_an_equilibrium():
@@ -304,10 +324,16 @@ def test_a_dae_with_an_equilibrium():
 
     def free(p):
         start = 2 / (1 + np.sqrt(1 + 4 * p[1]))
-        return solve_ivp(lambda _, f: -p[0] * f / (1 + 2 * p[1] * f), (0, 4), [start], t_eval=X, rtol=1e-12, atol=1e-14).y[0]
+        return solve_ivp(
+            lambda _, f: -p[0] * f / (1 + 2 * p[1] * f), (0, 4), [start], t_eval=X, rtol=1e-12, atol=1e-14
+        ).y[0]
 
     y = free([0.8, 3]) + 0.003 * NOISE
-    assert_agrees(mf.estimate(m, mf.Experiment({"t": X, "free": y}, initial={"total": 1}), ["k", "K"]), lambda p: free(p) - y, [1, 1])
+    assert_agrees(
+        mf.estimate(m, mf.Experiment({"t": X, "free": y}, initial={"total": 1}), ["k", "K"]),
+        lambda p: free(p) - y,
+        [1, 1],
+    )
 
 
 def test_predictions_and_their_standard_errors():

@@ -37,7 +37,14 @@ def test_the_guides_report_to_every_printed_digit():
     assert rounded(fit.std_errors, 3) == [0.432e-1, 0.270e-2, 0.969e-2, 0.230e-2]
     assert list((100 * fit.std_errors / fit.estimates).round(1)) == [5.7, 43.1, 4.7, 53.1]
     assert list((fit.estimates / fit.std_errors).round(1)) == [17.5, 2.3, 21.1, 1.9]
-    assert list(fit.correlation.to_numpy()[np.tril_indices(4, -1)].round(3)) == [0.303, -0.079, -0.049, -0.048, -0.067, 0.143]
+    assert list(fit.correlation.to_numpy()[np.tril_indices(4, -1)].round(3)) == [
+        0.303,
+        -0.079,
+        -0.049,
+        -0.048,
+        -0.067,
+        0.143,
+    ]
     assert list(fit.correlation_eigenvalues.round(3)) == [1.369, 1.077, 0.861, 0.693]
     assert fit.dof == 32
     assert fit.mesh.error <= 1e-6
@@ -113,7 +120,10 @@ def nist(name):
     params(m, **dict.fromkeys(names + inputs, 1.0))
     scope = {"exp": pyo.exp, "cos": pyo.cos, "sin": pyo.sin, "arctan": pyo.atan, "pi": np.pi}
     m.y = pyo.Expression(expr=eval(formula, scope | {key: m.component(key) for key in names + inputs}))
-    columns = {"y": np.log(data[:, 0]) if name == "Nelson" else data[:, 0], **dict(zip(inputs, data.T[1:], strict=True))}
+    columns = {
+        "y": np.log(data[:, 0]) if name == "Nelson" else data[:, 0],
+        **dict(zip(inputs, data.T[1:], strict=True)),
+    }
     return m, mf.Experiment(columns), pd.DataFrame(table, names, ["start 1", "start 2", "value", "error"])
 
 

@@ -121,7 +121,10 @@ def test_the_log_of_a_state_that_decays_through_many_decades():
         (lambda m, t: 1 if t < 2.5 else -1, lambda t: 2.5 - abs(t - 2.5)),
         (lambda m, t: pyo.Expr_if(t <= m.k, 1, 0), lambda t: np.minimum(t, 3.3)),
         (lambda m, t: float(int(t) == 4), lambda t: np.clip(t - 4, 0, 1)),
-        (lambda m, t: np.interp(t, [0, 2.5, 20], [0, 2.5, 2.5]), lambda t: np.where(t < 2.5, t**2 / 2, 2.5 * t - 3.125)),
+        (
+            lambda m, t: np.interp(t, [0, 2.5, 20], [0, 2.5, 2.5]),
+            lambda t: np.where(t < 2.5, t**2 / 2, 2.5 * t - 3.125),
+        ),
         (lambda m, t: pyo.exp(-(((t - 7.3) / 0.05) ** 2)), lambda t: (t > 7.3) * 0.05 * np.sqrt(np.pi)),
     ],
 )
@@ -131,7 +134,9 @@ def test_rules_that_use_the_time(rate, exact):
 
 
 def test_an_input_holds_until_the_next_row_and_a_sample_sees_the_left_limit():
-    table = mf.simulate(arrhenius_series(), mf.Experiment({"t": [1, 2, 3], "T": [290, 320, 280]}, initial={"A": 1, "B": 0}))
+    table = mf.simulate(
+        arrhenius_series(), mf.Experiment({"t": [1, 2, 3], "T": [290, 320, 280]}, initial={"A": 1, "B": 0})
+    )
     k = np.exp(-1e4 / 8.314 * (1 / np.array([290, 290, 320]) - 1 / 300))
     assert_close(table.A, np.exp(-np.cumsum(k)))
     assert_close(table.r1, k * np.exp(-np.cumsum(k)))
@@ -216,7 +221,9 @@ def test_blocks_indexed_components_references_and_units():
 def test_a_titration_stays_on_the_root_within_its_bounds():
     m = ode({"base": lambda m, t: 0.02})
     m.H = pyo.Var(m.t, bounds=(0, None))
-    m.charge = pyo.Constraint(m.t, rule=lambda m, t: m.H[t] + m.base[t] == 1e-14 / m.H[t] + 0.1 * 1.8e-5 / (1.8e-5 + m.H[t]))
+    m.charge = pyo.Constraint(
+        m.t, rule=lambda m, t: m.H[t] + m.base[t] == 1e-14 / m.H[t] + 0.1 * 1.8e-5 / (1.8e-5 + m.H[t])
+    )
     m.pH = pyo.Expression(m.t, rule=lambda m, t: -pyo.log10(m.H[t]))
 
     def charge(ph, base):

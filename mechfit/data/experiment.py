@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from types import MappingProxyType
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ import pandas as pd
 from mechfit.data.tables import as_table
 from mechfit.errors import DataError, listing, suggestion
 
-Table = pd.DataFrame | Mapping[str, Any] | str | os.PathLike[str]
+Table: TypeAlias = pd.DataFrame | Mapping[str, Any] | str | os.PathLike[str]
 PerResponse = float | str | Mapping[str, float | str]
 
 

@@ -33,7 +33,8 @@ def describe_flat(labels: list[str], values: Array, flat: Array) -> list[str]:
     if alone:
         sentences.append(
             f"The data do not determine {listing(alone)}: the fit does not change with "
-            f"{'it' if len(alone) == 1 else 'them'} here, and may be as good, or better, far away. The standard error is infinite."
+            f"{'it' if len(alone) == 1 else 'them'} here, and may be as good, or better, far away. The standard error "
+            "is infinite."
         )
     return sentences
 
@@ -48,7 +49,9 @@ def _echelon(rows: Array) -> Array:
 
 def _simple(coefficients: Array) -> list[Fraction] | None:
     fractions = [Fraction(float(c)).limit_denominator(4) for c in coefficients]
-    is_close = all(0 < abs(f) <= 10 and abs(f - c) < 1e-4 * abs(c) for f, c in zip(fractions, coefficients, strict=True))
+    is_close = all(
+        0 < abs(f) <= 10 and abs(f - c) < 1e-4 * abs(c) for f, c in zip(fractions, coefficients, strict=True)
+    )
     return fractions if is_close else None
 
 
@@ -59,8 +62,13 @@ def _combination(names: list[str], relative: Array, sizes: Array, values: Array)
     powers = slopes * values[used]
     linear = _simple(slopes / slopes[0])
     if linear is None and powers.all() and (simple := _simple(powers / powers[0])):
-        factors = [(name if abs(p) == 1 else f"{name}^{float(abs(p)):g}", p > 0) for name, p in zip(names, simple, strict=True)]
+        factors = [
+            (name if abs(p) == 1 else f"{name}^{float(abs(p)):g}", p > 0) for name, p in zip(names, simple, strict=True)
+        ]
         return " * ".join(text for text, up in factors if up) + "".join(f" / {text}" for text, up in factors if not up)
     coefficients = [float(c) for c in linear or slopes / slopes[0]]
-    terms = [f"{'+' if c > 0 else '-'} {'' if abs(c) == 1 else f'{abs(c):.3g} '}{name}" for name, c in zip(names, coefficients, strict=True)]
+    terms = [
+        f"{'+' if c > 0 else '-'} {'' if abs(c) == 1 else f'{abs(c):.3g} '}{name}"
+        for name, c in zip(names, coefficients, strict=True)
+    ]
     return " ".join(terms).removeprefix("+ ") + ("" if linear else " (near these values)")

@@ -44,10 +44,12 @@ class DataStart:
         for response, quantity in enumerate(samples.responses):
             if (k := places.get((quantity, When.NOW))) is None:
                 continue
-            for segment in np.unique(samples.segment[samples.response == response]):
+            for segment in np.unique(samples.segment[samples.response == response]).tolist():
                 own = (samples.response == response) & (samples.segment == segment)
                 times, group = np.unique(np.append(schedule.t0[segment], samples.time[own]), return_inverse=True)
-                means = np.bincount(group, np.append(started.consistent[segment, k], samples.measured[own])) / np.bincount(group)
+                means = np.bincount(
+                    group, np.append(started.consistent[segment, k], samples.measured[own])
+                ) / np.bincount(group)
                 points = chain.groups.first[segment] + np.arange(chain.groups.sizes[segment])
                 unknowns[points, k] = np.interp(chain.data[points, 0], times, means)
         unknowns[chain.groups.first] = started.start

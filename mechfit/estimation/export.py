@@ -25,7 +25,9 @@ def to_pyomo(answer: Answer) -> Any:
                 theta[k] = pyo.log(variable) if parameter.log else variable
     if own := range(len(layout), len(answer.optimum.theta)):
         limits = {k: (bound(task.region.lower[k]), bound(task.region.upper[k])) for k in own}
-        model.noise_parameters = pyo.Var(own, initialize={k: float(answer.optimum.theta[k]) for k in own}, bounds=limits)
+        model.noise_parameters = pyo.Var(
+            own, initialize={k: float(answer.optimum.theta[k]) for k in own}, bounds=limits
+        )
         theta += model.noise_parameters.values()
 
     outputs = add_equations(model, problem.collocation, answer.optimum.solution, theta)
@@ -36,7 +38,10 @@ def to_pyomo(answer: Answer) -> Any:
         model.parameter_limits.add(value == 0 if is_equality else value <= 0)
     misfit = task.misfit
     if isinstance(misfit, Squares):
-        residuals = [w * (y - m) for y, m, w in zip(u[len(theta) :], misfit.measured.tolist(), misfit.weights.tolist(), strict=True)]
+        residuals = [
+            w * (y - m)
+            for y, m, w in zip(u[len(theta) :], misfit.measured.tolist(), misfit.weights.tolist(), strict=True)
+        ]
         residuals += [misfit.prior_weight * prior for prior in _entries(misfit.priors, u)]
         model.objective = pyo.Objective(expr=pyo.quicksum(residual**2 for residual in residuals))
     elif isinstance(misfit, Total):

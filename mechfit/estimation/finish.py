@@ -67,11 +67,17 @@ def active_limits(point: Point) -> Array:
     return region.is_equality | (region.limits(point.theta) >= -10 * _TOUCHING * size)
 
 
-def run_ipopt(point: Point, options: Mapping[str, Any], observe: Callable[[Trajectory], None]) -> tuple[Trajectory, ipopt.Outcome]:
+def run_ipopt(
+    point: Point, options: Mapping[str, Any], observe: Callable[[Trajectory], None]
+) -> tuple[Trajectory, ipopt.Outcome]:
     """Solve from a condensed point: warm, unless a limit is in play, whose multiplier that does not give."""
     program = program_at(point)
     start: Array | ipopt.Iterate = np.zeros(len(program.lower))
-    if not len(point.task.region.limits) or not (active_limits(point).any() or np.abs(point.gradient * program.scale[: len(point.theta)])[~point.held].max(initial=0.0) > 1e-4 * point.yardstick**2):
+    if not len(point.task.region.limits) or not (
+        active_limits(point).any()
+        or np.abs(point.gradient * program.scale[: len(point.theta)])[~point.held].max(initial=0.0)
+        > 1e-4 * point.yardstick**2
+    ):
         start = program.warm_start(point.gradient)
     outcome = ipopt.solve(program, start, options, lambda x: observe(program.at(x)))
     return (snapped(program, outcome.iterate) if outcome.iterations else point.trajectory), outcome
@@ -83,7 +89,9 @@ def snapped(program: FullSpace, iterate: ipopt.Iterate) -> Trajectory:
     n = len(found.theta)
     on_lower = (iterate.x - program.lower)[:n] <= np.minimum(iterate.lower_multipliers[:n], 1e-4)
     on_upper = (program.upper - iterate.x)[:n] <= np.minimum(iterate.upper_multipliers[:n], 1e-4)
-    return Trajectory(found.chain, np.where(on_lower, region.lower, np.where(on_upper, region.upper, found.theta)), found.unknowns)
+    return Trajectory(
+        found.chain, np.where(on_lower, region.lower, np.where(on_upper, region.upper, found.theta)), found.unknowns
+    )
 
 
 def optimum_at(point: Point, solution: Solution) -> Optimum:

@@ -156,7 +156,9 @@ class Fit(Result):
         if question.model is None:
             raise ModelError("This fit was loaded without its model. Load it with load(path, model=...).")
         estimates = self.estimates.to_dict()
-        return Source(question.model, question.settings, tuple(question.parameters), estimates, question.experiments, self._stated)
+        return Source(
+            question.model, question.settings, tuple(question.parameters), estimates, question.experiments, self._stated
+        )
 
     @cached_property
     def _answer(self) -> Answer:
@@ -184,12 +186,18 @@ class Fit(Result):
                 "estimate": self.estimates,
                 "std. error": [cell(error, 3) for error in self.std_errors],
                 "%": [f"{share:.1f}" if abs(share) < 1e4 else cell(share, 2) for share in relative],
-                "t": [f"{100 / share:.1f}" if share > 1e-2 else cell(100 / share, 3) if share else "-" for share in relative],
+                "t": [
+                    f"{100 / share:.1f}" if share > 1e-2 else cell(100 / share, 3) if share else "-"
+                    for share in relative
+                ],
                 "95% lower": intervals["lower"],
                 "95% upper": intervals["upper"],
             }
         ).rename_axis("parameter")
-        notes = ["on a bound" if name in self.active_bounds else "not determined" * (error == math.inf) for name, error in self.std_errors.items()]
+        notes = [
+            "on a bound" if name in self.active_bounds else "not determined" * (error == math.inf)
+            for name, error in self.std_errors.items()
+        ]
         blocks: list[Block] = [Table("", table.assign(note=notes) if any(notes) else table), self._statistics()]
         if 1 < len(self.estimates) <= 12:
             shown = self.correlation.map(lambda value: "-" if math.isnan(value) else f"{value:.3f}")
@@ -201,9 +209,14 @@ class Fit(Result):
         return blocks
 
     def _statistics(self) -> str:
-        spread = "Sigma is known, so the covariance is not rescaled" if self.sigma_is_known else f"Residual standard deviation {cell(self.sigma, 4)}"
+        spread = (
+            "Sigma is known, so the covariance is not rescaled"
+            if self.sigma_is_known
+            else f"Residual standard deviation {cell(self.sigma, 4)}"
+        )
         lines = [
-            f"Residual sum of squares {self.rss:.6g} on {counted(self.dof, 'degree')} of freedom, of a total {self.total_squares:.4g}.",
+            f"Residual sum of squares {self.rss:.6g} on {counted(self.dof, 'degree')} of freedom, of a total "
+            f"{self.total_squares:.4g}.",
             f"{spread}. R² = {100 * self.r_squared:.2f}%.",
             f"Standard errors come from the {'exact' if self.hessian == 'exact' else 'Gauss–Newton'} reduced Hessian.",
         ]

@@ -116,7 +116,9 @@ class Constant:
     def _task_for(self, misfit: Misfit, lower: Array, upper: Array, logarithmic: Array) -> Task:
         """A task with the model's own unknowns after the parameters."""
         layout, region = self.layout, self.problem.region
-        widened = Region(np.append(region.lower, lower), np.append(region.upper, upper), region.limits, region.is_equality)
+        widened = Region(
+            np.append(region.lower, lower), np.append(region.upper, upper), region.limits, region.is_equality
+        )
         typical = np.append(np.abs(layout.start), np.full(len(lower), 0.5))
         return Task(misfit, widened, typical, np.append(layout.logarithmic, logarithmic).astype(bool))
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import casadi as ca
 import numpy as np
@@ -46,13 +46,15 @@ class Parameter:
             low, high = as_range("A parameter's bounds", self.bounds)
             self.__dict__["bounds"] = tuple(side if math.isfinite(side) else None for side in (low, high))
         if self.prior is not None:
-            mean, spread = (finite_number("Each number of a prior", x) for x in _pair("A prior", self.prior, "(mean, sd)"))
+            mean, spread = (
+                finite_number("Each number of a prior", x) for x in _pair("A prior", self.prior, "(mean, sd)")
+            )
             if spread <= 0:
                 raise DataError(f"A prior is (mean, sd), and its sd must be positive, not {spread:g}.")
             self.__dict__["prior"] = mean, spread
 
 
-Parameters = str | Iterable[str] | Mapping[str, float | Parameter | None] | pd.Series
+Parameters: TypeAlias = str | Iterable[str] | Mapping[str, float | Parameter | None] | pd.Series
 
 
 def _pair(label: str, pair: Any, form: str) -> list[Any]:
@@ -78,7 +80,9 @@ def as_parameters(parameters: Any) -> dict[str, Parameter]:
         parameters = [parameters]
     if not isinstance(parameters, Iterable):
         raise DataError(f"parameters must be a list of names or a dict by name, not {parameters!r}.")
-    entries = parameters.items() if isinstance(parameters, Mapping | pd.Series) else ((name, None) for name in parameters)
+    entries = (
+        parameters.items() if isinstance(parameters, Mapping | pd.Series) else ((name, None) for name in parameters)
+    )
     named = {}
     for name, entry in entries:
         if not isinstance(entry, Parameter):
@@ -92,7 +96,9 @@ def as_parameters(parameters: Any) -> dict[str, Parameter]:
 class Layout:
     """θ holds each estimate, or its logarithm."""
 
-    def __init__(self, system: System, parameters: Mapping[Quantity, Parameter], values: Mapping[Quantity, float]) -> None:
+    def __init__(
+        self, system: System, parameters: Mapping[Quantity, Parameter], values: Mapping[Quantity, float]
+    ) -> None:
         self.system = system
         self.labels: list[str] = []
         self.slots = np.zeros((len(system.sheets), len(parameters)), int)
@@ -121,7 +127,9 @@ class Layout:
         """The estimates in the user's units. Entries of θ beyond them are ignored."""
         theta = theta[..., : len(self)]
         values = np.where(self.logarithmic, np.exp(np.where(self.logarithmic, theta, 0.0)), theta)
-        return np.where(theta <= self.lower, self.bounds[:, 0], np.where(theta >= self.upper, self.bounds[:, 1], values))
+        return np.where(
+            theta <= self.lower, self.bounds[:, 0], np.where(theta >= self.upper, self.bounds[:, 1], values)
+        )
 
     @cached_property
     def prior_terms(self) -> Terms:
@@ -131,7 +139,9 @@ class Layout:
         parts = []
         for is_log, value in ((False, slot), (True, ca.exp(slot))):
             if len(some := np.flatnonzero(~np.isnan(self.priors[:, 0]) & (self.logarithmic == is_log))):
-                parts.append(Part(PointFunction(arguments, (value - mean) / spread, 1), some[:, None], self.priors[some]))
+                parts.append(
+                    Part(PointFunction(arguments, (value - mean) / spread, 1), some[:, None], self.priors[some])
+                )
         return Terms(tuple(parts))
 
     def _complete(self, quantity: Quantity, parameter: Parameter, rows: list[int], value: float | None) -> Parameter:
@@ -159,11 +169,15 @@ class Layout:
             raise MismatchError(f"'{label}' has log=True, so its start must be positive, and is {start:g}.")
         return replace(parameter, start=start, bounds=(low, high))
 
-    def _default_start(self, quantity: Quantity, parameter: Parameter, rows: list[int], bounds: tuple[float, float]) -> float:
+    def _default_start(
+        self, quantity: Quantity, parameter: Parameter, rows: list[int], bounds: tuple[float, float]
+    ) -> float:
         system = self.system
         if is_state(quantity):
             measured = [system.schedule.measured_at_start(system.sheets[row]).get(quantity) for row in rows]
-            known = [value for value in measured if value is not None] or [system.equations.starts.declared_value(quantity)]
+            known: list[Any] = [value for value in measured if value is not None] or [
+                system.equations.starts.declared_value(quantity)
+            ]
             if known == [None]:
                 known = [value for row in rows if (value := system.sheets[row].earliest(quantity)) is not None]
             if known and ((start := float(np.clip(np.mean(np.array(known)), *bounds))) > 0 or not parameter.log):

@@ -49,14 +49,18 @@ class Problem:
         """The samples as the tables have them."""
         self.layout = Layout(system, self.parameters, values)
         if question.errors == "log" and (wrong := samples.measured <= 0).any():
-            raise DataError(f"errors='log' needs positive measurements, and {self.describe(int(wrong.argmax()))} is {samples.measured[wrong][0]:g}.")
+            raise DataError(
+                f"errors='log' needs positive measurements, and {self.describe(int(wrong.argmax()))} is "
+                f"{samples.measured[wrong][0]:g}."
+            )
         self.collocation = Collocation(system, self.layout.slots, logarithms=question.errors == "log")
         self.weights: Array = np.sqrt(samples.weight) / np.where(np.isnan(samples.sigma), 1.0, samples.sigma)
         """What multiplies each residual."""
         self.sigma_is_known = not np.isnan(samples.sigma).any()
         if not self.sigma_is_known and not np.isnan(samples.sigma).all():
             system.doubts.append(
-                f"Some measurements have a sigma, and others have none, such as {self.describe(int(np.isnan(samples.sigma).argmax()))}. "
+                "Some measurements have a sigma, and others have none, such as "
+                f"{self.describe(int(np.isnan(samples.sigma).argmax()))}. "
                 "Those count as sigma = 1, and all are taken as relative: the covariance is rescaled."
             )
         self.limit_names: list[str] = []

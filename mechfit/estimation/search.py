@@ -40,7 +40,9 @@ class Meshed(NamedTuple):
 class Search:
     """One search for a minimum. `observe` sees each iterate, with the name of its stage."""
 
-    def __init__(self, problem: Problem, task: Task, observe: Callable[[str, Trajectory], None] = lambda *_: None) -> None:
+    def __init__(
+        self, problem: Problem, task: Task, observe: Callable[[str, Trajectory], None] = lambda *_: None
+    ) -> None:
         self.problem, self.collocation, self.task, self.observe = problem, problem.collocation, task, observe
         self.options = problem.settings.solver_options
         self.steps_left = int(self.options.get("max_iter", _MOST_STEPS))
@@ -74,8 +76,11 @@ class Search:
             message += ", or not positive as errors='log' needs." if problem.question.errors == "log" else "."
             raise (SolveError if self.is_dynamic else MismatchError)(f"{message} Check the starts and the inputs.")
         if not point.is_smooth or point.cost == np.inf:
-            names = [label for label, ok in zip(problem.layout.labels, np.isfinite(point.jacobian).all(axis=0), strict=False) if not ok]
-            raise SolveError(f"The model overflows, or has no derivative, at the start of {listing(names or problem.layout.labels)}. Try another.")
+            labels = problem.layout.labels
+            names = [label for k, label in enumerate(labels) if not np.isfinite(point.jacobian[:, k]).all()]
+            raise SolveError(
+                f"The model overflows, or has no derivative, at the start of {listing(names or labels)}. Try another."
+            )
 
     def _from_data(self, theta: Array, start: Meshed | None, failure: SolveError | None) -> Optimum:
         try:
@@ -131,7 +136,9 @@ class Search:
         """Whether the fit explains little, or leaves much that is plainly systematic."""
         samples = self.problem.samples
         residual, weights = point.residual[: len(samples)], self.problem.weights
-        means = np.bincount(samples.response, weights**2 * self.collocation.measured) / np.bincount(samples.response, weights**2)
+        means = np.bincount(samples.response, weights**2 * self.collocation.measured) / np.bincount(
+            samples.response, weights**2
+        )
         spread = np.sum((weights * (self.collocation.measured - means[samples.response])) ** 2)
         ordered = residual[np.lexsort((samples.time, samples.experiment, samples.response))]
         is_systematic = ordered[1:] @ ordered[:-1] > 0.5 * residual @ residual
@@ -164,7 +171,9 @@ class Search:
         for group in together + (groups if len(groups) <= 8 else []):
             for sign in (-1, 1):
                 factors = 10.0 ** (sign * np.array(_DECADES))[:, None]
-                scaled = np.where(self.task.logarithmic, theta + np.log(factors), np.where(theta == 0, 1e-6, theta) * factors)
+                scaled = np.where(
+                    self.task.logarithmic, theta + np.log(factors), np.where(theta == 0, 1e-6, theta) * factors
+                )
                 trials = np.clip(np.where(group, scaled, theta), region.lower, region.upper)
                 is_new = np.any(trials != np.vstack([theta, trials[:-1]]), axis=1)
                 yield [trial for trial in trials[is_new] if region.allows(trial)]
@@ -228,13 +237,18 @@ class Search:
     def _by_ipopt(self, found: Meshed) -> Meshed:
         """On a ridge the gradient never vanishes, so a second attempt asks less of it."""
         has_limits = bool(len(self.task.region.limits))
-        for options in ({"max_iter": 300 if has_limits else 30}, {"max_iter": 300, "tol": 1e-6, "acceptable_tol": 1e-5}):
+        for options in (
+            {"max_iter": 300 if has_limits else 30},
+            {"max_iter": 300, "tol": 1e-6, "acceptable_tol": 1e-5},
+        ):
             point = found.point
             trajectory, outcome = run_ipopt(point, {**options, **self.options}, lambda at: self.observe("ipopt", at))
             if trajectory is not point.trajectory:
                 trajectory, converged = solve_chain(trajectory.chain, trajectory.theta, trajectory.unknowns)
                 moved = point.on(trajectory)
-                is_better = moved.cost <= point.cost + 1e-8 * point.yardstick**2 or not self.task.region.allows(point.theta)
+                is_better = moved.cost <= point.cost + 1e-8 * point.yardstick**2 or not self.task.region.allows(
+                    point.theta
+                )
                 if not (converged.all() and is_better and moved.is_smooth):
                     continue
                 found = Meshed(found.mesh, moved)
@@ -242,13 +256,19 @@ class Search:
                     found = self._descended(found)
             if outcome.solved:
                 return found
-        raise self._failure(found.point, f"IPOPT reports: {outcome.message.rstrip('.')}" if not outcome.solved else "IPOPT strays from it")
+        raise self._failure(
+            found.point,
+            f"IPOPT reports: {outcome.message.rstrip('.')}" if not outcome.solved else "IPOPT strays from it",
+        )
 
     def _failure(self, point: Point, reason: str) -> SolveError:
         layout = self.problem.layout
-        values = [f"{label} = {value:.4g}" for label, value in zip(layout.labels, layout.to_values(point.theta), strict=True)]
+        values = [
+            f"{label} = {value:.4g}" for label, value in zip(layout.labels, layout.to_values(point.theta), strict=True)
+        ]
         return SolveError(
-            f"The fit did not converge. It stopped at {', '.join(values[:8])}{', …' * (len(values) > 8)}, but {reason}. "
+            f"The fit did not converge. It stopped at {', '.join(values[:8])}{', …' * (len(values) > 8)}, but "
+            f"{reason}. "
             "Try other starts or starts=20, add bounds, and smooth any kink in the model."
         )
 

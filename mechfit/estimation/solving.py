@@ -51,7 +51,9 @@ class Answer:
         """The minimum of a similar task on the same mesh, condensed where the model allows."""
         if self.optimum.is_stable and not self.optimum.active.any():
             return descend(Point(task, trajectory), 500, lambda point: point)
-        return DataStart(self.problem, task, lambda _: None).solve(Solution(self.optimum.solution.mesh, trajectory)).point
+        return (
+            DataStart(self.problem, task, lambda _: None).solve(Solution(self.optimum.solution.mesh, trajectory)).point
+        )
 
 
 def determinate(problem: Problem, optimum: Optimum) -> int:

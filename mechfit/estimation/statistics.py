@@ -59,11 +59,15 @@ def as_fit(answer: Answer, history: History) -> Fit:
     errors = np.sqrt(np.diag(covariance))
     doubts += describe_flat(labels, values, flat)
     if dof <= 0 and not noise.is_known:
-        doubts.append("There are no more measurements than parameters, so the noise and the standard errors are unknown.")
+        doubts.append(
+            "There are no more measurements than parameters, so the noise and the standard errors are unknown."
+        )
 
     residuals = _residuals(answer)
     rss, weights = float(np.sum(residuals["weighted"].to_numpy() ** 2)), problem.weights**2
-    doubts += _misfit(answer, rss, total := float(weights @ (noise.measured - weights @ noise.measured / weights.sum()) ** 2))
+    doubts += _misfit(
+        answer, rss, total := float(weights @ (noise.measured - weights @ noise.measured / weights.sum()) ** 2)
+    )
     parameters = {quantity.name: parameter for quantity, parameter in problem.parameters.items()}
     fit = Fit(
         warnings=tuple(doubts),
@@ -79,7 +83,9 @@ def as_fit(answer: Answer, history: History) -> Fit:
         n_parameters=answer.n_parameters,
         dof=dof,
         active_bounds=[label for label, is_on in zip(labels, on_bound, strict=True) if is_on],
-        active_constraints=list(dict.fromkeys(n for n, is_on in zip(problem.limit_names, optimum.active, strict=True) if is_on)),
+        active_constraints=list(
+            dict.fromkeys(n for n, is_on in zip(problem.limit_names, optimum.active, strict=True) if is_on)
+        ),
         noise=pd.Series(noise.estimates(answer.values, dof), dtype=float),
         sigma_is_known=noise.is_known,
         hessian="exact" if exact else "gauss_newton",
@@ -88,7 +94,10 @@ def as_fit(answer: Answer, history: History) -> Fit:
         question=replace(problem.question, parameters=parameters, settings=problem.settings),
         _root=root,
         _flat=flat,
-        _stated={sheet.name: {q.name: v for q, v in own.items()} for sheet, own in zip(system.sheets, system.stated, strict=True)},
+        _stated={
+            sheet.name: {q.name: v for q, v in own.items()}
+            for sheet, own in zip(system.sheets, system.stated, strict=True)
+        },
     )
     vars(fit)["_answer"] = answer
     return fit

@@ -36,7 +36,8 @@ class Estimated(Constant):
         if self.is_known and not self.uses_sigma:
             self.is_known = False
             self.doubts.append(
-                f"errors='{problem.question.errors}' estimates the noise itself, so each sigma counts only as a relative weight."
+                f"errors='{problem.question.errors}' estimates the noise itself, so each sigma counts only as a "
+                "relative weight."
             )
 
     def start(self, deviations: Array) -> list[tuple[float, float, float, bool]]:
@@ -92,14 +93,22 @@ class PerResponse(Estimated):
     """A variance for each response."""
 
     def start(self, deviations: Array) -> list[tuple[float, float, float, bool]]:
-        if few := [name for name, count in zip(self.names, np.bincount(self.samples.response), strict=True) if count < 2]:
-            raise DataError(f"errors='per_response' needs several measurements of each response, and {listing(few)} has one.")
+        if few := [
+            name for name, count in zip(self.names, np.bincount(self.samples.response), strict=True) if count < 2
+        ]:
+            raise DataError(
+                f"errors='per_response' needs several measurements of each response, and {listing(few)} has one."
+            )
         return [(0.0, _LEAST_LOG, np.inf, True)] * len(self.names)
 
     def densities(self) -> list[Density]:
         y, log_sigma, measured, weight = ca.vertsplit(arguments := ca.SX.sym("a", 4))
         slots = np.column_stack([self.places(np.arange(len(self.samples))), len(self.layout) + self.samples.response])
-        return [Density(arguments, weight * (y - measured), log_sigma, slots, np.column_stack([self.measured, self.normalisers]))]
+        return [
+            Density(
+                arguments, weight * (y - measured), log_sigma, slots, np.column_stack([self.measured, self.normalisers])
+            )
+        ]
 
     def estimates(self, u: Array, dof: int) -> dict[str, float]:
         return self._by_response("sigma", self.rms * np.exp(self.own(u)) * math.sqrt(self.variance(u, dof)))
@@ -109,8 +118,12 @@ class Power(Estimated):
     """σ = a + b·|prediction|^power, with an a and a b for each response."""
 
     def start(self, deviations: Array) -> list[tuple[float, float, float, bool]]:
-        if few := [name for name, count in zip(self.names, np.bincount(self.samples.response), strict=True) if count < 4]:
-            raise DataError(f"errors='power' needs at least four measurements of each response, and {listing(few)} has fewer.")
+        if few := [
+            name for name, count in zip(self.names, np.bincount(self.samples.response), strict=True) if count < 4
+        ]:
+            raise DataError(
+                f"errors='power' needs at least four measurements of each response, and {listing(few)} has fewer."
+            )
         self.levels = self._rms(self.measured) + 1e-300
         count = len(self.names)
         return [(0.5, 1e-4, np.inf, False)] * count + [(0.5, 0.0, np.inf, False)] * count + [(1.0, 0.25, 3.0, False)]
@@ -127,7 +140,11 @@ class Power(Estimated):
     def estimates(self, u: Array, dof: int) -> dict[str, float]:
         a, b, (power,) = np.split(self.own(u), [len(self.names), -1])
         size = self.rms * math.sqrt(self.variance(u, dof))
-        return self._by_response("a", size * a) | self._by_response("b", size * b / self.levels**power) | {"power": float(power)}
+        return (
+            self._by_response("a", size * a)
+            | self._by_response("b", size * b / self.levels**power)
+            | {"power": float(power)}
+        )
 
 
 class Autoregressive(Estimated):
@@ -149,11 +166,16 @@ class Autoregressive(Estimated):
             raise DataError("errors='ar1' needs series of measurements over time, and no response has one.")
         if (self.gaps == 0).any():
             raise DataError(
-                f"errors='ar1' allows one measurement at each time, and {problem.describe(self.later[self.gaps == 0][0])} "
+                "errors='ar1' allows one measurement at each time, and "
+                f"{problem.describe(self.later[self.gaps == 0][0])} "
                 "is a replicate. Average the replicates, or make each series its own experiment."
             )
         self.steps = np.round(self.gaps / self.gaps.min())
-        self.is_regular = np.allclose(self.steps * self.gaps.min(), self.gaps, rtol=1e-6, atol=0) and np.median(self.steps) == 1 and len(np.unique(self.steps)) <= 20
+        self.is_regular = (
+            np.allclose(self.steps * self.gaps.min(), self.gaps, rtol=1e-6, atol=0)
+            and np.median(self.steps) == 1
+            and len(np.unique(self.steps)) <= 20
+        )
         self.spacing = float(np.median(self.gaps))
 
     def _rms(self, deviations: Array) -> Array:
@@ -173,22 +195,39 @@ class Autoregressive(Estimated):
 
         def density(later: Array, earlier: Array, gaps: Array, correlation: ca.SX) -> Density:
             own = np.tile(len(self.layout) + np.arange(2), (len(later), 1))
-            known = [self.measured[later], self.normalisers[later], self.measured[earlier], self.normalisers[earlier], gaps]
+            known = [
+                self.measured[later],
+                self.normalisers[later],
+                self.measured[earlier],
+                self.normalisers[earlier],
+                gaps,
+            ]
             innovation = weight * (y - measured) - correlation * weight_before * (y_before - measured_before)
             slots = np.column_stack([self.places(later), self.places(earlier), own])
-            return Density(arguments, innovation, log_sigma + ca.log1p(-(correlation**2)) / 2, slots, np.column_stack(known))
+            return Density(
+                arguments, innovation, log_sigma + ca.log1p(-(correlation**2)) / 2, slots, np.column_stack(known)
+            )
 
         first = np.setdiff1d(np.arange(len(self.samples)), self.later)
         found = [density(first, first, np.zeros(len(first)), ca.SX(0))]
         if not self.is_regular:
             return [*found, density(self.later, self.earlier, self.gaps / self.spacing, ca.exp(-gap * ca.exp(-memory)))]
         groups = {int(steps): self.steps == steps for steps in np.unique(self.steps)}
-        return found + [density(self.later[own], self.earlier[own], self.gaps[own], memory**k) for k, own in groups.items()]
+        return found + [
+            density(self.later[own], self.earlier[own], self.gaps[own], memory**k) for k, own in groups.items()
+        ]
 
     def estimates(self, u: Array, dof: int) -> dict[str, float]:
         log_sigma, memory = self.own(u)
-        sigma = {} if self.is_known else {"sigma": float(self.rms[0] * math.exp(log_sigma) * math.sqrt(self.variance(u, dof)))}
-        return sigma | {"phi": float(memory) if self.is_regular else math.exp(-math.exp(-memory)), "spacing": self.spacing}
+        sigma = (
+            {}
+            if self.is_known
+            else {"sigma": float(self.rms[0] * math.exp(log_sigma) * math.sqrt(self.variance(u, dof)))}
+        )
+        return sigma | {
+            "phi": float(memory) if self.is_regular else math.exp(-math.exp(-memory)),
+            "spacing": self.spacing,
+        }
 
 
 def sample_times(problem: Problem) -> Array:
@@ -229,10 +268,17 @@ class Determinant(Estimated):
         _, values, vectors = np.linalg.svd(matrix / (np.linalg.norm(matrix, axis=0) + 1e-300), full_matrices=False)
         if values[-1] < 0.07:
             involved = listing(name for name, share in zip(self.names, vectors[-1], strict=True) if abs(share) > 0.05)
-            cause = "as when one is computed from the others or they are normalised to a total. Leave one out with `responses`."
+            cause = (
+                "as when one is computed from the others or they are normalised to a total. Leave one out with "
+                "`responses`."
+            )
             if values[-1] < 1e-5:
                 raise DataError(f"The determinant is zero: the residuals of {involved} are linearly dependent, {cause}")
-            self.doubts = [*self.doubts, f"The residuals of {involved} are nearly dependent, so the determinant may be fitting rounding errors, {cause}"]
+            self.doubts = [
+                *self.doubts,
+                f"The residuals of {involved} are nearly dependent, so the determinant may be fitting rounding "
+                f"errors, {cause}",
+            ]
         factor = np.linalg.cholesky(matrix.T @ matrix / len(matrix))
         logs = [(float(value), _LEAST_LOG, np.inf, True) for value in np.log(np.diag(factor))]
         return logs + [(float(value), -np.inf, np.inf, True) for value in (factor / np.diag(factor))[self.below]]
@@ -250,7 +296,9 @@ class Determinant(Estimated):
         for k, pattern in enumerate(patterns):
             samples = self.grid[which == k][:, pattern]
             y, measured, weight = (ca.SX.sym(name, samples.shape[1]) for name in ("y", "measured", "weight"))
-            slots = np.hstack([self.places(samples), np.tile(len(self.layout) + np.arange(len(self.table)), (len(samples), 1))])
+            slots = np.hstack(
+                [self.places(samples), np.tile(len(self.layout) + np.arange(len(self.table)), (len(samples), 1))]
+            )
             data = np.hstack([self.measured[samples], self.normalisers[samples]])
             done: list[tuple[ca.SX, ca.SX]] = []
             for place, response in enumerate(np.flatnonzero(pattern)):  # Gram–Schmidt on the rows of F
@@ -259,7 +307,9 @@ class Determinant(Estimated):
                     share = ca.dot(ca.densify(row), ca.densify(earlier_row)) / ca.sumsqr(earlier_row)
                     row, innovation = row - share * earlier_row, innovation - share * earlier
                 done.append((row, innovation))
-                found.append(Density(ca.vertcat(y, own, measured, weight), innovation, ca.log(ca.sumsqr(row)) / 2, slots, data))
+                found.append(
+                    Density(ca.vertcat(y, own, measured, weight), innovation, ca.log(ca.sumsqr(row)) / 2, slots, data)
+                )
         return found
 
     def covariance(self, u: Array) -> Array:
@@ -274,5 +324,7 @@ class Determinant(Estimated):
             for i, j in zip(*self.below, strict=True)
         }
         residuals = self.deviations(self.outputs(u))[self.whole]
-        determinant = {"determinant": float(np.linalg.det(residuals.T @ residuals))} if len(self.whole) == len(self.grid) else {}
+        determinant = (
+            {"determinant": float(np.linalg.det(residuals.T @ residuals))} if len(self.whole) == len(self.grid) else {}
+        )
         return self._by_response("sigma", sigma * math.sqrt(self.variance(u, dof))) | pairs | determinant

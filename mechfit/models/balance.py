@@ -52,7 +52,10 @@ def explain_imbalance(graph: Graph, equations: list[str], states: Graph) -> Mode
         )
     matched, problems = len(match(graph)), []
     if short:
-        advice = "Add the missing equation. If one of them is an input, fix it or name it in `conditions`, `values` or `parameters`."
+        advice = (
+            "Add the missing equation. If one of them is an input, fix it or name it in `conditions`, `values` or "
+            "`parameters`."
+        )
         problems.append(f"under-determined: it lacks {_count(len(graph) - matched)} for {listing(short)}. {advice}")
     if surplus:
         among = f" for {listing(crowded)}" if crowded else ""

@@ -100,7 +100,7 @@ class _Checks:
             for quantity in start.surplus:
                 along = self._evaluate([self.equations.outputs[quantity]], np.arange(len(self.chain.data)))[0]
                 values = along[self.chain.groups.first[segments]]
-                stated = np.array([self.schedule.sheets[k].initial[quantity] for k in segments])
+                stated = np.array([self.schedule.sheets[k].initial[quantity] for k in segments.tolist()])
                 if (k := self._beyond(np.abs(values - stated), along)) is not None:
                     yield (
                         f"The other initial values make '{quantity}' {values[k]:.6g} at the start of "

@@ -32,7 +32,11 @@ def guess_for(quantity: Quantity) -> float:
     if value is not None and low < value < high:
         return value
     if np.isfinite(high - low):
-        return (low + high) / 2 if value is None else float(np.clip(value, low + 1e-3 * (high - low), high - 1e-3 * (high - low)))
+        return (
+            (low + high) / 2
+            if value is None
+            else float(np.clip(value, low + 1e-3 * (high - low), high - 1e-3 * (high - low)))
+        )
     return 1.0 if low < 1 < high else low + max(abs(low), 1.0) if np.isfinite(low) else high - max(abs(high), 1.0)
 
 
@@ -42,7 +46,9 @@ def solve_starts(collocation: Collocation, theta: Array) -> Started:
     guess = _guesses(collocation)
     start, consistent = guess.copy(), guess.copy()
     for (own, segments), (function, _) in zip(schedule.groups.items(), schedule.start_pieces, strict=True):
-        held = np.array([ca.is_equal(own.residual[k], equations.structure.unknowns[k]) for k in range(equations.width)], bool)
+        held = np.array(
+            [ca.is_equal(own.residual[k], equations.structure.unknowns[k]) for k in range(equations.width)], bool
+        )
         held[: equations.n_states] = False
         solver = _Solver(equations.function(own.complete) if held.any() else function, known[segments], equations.fence)
         first = solver.with_plain_values(guess[segments], equations.n_states)
@@ -57,7 +63,8 @@ def solve_starts(collocation: Collocation, theta: Array) -> Started:
             raise SolveError(
                 f"No solution of {listing(names)} was found for {schedule.label(segments[~solved][0])}"
                 f"{' at the start' if equations.n_states else ''}. Check that there is one at these parameter "
-                f"values, and give {listing(equations.structure.z) or 'the states'} first guesses and bounds in the model."
+                f"values, and give {listing(equations.structure.z) or 'the states'} first guesses and bounds in the "
+                "model."
             )
     return Started(start, consistent)
 
@@ -145,7 +152,9 @@ class _Solver:
         scaled = known / np.where(np.ptp(known, axis=0) > 0, np.ptp(known, axis=0), 1.0)
         return KDTree(scaled[among]).query(scaled[rows])[1]
 
-    def _other_guesses(self, guess: Array, collocation: Collocation, solved: Array) -> Iterator[tuple[Array, Fence | None]]:
+    def _other_guesses(
+        self, guess: Array, collocation: Collocation, solved: Array
+    ) -> Iterator[tuple[Array, Fence | None]]:
         is_algebraic = np.arange(guess.shape[1]) >= collocation.equations.n_states
         for factor in (1.0, 0.1, 10.0, 1e-3, 1e3, 1e-7, -1.0):
             other = np.where(is_algebraic, factor * np.where(guess == 0, 1.0, guess), guess)
@@ -162,8 +171,15 @@ class _Solver:
         starts, slots = [Piece(self.function, np.zeros(1, int))], np.arange(n_slots)[None]
         chain = Chain(collocation.scheme, self.function, starts, [], np.zeros(1, int), nothing, data, slots)
         sizes = np.where(guess == 0, 1.0, np.abs(guess))
-        program = FullSpace(Total(), Region(theta, theta), Trajectory(chain, theta, guess[None]), Scales(np.ones(n_slots), sizes[None], 1.0))
+        program = FullSpace(
+            Total(),
+            Region(theta, theta),
+            Trajectory(chain, theta, guess[None]),
+            Scales(np.ones(n_slots), sizes[None], 1.0),
+        )
         if self.fence:
-            program.lower[n_slots:], program.upper[n_slots:] = ((b - guess) / sizes for b in (self.fence.lower, self.fence.upper))
+            program.lower[n_slots:], program.upper[n_slots:] = (
+                (b - guess) / sizes for b in (self.fence.lower, self.fence.upper)
+            )
         outcome = ipopt.solve(program, np.zeros(len(program.lower)), {"max_iter": 200})
         return program.at(outcome.iterate.x).unknowns[0]

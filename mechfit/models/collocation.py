@@ -78,7 +78,10 @@ class Collocation:
         """The model's own mesh, continued at its end spacings as far as the experiments reach."""
         first, second, *_ = boundaries
         *_, second_last, last = boundaries
-        reach = (first - self.schedule.t0.min()) / (second - first), (self.schedule.end.max() - last) / (last - second_last)
+        reach = (
+            (first - self.schedule.t0.min()) / (second - first),
+            (self.schedule.end.max() - last) / (last - second_last),
+        )
         if max(reach) > MOST_ELEMENTS:
             raise DataError("The experiments reach far beyond the model's discretised time. Leave it undiscretised.")
         before, after = (np.arange(1, count) for count in reach)
@@ -109,7 +112,9 @@ class Collocation:
         outputs = [Piece(function, points[samples.response == k]) for k, function in enumerate(self._responses)]
         starts = [Piece(function, first[segments]) for function, segments in schedule.start_pieces]
         equations = self.equations
-        return Chain(self.scheme, equations.rates, starts, outputs, counts, mesh.lengths, data, self.slots, equations.fence)
+        return Chain(
+            self.scheme, equations.rates, starts, outputs, counts, mesh.lengths, data, self.slots, equations.fence
+        )
 
     def node_times(self, mesh: Mesh) -> Array:
         times = mesh.left[:, None] + mesh.lengths[:, None] * self.scheme.nodes
@@ -125,6 +130,8 @@ class Collocation:
             segments = np.repeat(mesh.segment, self.scheme.size)
             inner = path.at(segments, self.node_times(mesh).ravel())
             if chain.fence:  # a polynomial may overshoot to where another root is nearer
-                inner = chain.fence(path.points[path.mesh.locate(segments, self.node_times(mesh).ravel())[0], -1], inner)
+                inner = chain.fence(
+                    path.points[path.mesh.locate(segments, self.node_times(mesh).ravel())[0], -1], inner
+                )
             unknowns[chain.nodes.ravel()] = inner
         return Trajectory(chain, theta, unknowns)

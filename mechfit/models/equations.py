@@ -132,7 +132,11 @@ class Equations:
         """Whether an expression of the model depends on the parameters, and on nothing that varies in time."""
         reduced = self.slotted(self.structure.reduced(self._with_initial_values(expression)))
         varying = column([self.structure.unknowns, self.tracer.time, *(rule.symbols for rule in self._pointwise)])
-        return self.is_known(self._with_initial_values(expression)) and _uses(reduced, self.slots) and not _uses(reduced, varying)
+        return (
+            self.is_known(self._with_initial_values(expression))
+            and _uses(reduced, self.slots)
+            and not _uses(reduced, varying)
+        )
 
     def of_parameters(self, expression: ca.SX) -> PointFunction:
         """Such an expression, as a function of the slots and the data."""

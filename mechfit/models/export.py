@@ -120,10 +120,18 @@ def add_equations(model: Any, collocation: Collocation, solution: Solution, thet
         for weights, point in zip(scheme.derivative.tolist(), nodes, strict=True):
             values = rates(arguments[point])
             for i in range(scheme.n_states):
-                slope = sum(w * (arguments[node][i] - arguments[before][i]) for w, node in zip(weights, nodes, strict=True))
+                slope = sum(
+                    w * (arguments[node][i] - arguments[before][i]) for w, node in zip(weights, nodes, strict=True)
+                )
                 values[i] = slope - length * values[i]
             require(point, values)
-    return [value for f, points in chain.outputs for output in [InPyomo(f)] for p in points for value in output(arguments[p])]
+    return [
+        value
+        for f, points in chain.outputs
+        for output in [InPyomo(f)]
+        for p in points
+        for value in output(arguments[p])
+    ]
 
 
 def bound(value: float) -> float | None:

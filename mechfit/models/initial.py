@@ -81,7 +81,9 @@ class Starts:
 
     def _declared(self) -> tuple[list[_Condition], list[_Condition], list[_Condition]]:
         structure, tracer = self.structure, self.structure.tracer
-        built_in, firm, optional = [], [], []
+        built_in: list[_Condition] = []
+        firm: list[_Condition] = []
+        optional: list[_Condition] = []
         for quantity, when in structure.x:
             if when is When.START:
                 built_in.append(_Condition(quantity.name, tracer.symbol(quantity, when) - self._value(quantity)))

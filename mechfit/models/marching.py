@@ -83,7 +83,9 @@ class _March:
         taken = excess <= 1
         self.refusals[some] = np.where(taken, 0, self.refusals[some] + 1)
         factor = np.clip(0.85 * excess ** (-1 / POINTS), 0.2, 5.0) / np.where(self.refusals[some] > 2, 4, 1)
-        step = np.where(taken & (factor > 1), np.maximum(factor * (right - left), self.step[some]), factor * (right - left))
+        step = np.where(
+            taken & (factor > 1), np.maximum(factor * (right - left), self.step[some]), factor * (right - left)
+        )
         self.step[some] = np.minimum(step, self.longest[some])
         moved = some[taken]
         self.time[moved], self.values[moved] = right[taken], points[taken, -1]

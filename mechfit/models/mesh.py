@@ -55,7 +55,9 @@ class Mesh:
         return element, (times - self.left[element]) / self.lengths[element]
 
     def with_knots(self, segments: Array, times: Array) -> "Mesh":
-        return Mesh.between(np.unique(np.concatenate([keys(self.segment, self.left), self._ends, keys(segments, times)])))
+        return Mesh.between(
+            np.unique(np.concatenate([keys(self.segment, self.left), self._ends, keys(segments, times)]))
+        )
 
     def _cuts(self, pieces: Array) -> tuple[Array, Array]:
         """For cutting each element into equal pieces: the element and the fraction of each cut."""

@@ -65,7 +65,10 @@ def relative_errors(collocation: Collocation, coarse: Array, fine: Solution) -> 
     chain, outputs = trajectory.chain, trajectory.outputs
     noise = (trajectory.factor.linearised().noise + 1e-14 * np.abs(trajectory.unknowns))[chain.output_points]
     rounding = (np.abs(trajectory.gradients[:, : chain.scheme.width]) * noise).sum(axis=1)
-    sizes = np.fmax(np.fmax(np.abs(outputs), np.abs(collocation.measured)), np.fmin(rounding, 1e-9 * _terms(fine)) / collocation.tolerance)
+    sizes = np.fmax(
+        np.fmax(np.abs(outputs), np.abs(collocation.measured)),
+        np.fmin(rounding, 1e-9 * _terms(fine)) / collocation.tolerance,
+    )
     scales = np.zeros((len(samples.responses), len(chain.counts)))
     for scale, (function, _) in zip(scales, chain.outputs, strict=True):
         along = np.abs(function(trajectory.arguments[chain.nodes[:, -1]])[:, 0])
@@ -135,7 +138,9 @@ class _Comparison:
         change = self.solution.trajectory.outputs - fine.outputs
         seeds = np.where(np.abs(self.errors) > tolerance, self.errors * np.abs(self.errors) / np.abs(change), 0.0)
         defect = fine.chain.residual(self.guess.arguments)
-        effect = (fine.multipliers(np.nan_to_num(seeds / self.worst[segments])) * defect)[fine.chain.nodes].sum(axis=(1, 2))
+        effect = (fine.multipliers(np.nan_to_num(seeds / self.worst[segments])) * defect)[fine.chain.nodes].sum(
+            axis=(1, 2)
+        )
         parent = mesh.locate(self.fine.mesh.segment, self.fine.mesh.right)[0]
         share = np.abs(np.bincount(parent, effect, len(mesh)))
         largest, total = np.zeros(len(self.worst)), np.bincount(mesh.segment, share, len(self.worst))
@@ -162,7 +167,9 @@ def refine(collocation: Collocation, solution: Solution) -> Solution:
         stalls = 0 if best is None or error < 0.9 * best[0].error else stalls + 1
         if best is None or error <= max(best[0].error, collocation.tolerance):
             best = assessed, int(comparison.worst.argmax())
-        is_undefined = ~np.isfinite(solution.trajectory.outputs[collocation.system.samples.time > collocation.schedule.t0.min()])
+        is_undefined = ~np.isfinite(
+            solution.trajectory.outputs[collocation.system.samples.time > collocation.schedule.t0.min()]
+        )
         if error <= collocation.tolerance:
             if halvings == 2 or (comparison.derivatives_agree and not is_undefined.any()):
                 break

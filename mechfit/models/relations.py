@@ -181,7 +181,11 @@ def _agree(tracer: Tracer, generic: ca.SX, program: Program, time: float) -> boo
         return draws.setdefault((quantity, is_now or when), (quantity.value or 1.0) * random.uniform(0.5, 0.9))
 
     used = {symbol.element_hash() for symbol in symbols}
-    rules = [rule for rule in tracer.pointwise if rule.symbols[0].element_hash() in used or rule.symbols[-1].element_hash() in used]
+    rules = [
+        rule
+        for rule in tracer.pointwise
+        if rule.symbols[0].element_hash() in used or rule.symbols[-1].element_hash() in used
+    ]
     margin = max(1e-14 * (last - first), 8 * np.spacing(float(abs(time))))
     for at in (time, time + margin, time - margin):
         known = {tracer.time.element_hash(): at}

@@ -142,9 +142,9 @@ class Schedule:
 
     def _lay_out_starts(self, samples: Samples) -> None:
         equations = self.equations
-        at_start = np.flatnonzero(samples.time == self.t0[samples.segment]) if equations.n_states else []
+        at_start = np.flatnonzero((samples.time == self.t0[samples.segment]) & (equations.n_states > 0))
         sampled: list[dict[Quantity, list[int]]] = [{} for _ in self.sheets]
-        for k in at_start:
+        for k in at_start.tolist():
             sampled[samples.experiment[k]].setdefault(samples.responses[samples.response[k]], []).append(k)
         built: dict[Any, Start] = {}
         self.starts: list[Start] = []

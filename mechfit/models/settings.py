@@ -3,14 +3,14 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
 from mechfit.data.experiment import finite_number
 from mechfit.errors import DataError
 
-Values = Mapping[str, float] | pd.Series
+Values: TypeAlias = Mapping[str, float] | pd.Series
 MeshOption = int | Iterable[float]
 
 _TIGHTEST = 1e-12

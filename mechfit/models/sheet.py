@@ -116,13 +116,15 @@ class Sheet:
             if self.initial.setdefault(quantity, number) != number:
                 raise DataError(f"'{quantity}' has two initial values in {self.label}: a column and `initial`.")
         for quantity, value in catalog.expand(experiment.conditions, "conditions").items():
-            condition: Condition = value
+            condition: Any = value
             if isinstance(value, str):
                 condition = self._converted(value, self._numbers(value)[self.rows], quantity)
             elif isinstance(value, pd.Series):
                 condition = Profile(value.index.to_numpy(float), value.to_numpy(float))
-            if not quantity.derivative and (column := self.columns.pop(quantity, None)) is not None and (
-                isinstance(condition, Profile) or np.any((column != condition) & ~np.isnan(column))
+            if (
+                not quantity.derivative
+                and (column := self.columns.pop(quantity, None)) is not None
+                and (isinstance(condition, Profile) or np.any((column != condition) & ~np.isnan(column)))
             ):
                 raise DataError(
                     f"'{quantity}' is both a column and a condition of {self.label}, with different values. "
@@ -197,7 +199,9 @@ class Sheet:
         found = {}
         for quantity in each.keys() & measured.keys():
             value = each[quantity]
-            found[quantity] = self._numbers(value)[self.rows] if isinstance(value, str) else np.full(len(self.rows), value)
+            found[quantity] = (
+                self._numbers(value)[self.rows] if isinstance(value, str) else np.full(len(self.rows), value)
+            )
             if isinstance(value, str) and kind == "sigma":
                 own = self._conversion(value, quantity) if self._unit(value) else None
                 found[quantity] *= (own or self._conversions.get(quantity, Conversion())).factor

@@ -72,7 +72,9 @@ def _undefined(system: System, outputs: Array) -> list[str]:
     if not wrong.any():
         return []
     names, first = listing(samples.responses[k] for k in np.unique(samples.response[wrong])), wrong.argmax()
-    return [f"{names} gives NaN or infinity, first in {system.sheets[samples.experiment[first]].place(samples.row[first])}."]
+    return [
+        f"{names} gives NaN or infinity, first in {system.sheets[samples.experiment[first]].place(samples.row[first])}."
+    ]
 
 
 def tabulate(posed: Posed, solution: Solution, columns: Mapping[str, Array]) -> pd.DataFrame:
@@ -86,7 +88,9 @@ def tabulate(posed: Posed, solution: Solution, columns: Mapping[str, Array]) -> 
     if not system.equations.n_states:
         for k, quantity in enumerate(system.equations.inputs):
             inputs = posed.collocation.start_data[:, 1 + k]
-            table[quantity.name] = np.where(np.isnan(inputs), np.nan if quantity.value is None else quantity.value, inputs)
+            table[quantity.name] = np.where(
+                np.isnan(inputs), np.nan if quantity.value is None else quantity.value, inputs
+            )
     rows = (np.cumsum(lengths) - lengths)[samples.experiment] + samples.row
     for k, quantity in enumerate(samples.responses):
         for suffix, values in columns.items():

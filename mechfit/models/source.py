@@ -44,7 +44,9 @@ class Source:
         names = [own[name] or name for name in given]
         if len(set(names)) < len(names):
             names = list(given)
-        return dict(zip(names, given.values(), strict=True)), {n for n, old in zip(names, given, strict=True) if own[old] == n}
+        return dict(zip(names, given.values(), strict=True)), {
+            n for n, old in zip(names, given, strict=True) if own[old] == n
+        }
 
 
 def as_source(source: Any) -> Source:

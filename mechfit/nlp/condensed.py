@@ -167,7 +167,9 @@ class _LinearModel:
     def step(self, radius: float) -> tuple[Array, Array, float]:
         """A step in units of the sizes, the parameters it leaves free, and its damping."""
         point = self.point
-        low, high = ((bound - point.theta) / point.sizes for bound in (point.task.region.lower, point.task.region.upper))
+        low, high = (
+            (bound - point.theta) / point.sizes for bound in (point.task.region.lower, point.task.region.upper)
+        )
         free, step = ~point.held, np.zeros(len(low))
         while True:
             target = self.target + self.triangle[:, ~free] @ step[~free]

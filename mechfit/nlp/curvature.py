@@ -52,7 +52,7 @@ class Curvature:
         """The singular values, the singular vectors as changes of q, and the gradient along them."""
         n = len(self._lengths)
         stacked = np.column_stack([self.jacobian / self._lengths, self.residual])
-        triangle = np.linalg.qr(np.vstack([stacked, np.zeros((n, n + 1))]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([stacked, np.zeros((n, n + 1))]), mode="r"))
         left, values, right = np.linalg.svd(triangle[:n, :n])
         return values, right.T / self._lengths[:, None], values * (triangle[:n, n] @ left)
 

@@ -177,5 +177,7 @@ class FullSpace:
     def moves(self, x: Array, directions: Array) -> Array:
         """The derivative of u along each column of `directions`, which are in scaled variables."""
         links = self._links
-        matrix = sparse.csr_array((links.entries(self.at(x)), (links.rows, links.columns)), shape=(len(links.counts), len(x)))
+        matrix = sparse.csr_array(
+            (links.entries(self.at(x)), (links.rows, links.columns)), shape=(len(links.counts), len(x))
+        )
         return matrix @ (self.scale[:, None] * directions)

@@ -36,7 +36,10 @@ class Density(NamedTuple):
         z = self.innovation * ca.exp(-self.log_sigma)
         if np.isinf(self.threshold):
             return z**2 / 2 + self.log_sigma
-        return ca.if_else(ca.fabs(z) <= self.threshold, z**2 / 2, self.threshold * (ca.fabs(z) - self.threshold / 2)) + self.log_sigma
+        return (
+            ca.if_else(ca.fabs(z) <= self.threshold, z**2 / 2, self.threshold * (ca.fabs(z) - self.threshold / 2))
+            + self.log_sigma
+        )
 
 
 class Likelihood(Total):

@@ -16,7 +16,9 @@ from mechfit.nlp.ipopt import Iterate
 from mechfit.nlp.objectives import Misfit
 
 
-def curvature_at(program: FullSpace, misfit: Misfit, iterate: Iterate, held: Array, active: Array, sizes: Array) -> Curvature:
+def curvature_at(
+    program: FullSpace, misfit: Misfit, iterate: Iterate, held: Array, active: Array, sizes: Array
+) -> Curvature:
     """The local model with the `held` entries of θ and the `active` limits kept as they are."""
     x, n_theta = iterate.x, len(held)
     rows = np.append(np.ones(len(x) - n_theta, bool), active)

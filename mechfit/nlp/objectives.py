@@ -90,7 +90,9 @@ class Squares:
 
     def jacobian(self, u: Array, moves: Array) -> Array:
         of_data = self.weights[:, None] * moves[-len(self.weights) :]
-        return np.vstack([of_data, self.prior_weight * self.priors.jacobian(u) @ moves]) if self.priors.parts else of_data
+        return (
+            np.vstack([of_data, self.prior_weight * self.priors.jacobian(u) @ moves]) if self.priors.parts else of_data
+        )
 
     def second(self, u: Array, moves: Array) -> Array:
         if not self.priors.parts:

@@ -73,7 +73,7 @@ class Trajectory:
     def multipliers(self, seeds: Array) -> Array:
         """The multipliers of the equations, for the sum of the outputs weighted by `seeds`."""
         right = np.zeros(self.unknowns.shape)
-        np.add.at(right, self.chain.output_points, seeds[:, None] * self.gradients[:, : right.shape[1]])
+        np.add.at(right, self.chain.output_points, seeds[:, None] * self.gradients[:, : self.chain.scheme.width])
         return -self.factor.solve_transposed(right[:, :, None])[:, :, 0]
 
     def curvature(self, seeds: Array) -> Array:

@@ -5,7 +5,7 @@ import math
 import textwrap
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import pandas as pd
 
@@ -57,6 +57,14 @@ def cell(value: Any, digits: int = 6) -> str:
     return str(value)
 
 
+def plus_minus(value: float, half: float) -> str:
+    """A value with as many digits as its uncertainty warrants."""
+    if not 0 < half < math.inf:
+        return f"{value:.4g}" + (" (not determined)" if half == math.inf else "")
+    digits = math.floor(math.log10(max(abs(value), half))) - math.floor(math.log10(half)) + 2
+    return f"{value:.{min(digits, 7)}g} ± {float(f'{half:.2g}'):g}"
+
+
 def counted(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
 
@@ -71,7 +79,12 @@ def check_level(level: Any) -> float:
 class Result:
     """`warnings` are the reasons to doubt the result, which were also raised as `MechfitWarning`s."""
 
+    title: ClassVar[str]
     warnings: tuple[str, ...] = ()
+
+    def completed(self) -> Self:
+        """The result with all that its plot needs computed, for use without the model."""
+        return self
 
     def headline(self) -> str:
         """The answer, in a sentence."""

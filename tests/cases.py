@@ -105,3 +105,13 @@ def least_squares(residual, start, **options):
     rss = 2 * found.cost
     covariance = np.linalg.inv(found.jac.T @ found.jac) * rss / (len(found.fun) - len(start))
     return found.x, np.sqrt(np.diag(covariance)), rss
+
+
+DEMO = pd.read_csv(EXAMPLES / "two_batches.csv")
+DEMO_ESTIMATES = [0.708191, 0.012714, 0.202878, 0.004572]
+"""scipy's answer for the table in section 3 of the Modest guide."""
+
+
+def demo_fit(runs=None, **options):
+    runs = runs or mf.read_experiments(DEMO, by="run", initial={"A": 1, "B": 0})
+    return mf.estimate(arrhenius_series(), runs, ["k1", "E1", "k2", "E2"], **options)

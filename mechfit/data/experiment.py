@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from mechfit.data.headers import find_header
 from mechfit.data.tables import as_table
 from mechfit.errors import DataError, listing, suggestion
 
@@ -61,7 +62,8 @@ class Experiment:
         t0: float | str | None = None,
         name: str | None = None,
     ) -> None:
-        table = None if data is None else as_table(data)
+        left_out = [header for header, name in columns.items() if name is None] if isinstance(columns, Mapping) else []
+        table = None if data is None else as_table(data, left_out)
         check = _Checks(table)
         fields = {
             "data": table,
@@ -147,10 +149,10 @@ class _Checks:
         self.headers = [] if table is None else table.columns.tolist()
 
     def header(self, label: str, header: str) -> str:
-        if header not in self.headers:
+        if (found := find_header(header, self.headers)) is None:
             hint = suggestion(header, self.headers) if self.headers else "This experiment has no table."
             raise DataError(f"{label} names the column '{header}', which is not there. {hint}")
-        return header
+        return found
 
     def number_or_column(self, label: str, value: Any) -> float | str:
         return self.header(label, value) if isinstance(value, str) else finite_number(label, value)
@@ -192,6 +194,9 @@ class _Checks:
 
     def columns(self, columns: Any) -> Mapping[str, str | None]:
         renamed = self.each("columns", columns, lambda _, name: None if name is None else str(name))
+        renamed = MappingProxyType(
+            {find_header(header, self.headers) or header: name for header, name in renamed.items()}
+        )
         absent = [header for header, name in renamed.items() if header not in self.headers and name]
         if absent and self.table is not None:
             raise DataError(

@@ -1,8 +1,9 @@
 """What a header says: a name, and perhaps a unit."""
 
 import re
+from collections.abc import Iterable
 
-_TRAILING_UNIT = re.compile(r"(.+?)\s*(?:\(((?:[^()]|\([^()]*\))*)\)|\[([^\[\]]*)\]|\s/\s*(.+))")
+_TRAILING_UNIT = re.compile(r"(.+?)\s*(?:[(（]((?:[^()]|\([^()]*\))*)[)）]|\[([^\[\]]*)\]|\s/\s*(.+))")
 _INITIAL = re.compile(r"(.+?)\s*\(0\)")
 
 
@@ -19,3 +20,14 @@ def initial_of(header: str) -> str | None:
     """The `A` of `A(0)`."""
     found = _INITIAL.fullmatch(header)
     return found[1] if found else None
+
+
+def find_header(name: str, headers: Iterable[str]) -> str | None:
+    """The header that is `name`: exactly, or else without its unit or its case, if only one is."""
+    bare = {header: split_unit(header)[0] for header in headers}
+    if name in bare:
+        return name
+    found = [header for header in bare if bare[header] == name]
+    if not found and name not in ("t", "T"):
+        found = [header for header in bare if name.lower() in (header.lower(), bare[header].lower())]
+    return found[0] if len(found) == 1 else None

@@ -1,29 +1,110 @@
 """Tables in the one form that the rest of mechfit reads."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from mechfit.errors import DataError, listing
+from mechfit.data.files import Part, read_parts
+from mechfit.data.grid import Hints
+from mechfit.data.long import widened
+from mechfit.data.origin import origin
+from mechfit.data.stamps import Times, stamp_columns
+from mechfit.errors import DataError, listing, warn
+
+PARTS = "experiment"
+"""The column that `read_table` adds to a file of several sheets or blocks."""
 
 
-def read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
-    """Read a CSV file."""
-    try:
-        table = pd.read_csv(path, skipinitialspace=True)
-    except (OSError, ValueError) as error:
-        raise DataError(f"Cannot read '{path}': {error}") from None
-    table.attrs["file"] = os.fspath(path)
+def read_table(path: str | os.PathLike[str], **hints: Any) -> pd.DataFrame:
+    """Read a CSV, TSV, whitespace-separated, xlsx, xls or ods file, as people save them.
+
+    A file of several sheets or blocks gets a first column, `experiment`, with their names. Whatever is
+    ambiguous raises a `DataError` that names the hint to give.
+
+    Hints:
+        sheet: One sheet, by name or by position from 0.
+        encoding, sep, decimal: The text encoding, the separator (`" "` for any blanks), and `"."` or `","`.
+        header: The header's line, counted from 1.
+        names: The columns' names, in place of the header or where there is none.
+        comment: The characters that open a comment line. By default `#%!*`.
+        missing: More texts that mean a missing value, such as `["<0.01", "-999"]`.
+        text: Columns to keep as words.
+        long: The `(name, value)` columns of a long table, or False to leave such a table long.
+        time_unit: `"ms"`, `"s"`, `"min"`, `"h"` or `"d"`. Time stamps become elapsed time in that unit.
+        time_origin: The stamp of time zero, or a column that holds it. By default, the first stamp.
+        time_format, dayfirst: A `strptime` format for the stamps, or whether 01/02 is in February.
+    """
+    checked = Hints.of(hints)
+    parts = [Part(name, with_elapsed_time(table, checked)[0]) for name, table in parts_of(path, checked)]
+    return parts[0].table if len(parts) == 1 else _joined(parts)
+
+
+def parts_of(data: Any, hints: Hints, labels: Sequence[str] = ()) -> list[Part]:
+    """The wide tables in a file, a DataFrame or a dict of columns. None is the caller's own."""
+    parts = read_parts(data, hints, labels) if isinstance(data, str | os.PathLike) else [Part(None, _copied(data))]
+    return [Part(name, widened(table, hints.long)) for name, table in parts]
+
+
+def with_elapsed_time(table: pd.DataFrame, hints: Hints, groups: Sequence[Any] | None = None) -> list[pd.DataFrame]:
+    """Each group of rows as a table, with any time stamps counted from the group's own start."""
+    tables = [table] if groups is None else [table.iloc[rows] for rows in groups]
+    headers = stamp_columns(table, hints)
+    if hints.time_unit is not None and not headers:
+        warn(
+            f"time_unit has no effect: {table.attrs.get('file', 'the table')} has its times as numbers, not as stamps."
+        )
+    if not headers or (hints.time_unit is None and len(headers) > 1):
+        return tables
+    times = Times(table, headers, hints)  # even without a unit, it finds what is wrong with the stamps
+    if hints.time_unit is None:
+        return tables
+    for k, rows in enumerate([np.arange(len(table))] if groups is None else groups):
+        tables[k] = tables[k].drop(columns=[header for header in headers if header != times.header])
+        tables[k][times.header] = times.elapsed(rows)
+        tables[k].attrs = {
+            **table.attrs,
+            "time": times.header,
+            "units": {**table.attrs.get("units", {}), times.header: hints.time_unit},
+        }
+    return tables
+
+
+def _joined(parts: list[Part]) -> pd.DataFrame:
+    units: dict[str, str] = {}
+    for _, table in parts:
+        for header, unit in table.attrs.get("units", {}).items():
+            if units.setdefault(header, unit) != unit:
+                raise DataError(
+                    f"{table.attrs['file']} has '{header}' in {unit}, and an earlier table has it in {units[header]}. "
+                    "Use read_experiments, which keeps the tables apart."
+                )
+    joined = pd.concat([table for _, table in parts], ignore_index=True)
+    label = PARTS if PARTS not in joined else f"{PARTS} (part)"
+    joined.insert(0, label, [name for name, table in parts for _ in range(len(table))], allow_duplicates=True)
+    sources = {str(table.attrs["file"]) for _, table in parts}
+    lines = [table.attrs["file"].lines[k] for _, table in parts for k in table.index]
+    joined.attrs = {**parts[0].table.attrs, "parts": label, **({"units": units} if units else {})}
+    joined.attrs["file"] = origin(min(sources).partition(", sheet '")[0] if len(sources) > 1 else sources.pop(), lines)
+    return joined
+
+
+def as_table(data: Any, text: Sequence[str] = ()) -> pd.DataFrame:
+    """The one table of one experiment. The columns in `text` are left as they are written."""
+    parts = parts_of(data, Hints(text=tuple(text)))
+    table = parts[0].table
+    label = table.attrs.get("parts")
+    names = table[label].unique().tolist() if label in table else [name for name, _ in parts]
+    if len(names) > 1:
+        raise DataError(f"The data hold several experiments, {listing(names)}. Read them with read_experiments.")
     return table
 
 
-def as_table(data: Any) -> pd.DataFrame:
-    """A private copy of a DataFrame, a dict of columns or a file, with text for headers."""
-    if isinstance(data, str | os.PathLike):
-        table = read_table(data)
-    elif isinstance(data, pd.DataFrame):
+def _copied(data: Any) -> pd.DataFrame:
+    """A private copy, with text for headers."""
+    if isinstance(data, pd.DataFrame):
         table = data.copy()
     elif isinstance(data, Mapping):
         one_row = all(map(pd.api.types.is_scalar, data.values()))

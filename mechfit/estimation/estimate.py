@@ -14,6 +14,7 @@ from mechfit.estimation.solving import ERROR_MODELS, solve
 from mechfit.estimation.statistics import History, as_fit
 from mechfit.models.copying import concrete, private_copy
 from mechfit.models.settings import MeshOption, Settings, Values
+from mechfit.progress import Progress
 
 
 def estimate(
@@ -48,9 +49,9 @@ def estimate(
         one_of("errors", errors, ERROR_MODELS),
         one_of("hessian", hessian, ("gauss_newton", "exact")),
     )
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), Progress("Fitting") as progress:
         problem = Problem(question)
-        history = History(problem)
+        history = History(problem, progress)
         fit = as_fit(solve(problem, problem.layout.start, history), history)
     fit.announce()
     return fit

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ import pandas as pd
 
 from mechfit.data.experiment import Experiment
 from mechfit.errors import ModelError
+from mechfit.estimation.curves import smooth_curves
 from mechfit.estimation.problem import Problem, Question
 from mechfit.estimation.solving import Answer, solve
 from mechfit.models.refinement import MeshReport
@@ -18,7 +19,7 @@ from mechfit.models.settings import MeshOption, Settings, Values
 from mechfit.models.simulation import solved, tabulate
 from mechfit.models.source import Source, pose
 from mechfit.nlp.functions import Array
-from mechfit.results import Block, Result, Table, cell, check_level, counted
+from mechfit.results import Block, Result, Table, cell, check_level, counted, plus_minus
 
 _ASSUMED = {
     "constant": "least squares",
@@ -40,6 +41,7 @@ class Fit(Result):
             do not determine the parameter.
         covariance, correlation: By parameter, both ways.
         residuals: One row for each measured value. `residual` is measured less predicted.
+        inputs: The time and the inputs at each row of `residuals`.
         history: The parameters and the sum of squares at each iterate.
         rss: Σ weight·(residual/sigma)².
         total_squares: The same sum about one mean of all measurements.
@@ -49,14 +51,16 @@ class Fit(Result):
         noise: What was estimated about the measurement errors.
         hessian: Which reduced Hessian the covariance comes from.
         mesh: The size of the mesh, and the discretisation error reached.
-        units: The unit of each column that stated one.
+        units: The unit of each name that has one, from the model or from its column.
     """
 
+    title = "Fit"
     estimates: pd.Series
     std_errors: pd.Series
     covariance: pd.DataFrame
     correlation: pd.DataFrame
     residuals: pd.DataFrame
+    inputs: pd.DataFrame
     history: pd.DataFrame
     rss: float
     total_squares: float
@@ -75,6 +79,7 @@ class Fit(Result):
     """L, where L Lᵀ is the covariance in the determined directions."""
     _flat: Array
     _stated: Mapping[str, Mapping[str, float]]
+    _curves: pd.DataFrame | None = None
 
     @property
     def experiments(self) -> list[Experiment]:
@@ -98,6 +103,22 @@ class Fit(Result):
         """Largest first, among the determinate parameters. One near zero marks a poorly known combination."""
         kept = np.isfinite(np.diag(self.correlation))
         return np.linalg.eigvalsh(self.correlation.to_numpy()[np.ix_(kept, kept)])[::-1]
+
+    @property
+    def axis(self) -> str | None:
+        """What the responses are plotted against: time, or else the input that takes the most values."""
+        counts = self.inputs.nunique()
+        return None if counts.empty else counts.index[0] if self.mesh.elements else counts.idxmax()
+
+    @property
+    def curves(self) -> pd.DataFrame:
+        """The fitted responses on a fine grid along `axis`, with their standard errors."""
+        if self._curves is None:
+            vars(self)["_curves"] = smooth_curves(self._answer, self.axis, self._predicted)
+        return self._curves
+
+    def completed(self) -> "Fit":
+        return replace(self, _curves=self.curves)
 
     def quantile(self, level: float = 0.95) -> float:
         """The half-width of an interval, in standard errors: Student's t, or normal where sigma is known."""
@@ -126,10 +147,10 @@ class Fit(Result):
         """
         source = self.as_source()
         settings = source.settings.updated(values, None, tolerance, mesh)
-        return self._predicted(self.experiments if experiments is None else experiments, settings, quietly=False)
+        return self._predicted(self.experiments if experiments is None else experiments, settings, False)
 
-    def _predicted(self, experiments: Any, settings: Settings, quietly: bool) -> pd.DataFrame:
-        posed = pose(self.as_source(), experiments, settings)
+    def _predicted(self, experiments: Any, settings: Settings | None = None, quietly: bool = True) -> pd.DataFrame:
+        posed = pose(self.as_source(), experiments, settings or self.question.settings)
         solution = solved(posed, quietly)
         with np.errstate(all="ignore"):
             outputs, jacobian = solution.trajectory.outputs, solution.trajectory.jacobian()[:, : len(self.estimates)]
@@ -172,11 +193,10 @@ class Fit(Result):
         return {name: value for name, value in vars(self).items() if name != "_answer"}
 
     def headline(self) -> str:
-        experiments = counted(len(self.question.experiments), "experiment")
-        return (
-            f"Fit of {counted(len(self.estimates), 'parameter')} to {counted(len(self.residuals), 'measurement')} "
-            f"in {experiments}, by {_ASSUMED[self.errors]}."
-        )
+        halves = self.quantile() * self.std_errors
+        shown = [f"{name} = {plus_minus(value, halves[name])}" for name, value in self.estimates.iloc[:6].items()]
+        more = f" and {len(halves) - 6} more" if len(halves) > 6 else ""
+        return f"{', '.join(shown)}{more}, at 95% confidence."
 
     def blocks(self) -> list[Block]:
         relative = 100 * self.std_errors / self.estimates.abs()
@@ -215,6 +235,8 @@ class Fit(Result):
             else f"Residual standard deviation {cell(self.sigma, 4)}"
         )
         lines = [
+            f"Fitted to {counted(len(self.residuals), 'measurement')} in "
+            f"{counted(len(self.experiments), 'experiment')}, by {_ASSUMED[self.errors]}.",
             f"Residual sum of squares {self.rss:.6g} on {counted(self.dof, 'degree')} of freedom, of a total "
             f"{self.total_squares:.4g}.",
             f"{spread}. R² = {100 * self.r_squared:.2f}%.",

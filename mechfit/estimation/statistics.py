@@ -15,18 +15,20 @@ from mechfit.models.checks import doubts_about
 from mechfit.models.refinement import report
 from mechfit.nlp.functions import Array
 from mechfit.nlp.trajectory import Trajectory
+from mechfit.progress import Progress
 
 
 class History:
     """Collects the iterates of a search."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, progress: Progress | None = None) -> None:
+        self.problem, self.progress = problem, progress or Progress(None)
         self._rows: list[list[Any]] = []
 
     def __call__(self, stage: str, trajectory: Trajectory) -> None:
         problem = self.problem
         residual = problem.weights * (trajectory.outputs - problem.collocation.measured)
+        self.progress.advance(f"rss {residual @ residual:.6g}")
         self._rows.append([stage, float(residual @ residual), *problem.layout.to_values(trajectory.theta)])
 
     def frame(self) -> pd.DataFrame:
@@ -76,6 +78,7 @@ def as_fit(answer: Answer, history: History) -> Fit:
         covariance=pd.DataFrame(covariance, labels, labels),
         correlation=pd.DataFrame(_correlation(covariance, root), labels, labels),
         residuals=residuals,
+        inputs=_inputs(answer),
         history=history.frame(),
         rss=rss,
         total_squares=total,
@@ -90,7 +93,7 @@ def as_fit(answer: Answer, history: History) -> Fit:
         sigma_is_known=noise.is_known,
         hessian="exact" if exact else "gauss_newton",
         mesh=mesh,
-        units={name: unit for sheet in system.sheets for name, unit in sheet.units.items()},
+        units=system.units,
         question=replace(problem.question, parameters=parameters, settings=problem.settings),
         _root=root,
         _flat=flat,
@@ -126,6 +129,16 @@ def _misfit(answer: Answer, rss: float, total: float) -> list[str]:
             "minimum: try other starts, or starts=20."
         ]
     return []
+
+
+def _inputs(answer: Answer) -> pd.DataFrame:
+    problem, chain = answer.problem, answer.optimum.solution.trajectory.chain
+    data, columns = chain.data[chain.output_points[problem.order]], {}
+    if (time := problem.system.catalog.time_name) is not None:
+        columns[time] = problem.samples.time[problem.order]
+    for k, quantity in enumerate(problem.system.equations.inputs, 1):
+        columns[quantity.name] = np.where(np.isnan(data[:, k]), quantity.value or 0.0, data[:, k])
+    return pd.DataFrame(columns, index=range(len(data)))
 
 
 def _residuals(answer: Answer) -> pd.DataFrame:

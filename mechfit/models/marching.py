@@ -14,6 +14,7 @@ from mechfit.models.schedule import keys
 from mechfit.nlp.functions import Array
 from mechfit.nlp.newton import Groups, Linearised, linearise_blocks, newton
 from mechfit.nlp.trajectory import solve_chain
+from mechfit.progress import pulse
 
 SMOOTH = 3e-3
 """The highest Legendre mode that a step may have, relative to the size of its unknown."""
@@ -55,6 +56,7 @@ class _March:
         allowed = most_steps + 20 * np.bincount(self.stops.real.astype(int)).max()
         while len(some := np.flatnonzero(self.time < schedule.end)):
             steps.append(self._advance(some))
+            pulse()
             least = np.maximum(16 * np.spacing(np.abs(self.time[some])), 1e-30 * self.horizon[some])
             if len(stuck := some[(self.step[some] < least) | (len(steps) > allowed)]):
                 raise self._failure(stuck[0], len(steps) > allowed)

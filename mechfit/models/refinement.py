@@ -14,6 +14,7 @@ from mechfit.models.collocation import MOST_ELEMENTS, Collocation, Solution
 from mechfit.models.mesh import Mesh
 from mechfit.nlp.functions import Array
 from mechfit.nlp.trajectory import solve_chain
+from mechfit.progress import pulse
 
 _ROUNDS = 60
 USELESS = 1e-2
@@ -159,6 +160,7 @@ def refine(collocation: Collocation, solution: Solution) -> Solution:
     limit = MOST_ELEMENTS + np.bincount(collocation.coarsest.segment, minlength=collocation.schedule.size)
     halvings, best, stalls = 0, None, 0
     for _ in range(_ROUNDS):
+        pulse()
         comparison = _Comparison(collocation, solution)
         error = float(comparison.worst.max())
         assessed = Solution(solution.mesh, solution.trajectory, error)

@@ -8,11 +8,15 @@ import pandas as pd
 
 from mechfit.data.experiment import Experiment
 from mechfit.data.headers import split_unit
+from mechfit.data.origin import place
+from mechfit.data.stamps import is_stamp
 from mechfit.errors import DataError, MismatchError, listing, suggestion
 from mechfit.models.catalog import Quantity
 from mechfit.models.columns import Headers, Role
 from mechfit.models.units import Conversion, conversion
 from mechfit.nlp.functions import Array
+
+_NAME_THE_UNIT = "Name the unit of the model's time, as in read_experiments(..., time_unit='min')."
 
 
 class Profile(NamedTuple):
@@ -50,7 +54,9 @@ class Sheet:
         self._conversions: dict[Quantity, Conversion] = {}
 
         spare = {*_named_columns(experiment), *self._attrs.get("labels", ())}
-        self._meanings = headers.resolve(list(self._cells), experiment.columns, spare)
+        clock = self._catalog.time_name or headers.clock
+        elapsed = {self._attrs["time"]: str(clock)} if clock and "time" in self._attrs else {}
+        self._meanings = headers.resolve(list(self._cells), {**elapsed, **experiment.columns}, spare)
         self.unmatched = [
             header
             for header, cells in self._cells.items()
@@ -65,15 +71,11 @@ class Sheet:
 
     @property
     def label(self) -> str:
-        file = f" of '{self._attrs['file']}'" if "file" in self._attrs else ""
-        return f"experiment '{self.name}'{file}"
+        return f"experiment '{self.name}'"
 
     def place(self, row: int) -> str:
         """Where a row is, for a message."""
-        if self._table is None:
-            return self.label
-        word = "line" if self._attrs.get("index") == "line" else "row"
-        return f"{word} {self._table.index[self.rows[row]]} ({self.label})"
+        return self.label if self._table is None else f"{place(self._table, self.rows[row])} ({self.label})"
 
     def _read_columns(self) -> None:
         numbers = {header: self._numbers(header) for header in self._meanings}
@@ -134,11 +136,8 @@ class Sheet:
 
     def _numbers(self, header: str) -> Array:
         cells = self._cells[header]
-        if cells.dtype.kind in "mM":
-            raise DataError(
-                f"The column '{header}' of {self.label} holds time stamps. Name the unit of the model's time, "
-                "as in read_experiments(..., time_unit='min')."
-            )
+        if cells.dtype.kind in "mM" or (cells.dtype.kind == "O" and is_stamp(str(cells[0]))):
+            raise DataError(f"The column '{header}' of {self.label} holds time stamps. {_NAME_THE_UNIT}")
         if cells.dtype.kind in "fiub":
             numbers = cells.astype(float)
             wrong = np.isinf(numbers)
@@ -217,6 +216,8 @@ class Sheet:
         if self.times is None:
             name = self._catalog.time_name
             hint = suggestion(str(name), self.unmatched) if self.unmatched else ""
+            if any(cells.dtype.kind in "mM" or is_stamp(str(cells[0])) for cells in self._cells.values()):
+                hint = _NAME_THE_UNIT
             raise MismatchError(
                 f"There are no times in {self.label}. Give a column '{name}', map one to it with `columns`, "
                 f"or give `times`. {hint}".strip()

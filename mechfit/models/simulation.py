@@ -16,6 +16,7 @@ from mechfit.models.settings import MeshOption, Values
 from mechfit.models.source import Posed, as_source, pose
 from mechfit.models.system import System
 from mechfit.nlp.functions import Array
+from mechfit.progress import Progress
 
 
 def simulate(
@@ -54,7 +55,7 @@ def solved(posed: Posed, quietly: bool = False) -> Solution:
     collocation = posed.collocation
     if not quietly:
         collocation.system.warn()
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), Progress("Simulating"):
         solution = refine(collocation, solve_at(collocation, posed.theta))
         if not quietly:
             doubts = report(collocation, solution).doubts() + doubts_about(collocation, solution)
@@ -98,4 +99,6 @@ def tabulate(posed: Posed, solution: Solution, columns: Mapping[str, Array]) -> 
             cells[rows[samples.response == k]] = values[samples.response == k]
     frame = pd.DataFrame(table)
     frame.attrs["mesh"] = asdict(report(posed.collocation, solution))
+    frame.attrs["responses"] = [quantity.name for quantity in samples.responses]
+    frame.attrs["units"] = system.units
     return frame

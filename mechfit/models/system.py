@@ -60,6 +60,16 @@ class System:
             self.samples = self.samples.without(self.schedule.idle)
         self._note_idle_inputs(values)
 
+    @property
+    def units(self) -> dict[str, str]:
+        """The model's units for what is reported, or else those that the columns state."""
+        declared = {
+            q.name: str(q.units)
+            for q in [*self.free, *self.equations.inputs, *self.samples.responses]
+            if q.units is not None
+        }
+        return declared | {name: unit for sheet in self.sheets for name, unit in sheet.units.items()}
+
     def warn(self) -> None:
         for doubt in self.doubts:
             warn(doubt)

@@ -1,0 +1,279 @@
+"""The `mechfit` command."""
+
+import argparse
+import io
+import os
+import sys
+import traceback
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import mechfit as mf
+from mechfit.data.writing import as_csv
+from mechfit.errors import DataError, MechfitError, ModelError, SolveError
+from mechfit.estimation.solving import ERROR_MODELS
+
+_EXIT_CODES = """exit codes: 0 done, perhaps with warnings; 1 the solve failed; 2 a mistake in the command,
+the data or the model; 130 interrupted"""
+_HINTS = (
+    "sheet",
+    "sep",
+    "decimal",
+    "encoding",
+    "header",
+    "missing",
+    "time_unit",
+    "time_origin",
+    "time_format",
+    "dayfirst",
+)
+
+
+def _number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _assignment(convert: Callable[[str], Any], form: str) -> Callable[[str], tuple[str, Any]]:
+    def parse(text: str) -> tuple[str, Any]:
+        name, equals, value = text.rpartition("=")
+        try:
+            return (name.strip(), convert(value.strip())) if equals else (text, convert(""))
+        except ValueError:
+            raise argparse.ArgumentTypeError(f"'{text}' is not of the form {form}") from None
+
+    return parse
+
+
+def _value(text: str) -> float | str:
+    return _number_or_name(text) if text else float(text)
+
+
+def _bounds(text: str) -> tuple[float | None, ...]:
+    low, high = text.split(":")
+    return tuple(float(side) if side else None for side in (low, high))
+
+
+def _times(text: str) -> list[float]:
+    try:
+        if ":" not in text:
+            return [float(time) for time in text.split(",")]
+        first, last, count = text.split(":")
+        return np.linspace(float(first), float(last), int(count)).tolist()
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"'{text}' is neither T1,T2,… nor FIRST:LAST:COUNT") from None
+
+
+def _add_pairs(group: Any, flags: str, form: str, convert: Callable[[str], Any], purpose: str, **more: Any) -> None:
+    group.add_argument(
+        *flags.split(), action="append", default=[], type=_assignment(convert, form), metavar=form, help=purpose, **more
+    )
+
+
+def _add_experiment_options(parser: argparse.ArgumentParser, data: str) -> None:
+    parser.add_argument("model", metavar="MODEL.py", help="a Python file that defines `model`")
+    parser.add_argument("data", metavar="DATA", nargs=data, help="tables: csv, tsv, dat, txt, xlsx, xls or ods")
+    group = parser.add_argument_group("experiments (a VALUE is a number or a column; these options may repeat)")
+    group.add_argument("--by", action="append", metavar="COLUMN", help="one experiment for each value in this column")
+    _add_pairs(group, "--initial", "NAME=VALUE", _value, "an initial value")
+    _add_pairs(group, "--condition", "NAME=VALUE", _value, "an input")
+    _add_pairs(group, "--set", "NAME=NUMBER", float, "override a value of the model")
+    _add_pairs(
+        group,
+        "--column",
+        "HEADER=NAME",
+        lambda name: name or None,
+        "map a header to a name, or with no NAME leave it out",
+    )
+    group.add_argument("--response", action="append", metavar="NAME", help="use only these responses")
+    group.add_argument("--t0", type=_number_or_name, metavar="VALUE", help="when the experiments start")
+    group.add_argument("--tolerance", type=float, help="the discretisation error allowed (default 1e-6)")
+    group = parser.add_argument_group("reading (needed only where a file is ambiguous)")
+    group.add_argument("--sheet", help="one sheet of a workbook")
+    group.add_argument("--sep", help="the separator")
+    group.add_argument("--decimal", choices=".,", metavar="MARK", help="the decimal mark")
+    group.add_argument("--encoding", help="such as utf-8 or cp1252")
+    group.add_argument("--header", type=int, metavar="LINE", help="the header's line, from 1")
+    group.add_argument("--missing", action="append", metavar="TEXT", help="a text that means a missing value")
+    group.add_argument("--time-unit", metavar="UNIT", help="turn time stamps into elapsed ms, s, min, h or d")
+    group.add_argument("--time-origin", metavar="STAMP", help="time zero (default: the first stamp)")
+    group.add_argument("--time-format", metavar="FORMAT", help="a strptime format for the stamps")
+    group.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is in February")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="mechfit", description="Simulate Pyomo models and fit them to data.", epilog=_EXIT_CODES
+    )
+    parser.add_argument("--version", action="version", version=f"mechfit {mf.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, run: Callable[[Any], None], purpose: str, example: str) -> argparse.ArgumentParser:
+        own = commands.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose.capitalize()}.",
+            epilog=f"example:\n  mechfit {name} {example}\n\n{_EXIT_CODES}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        own.set_defaults(run=run)
+        return own
+
+    fit = command(
+        "fit", _fit, "estimate parameters", "model.py runs.csv -p k1 -p k2=0.1 --by run --initial A=1 --report fit.html"
+    )
+    _add_pairs(
+        fit,
+        "-p --parameter",
+        "NAME[=START]",
+        lambda text: float(text) if text else None,
+        "a parameter to estimate",
+        required=True,
+    )
+    _add_pairs(fit, "--bounds", "NAME=LOW:HIGH", _bounds, "bounds; either side may be empty")
+    fit.add_argument("--log", action="append", default=[], metavar="NAME", help="search in this parameter's logarithm")
+    fit.add_argument("--local", action="append", default=[], metavar="NAME", help="one value for each experiment")
+    _add_pairs(fit, "--sigma", "RESPONSE=VALUE", _value, "a known standard deviation")
+    _add_pairs(fit, "--weight", "RESPONSE=VALUE", _value, "a relative weight")
+    fit.add_argument("--errors", choices=ERROR_MODELS, default="constant", help="the error model")
+    fit.add_argument("--starts", type=int, default=1, metavar="N", help="search from this many starts")
+    fit.add_argument("--report", metavar="FILE", help="write an HTML report")
+    fit.add_argument("--save", metavar="FILE", help="save the fit as JSON")
+    _add_experiment_options(fit, "+")
+
+    simulate = command(
+        "simulate", _simulate, "print the responses as CSV", "model.py --times 0:10:21 --initial A=1 --set k1=0.7"
+    )
+    simulate.add_argument("--times", type=_times, help="T1,T2,… or FIRST:LAST:COUNT, where there is no DATA")
+    simulate.add_argument("--fit", metavar="FILE", help="use the estimates of a saved fit")
+    simulate.add_argument("-o", "--output", metavar="FILE", help="write the CSV here")
+    simulate.add_argument("--report", metavar="FILE", help="write an HTML report")
+    _add_experiment_options(simulate, "*")
+
+    report = command("report", _report, "write an HTML report of saved results", "fit.json -o fit.html")
+    report.add_argument("saved", metavar="RESULT.json", nargs="+", help="files written by --save or mechfit.save")
+    report.add_argument("-o", "--output", "--report", metavar="FILE", help="default: the first file's name, with .html")
+    return parser
+
+
+def _load_model(path: str) -> Any:
+    if not os.path.isfile(path):
+        raise DataError(f"There is no model file '{path}'.")
+    names: dict[str, Any] = {"__name__": "mechfit_model", "__file__": path}
+    sys.path.insert(0, os.path.dirname(os.path.abspath(path)))
+    try:
+        exec(compile(Path(path).read_bytes(), path, "exec"), names)
+        model = names.get("model")
+        model = model() if callable(model) and not hasattr(model, "component_objects") else model
+    except Exception as error:
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == path]
+        line = lines[-1] if lines else getattr(error, "lineno", None)
+        raise ModelError(f"'{path}'{f', line {line}' if line else ''}: {type(error).__name__}: {error}") from None
+    if model is None:
+        raise ModelError(f"'{path}' must define `model`: a Pyomo ConcreteModel, or a function that returns one.")
+    return model
+
+
+def _check_outputs(outputs: Sequence[str | None], inputs: Sequence[str | None]) -> None:
+    """Before any work is done, so that none is lost."""
+    taken = {os.path.realpath(path) for path in inputs if path}
+    for path in filter(None, outputs):
+        if (real := os.path.realpath(path)) in taken:
+            raise DataError(f"'{path}' is also an input or another output. Choose another name.")
+        if os.path.isdir(real) or not os.access(os.path.dirname(real), os.W_OK):
+            raise DataError(f"Cannot write '{path}': it is a folder, or its folder is missing or read-only.")
+        taken.add(real)
+
+
+def _experiments(arguments: Any, **more: Any) -> list[mf.Experiment]:
+    options = {
+        "initial": dict(arguments.initial),
+        "conditions": dict(arguments.condition),
+        "responses": arguments.response,
+        "t0": arguments.t0,
+        **more,
+    }
+    if not arguments.data:
+        return [mf.Experiment(**options)]
+    hints = {name: getattr(arguments, name) for name in _HINTS}
+    hints["sep"] = {r"\t": "\t", "tab": "\t"}.get(hints["sep"], hints["sep"])
+    return mf.read_experiments(arguments.data, by=arguments.by, columns=dict(arguments.column), **options, **hints)
+
+
+def _fit(arguments: Any) -> None:
+    _check_outputs([arguments.report, arguments.save], [arguments.model, *arguments.data])
+    starts, bounds = dict(arguments.parameter), dict(arguments.bounds)
+    if stray := [name for name in [*bounds, *arguments.log, *arguments.local] if name not in starts]:
+        raise DataError(f"'{stray[0]}' is not among the parameters. Add -p {stray[0]}.")
+    parameters = {
+        name: mf.Parameter(start, bounds.get(name), name in arguments.log, name in arguments.local)
+        for name, start in starts.items()
+    }
+    experiments = _experiments(arguments, sigma=dict(arguments.sigma) or None, weights=dict(arguments.weight) or None)
+    options = {
+        "errors": arguments.errors,
+        "starts": arguments.starts,
+        "values": dict(arguments.set),
+        "tolerance": arguments.tolerance,
+    }
+    fit = mf.estimate(_load_model(arguments.model), experiments, parameters, **options)
+    if arguments.save:
+        mf.save(fit, arguments.save)
+    if arguments.report:
+        mf.write_report(fit, arguments.report)
+    print(fit.summary())
+
+
+def _simulate(arguments: Any) -> None:
+    _check_outputs([arguments.report, arguments.output], [arguments.model, arguments.fit, *arguments.data])
+    model = _load_model(arguments.model)
+    source = mf.load(arguments.fit, model) if arguments.fit else model
+    experiments = _experiments(arguments, times=arguments.times)
+    table = mf.simulate(source, experiments, values=dict(arguments.set), tolerance=arguments.tolerance)
+    if arguments.report:
+        mf.write_report(table, arguments.report)
+    if arguments.output:
+        mf.write_table(table, arguments.output)
+    else:
+        print(as_csv(table), end="")
+
+
+def _report(arguments: Any) -> None:
+    output = arguments.output or os.path.splitext(arguments.saved[0])[0] + ".html"
+    _check_outputs([output], arguments.saved)
+    loaded = [mf.load(path) for path in arguments.saved]
+    many = [
+        one
+        for own in loaded
+        for one in (own.values() if isinstance(own, dict) else own if isinstance(own, list) else [own])
+    ]
+    mf.write_report(loaded[0] if len(loaded) == 1 else many, output)
+    print(f"Wrote {output}")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    arguments = _parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", mf.MechfitWarning)
+        warnings.showwarning = lambda message, *_, **__: print(f"mechfit: warning: {message}", file=sys.stderr)
+        try:
+            arguments.run(arguments)
+            sys.stdout.flush()
+        except MechfitError as error:
+            print(f"mechfit: error: {error}", file=sys.stderr)
+            return 1 if isinstance(error, SolveError) else 2
+        except KeyboardInterrupt:
+            print("mechfit: interrupted", file=sys.stderr)
+            return 130
+        except BrokenPipeError:  # as after `| head`
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0

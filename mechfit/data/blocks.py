@@ -1,0 +1,236 @@
+"""Finds the tables in a grid: their titles, headers, units and rows."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+from mechfit.data.grid import MISSING, Cell, Grid, Hints, is_numeric
+from mechfit.errors import DataError
+
+_UNIT = re.compile(
+    r"\(.*\)|\[.*\]|.*[/°º%^²³µμ·⁻].*|.+-[123]|1|a\.?u\.?|deg ?[CF]|[CF]|sec|min|hr?s?|d|days?|hours?|minutes?|seconds?"
+    r"|pp[mb]|rpm|psi[ag]?|atm|torr|m?bar[ag]?|[kMGcdmnu]?(?:s|g|m[23]?|mol|M|L|l|K|Pa|J|W|V|A|Hz|cal)"
+)
+
+
+class NoTable(DataError):
+    """A grid holds no rows of numbers under a header."""
+
+
+@dataclass
+class Block:
+    """One table. `rows` are places in the grid."""
+
+    headers: list[str]
+    units: list[str]
+    header_line: int
+    rows: list[int]
+    title: str | None = None
+
+
+def text_of(cell: Cell) -> str:
+    return " ".join(cell.split()).removeprefix("'") if isinstance(cell, str) else f"{cell:.15g}"
+
+
+def _filled(row: Sequence[Cell]) -> list[str]:
+    return [text for text in map(text_of, row) if text.lower() not in MISSING]
+
+
+class _Finder:
+    def __init__(self, grid: Grid, hints: Hints) -> None:
+        first = (
+            0
+            if hints.header is None
+            else next((k for k, line in enumerate(grid.lines) if line >= hints.header), len(grid.rows))
+        )
+        self.grid, self.hints, rows = grid, hints, grid.rows
+        self.kept = [
+            k
+            for k in range(first, len(rows))
+            if (isinstance(c := rows[k][0], str) and c[:1].isdigit()) or _filled(rows[k])
+        ]
+        self.words = {
+            k
+            for k in self.kept
+            if not (isinstance(c := rows[k][0], str) and c.isdigit()) and not any(map(is_numeric, rows[k]))
+        }
+        self.after = {a: b for a, b in pairwise(self.kept) if a in self.words or b in self.words}
+        self.units = {a: b for a, b in self.after.items() if a in self.words and self._are_units(a, b)}
+        self.words -= set(self.units.values())
+
+    def _are_units(self, header: int, row: int) -> bool:
+        names, cells = self.grid.rows[header], self.grid.rows[row]
+        units = _filled(cells)
+        if len(_filled(names)) < max(len(units), min(2, len(names))) or any(is_numeric(u) and u != "1" for u in units):
+            return False
+        fit = [bool(_UNIT.fullmatch(unit)) for unit in units]
+        return (
+            2 * sum(fit) > len(fit)
+            and set(units) != {"1"}
+            and (self.grid.sep != " " or len(cells) == len(names) or all(fit))
+        )
+
+    def _opens_data(self, k: int) -> bool:
+        position = self.kept.index(self.units[k]) + 1 if k in self.units else None
+        following = self.after.get(k) if position is None else next(iter(self.kept[position : position + 1]), None)
+        return following is not None and following not in self.words
+
+    def blocks(self) -> list[Block]:
+        grid, hints = self.grid, self.hints
+        if len(self.words) == len(self.kept):
+            raise NoTable(f"{grid.source} has no rows of numbers.")
+        starts = self._headers()
+        if not starts:
+            blocks = [self._without_header()]
+        else:
+            edges = (
+                [self.kept.index(k) for k in starts]
+                if len(starts) < 50
+                else [p for p, k in enumerate(self.kept) if k in starts]
+            )
+            blocks = [self._block(self.kept[low], self.kept[low + 1 : high]) for low, high in pairwise([*edges, None])]
+            if hints.names:
+                blocks = [Block(list(hints.names), [], b.header_line, b.rows) for b in blocks]
+            self._take_titles(self.kept[: edges[0]], blocks)
+        return [part for block in blocks for part in self._split_at_titles(block)]
+
+    def _headers(self) -> dict[int, None]:
+        rows = self.grid.rows
+        candidates = [k for k in sorted(self.words) if self._opens_data(k)]
+        if self.hints.header is not None:
+            main = self.kept[0]
+        elif not candidates or (self.hints.names and len(rows[candidates[0]]) != len(self.hints.names)):
+            return {}
+        else:
+            main = max(candidates, key=lambda k: len(_filled(rows[k])))
+            following = rows[self.after[self.units[main]] if self.units.get(main) in self.after else self.after[main]]
+            is_title = len(_filled(rows[main])) == 1 < len(_filled(following)) or (
+                self.grid.sep == " " and len(rows[main]) != len(following)
+            )
+            if is_title and (
+                self.hints.names or self._commented_header(self.after[main]) or self._is_mixed_header(self.after[main])
+            ):
+                return {}
+        names = {name.lower() for name in _filled(rows[main])}
+        shared = {k: [name.lower() in names for name in _filled(rows[k])] for k in candidates}
+        return dict.fromkeys(
+            sorted({main, *(k for k, same in shared.items() if 2 * sum(same) >= len(same) >= min(2, len(names)))})
+        )
+
+    def _block(self, header: int, body: list[int]) -> Block:
+        rows, units = self.grid.rows, []
+        if header in self.units:
+            units, body = (
+                [text_of(cell).strip("()[]") if text_of(cell)[:1] in "([" else text_of(cell) for cell in rows[body[0]]],
+                body[1:],
+            )
+            if self.grid.sep == " " and len(units) != len(rows[header]):
+                raise self.grid.error(
+                    self.grid.lines[self.units[header]], "not every column has a unit. Write '-' for those with none."
+                )
+        return Block([text_of(cell) for cell in rows[header]], units, self.grid.lines[header], body)
+
+    def _commented_header(self, first: int) -> int | None:
+        """The line of a comment just above the data that names each column."""
+        grid = self.grid
+        for line in sorted((line for line in grid.comments if line < grid.lines[first]), reverse=True)[:3]:
+            cells = grid.comments[line][1]
+            is_units = all(_UNIT.fullmatch(text) for text in _filled(cells))
+            if len(cells) == len(grid.rows[first]) and not any(map(is_numeric, cells)) and not is_units:
+                return line
+        return None
+
+    def _is_mixed_header(self, k: int) -> bool:
+        """Whether a row has some numbers for names, such as wavelengths, above rows of numbers."""
+        rows = self.grid.rows
+        return k + 1 < len(rows) and not is_numeric(rows[k][0]) and all(map(is_numeric, _filled(rows[k + 1])))
+
+    def _without_header(self) -> Block:
+        grid = self.grid
+        position = next(p for p, k in enumerate(self.kept) if k not in self.words)
+        first, body = self.kept[position], self.kept[position:]
+        if self.hints.names:
+            return Block(list(self.hints.names), [], grid.lines[first], body)
+        if self._is_mixed_header(first):
+            return self._block(first, body[1:])
+        if line := self._commented_header(first):
+            below = grid.comments.get(line + 1, ("", []))[1]
+            units = [text_of(cell).strip("()[]") for cell in below] if len(below) == len(grid.rows[first]) else []
+            return Block([text_of(cell) for cell in grid.comments[line][1]], units, line, body)
+        raise NoTable(
+            f"{grid.source}, line {grid.lines[first]}: the numbers begin with no header above them. Add one, "
+            "name the columns with names=[...], or give the header's line with header=."
+        )
+
+    def _take_titles(self, preamble: list[int], blocks: list[Block]) -> None:
+        rows = self.grid.rows
+        numeric = [k for k in preamble if len(cells := _filled(rows[k])) > 1 and all(map(is_numeric, cells))]
+        if len(numeric) > 1:
+            raise self.grid.error(
+                self.grid.lines[numeric[0]],
+                f"there are rows of numbers above the header in line {blocks[0].header_line}. "
+                "Give the right header's line with header=.",
+            )
+        for before, block in zip([None, *blocks], blocks, strict=False):
+            above = preamble if before is None else []
+            while before and len(before.rows) > 1 and self._is_title(before.rows[-1], before.rows[0]):
+                above.insert(0, before.rows.pop())
+            block.title = " ".join(_filled(rows[above[-1]])) if above else self._comment_above(block.header_line)
+
+    def _is_title(self, k: int, first_data: int) -> bool:
+        rows = self.grid.rows
+        if self.grid.sep == " " and len(rows[k]) != len(rows[first_data]):
+            return not is_numeric(rows[k][0]) and (is_numeric(rows[first_data][0]) or len(rows[k]) < 3)
+        cells = _filled(rows[k])
+        is_wordy = not cells[0][0].isdigit() and not is_numeric(cells[0]) and is_numeric(rows[first_data][0])
+        return (is_wordy and len(cells) == 1 < len(rows[first_data])) or (k in self.words and self._follows_gap(k))
+
+    def _follows_gap(self, k: int) -> bool:
+        return self.grid.lines[k] > self.grid.lines[k - 1] + 1 or not _filled(self.grid.rows[k - 1])
+
+    def _comment_above(self, line: int) -> str | None:
+        return self.grid.comments.get(line - 1, (None,))[0] or None
+
+    def _split_at_titles(self, block: Block) -> list[Block]:
+        """A line of words after a blank one opens a new table under the same header, or ends the last."""
+        rows = self.grid.rows
+        suspects = self.words if self.grid.sep != " " else {k for k in block.rows if not rows[k][0][:1].isdigit()}  # type: ignore[index]
+        titles = [p for p, k in enumerate(block.rows) if k in suspects]
+        data = next(
+            (
+                k
+                for k in block.rows
+                if k not in self.words and (k not in suspects or len(rows[k]) == len(block.headers))
+            ),
+            None,
+        )
+        if data is None:
+            raise NoTable(f"{self.grid.source} has no rows of numbers under the header in line {block.header_line}.")
+        titles = [p for p in titles if self._is_title(block.rows[p], data)]
+        last = len(block.rows) - 1
+        titles = [
+            p
+            for p in titles
+            if p == 0
+            or p - 1 in titles
+            or self._follows_gap(block.rows[p])
+            or last - p < len([q for q in titles if q >= p])
+        ]
+        parts = [
+            Block(
+                block.headers,
+                block.units,
+                block.header_line,
+                block.rows[: titles[0]] if titles else block.rows,
+                block.title,
+            )
+        ]
+        for low, high in pairwise([*titles, None]):
+            title = " ".join(_filled(rows[block.rows[low]]))
+            parts.append(Block(block.headers, block.units, block.header_line, block.rows[low + 1 : high], title))
+        return [part for part in parts if part.rows]
+
+
+def find_blocks(grid: Grid, hints: Hints) -> list[Block]:
+    return _Finder(grid, hints).blocks()

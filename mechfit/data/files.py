@@ -1,0 +1,218 @@
+"""From a file to its tables, one for each sheet or block."""
+
+import os
+import stat
+from collections.abc import Sequence
+from functools import partial
+from itertools import pairwise, zip_longest
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mechfit.data.blocks import Block, NoTable, find_blocks, text_of
+from mechfit.data.decoding import decode
+from mechfit.data.delimited import split_text
+from mechfit.data.grid import MOST_BYTES, Cell, Grid, Hints, check_size, is_numeric
+from mechfit.data.headers import find_header, split_unit
+from mechfit.data.numbers import Column
+from mechfit.data.origin import origin
+from mechfit.data.workbooks import is_workbook, split_workbook
+from mechfit.errors import DataError, listing, warn
+
+_SUMMARIES = ("total", "sum", "mean", "average", "avg", "std", "stdev", "sd", "median")
+
+
+class Part(NamedTuple):
+    """A table that may be one experiment. `name` is that of its sheet or its title, if it needs one."""
+
+    name: str | None
+    table: pd.DataFrame
+
+
+def read_parts(path: str | os.PathLike[str], hints: Hints, labels: Sequence[str] = ()) -> list[Part]:
+    """`labels` are columns that say which experiment a row is in, so they may hold anything."""
+    source, raw = f"'{os.fspath(path)}'", _read(path)
+    if not is_workbook(raw):
+        return _parts(split_text(decode(raw, source, hints.encoding), source, hints), hints, labels)
+    sheets, failure = {}, NoTable(f"{source} has no sheets.")
+    for grid in split_workbook(raw, source, hints):
+        try:
+            sheets[str(grid.sheet)] = _parts(grid, hints, labels)
+        except NoTable as error:
+            failure = error if grid.rows or not sheets else failure
+            if sum(sum(map(is_numeric, row)) > 1 for row in grid.rows[:1000]) > 1:
+                raise
+    if not sheets:
+        raise failure
+    names = {sheet: {split_unit(header)[0].lower() for header in parts[0].table} for sheet, parts in sheets.items()}
+    main = max(sheets, key=lambda sheet: sum(part.table.select_dtypes("number").size for part in sheets[sheet]))
+    if others := [sheet for sheet in sheets if not names[sheet] & names[main]]:
+        warn(
+            f"{source}: {listing(others)} has no column in common with the sheet '{main}', and is left out. Choose "
+            "with sheet=."
+        )
+    kept = {sheet: parts for sheet, parts in sheets.items() if sheet not in others}
+    if len(kept) == 1:
+        return kept[main]
+    return [
+        Part(f"{sheet} {part.name}" if part.name else sheet, part.table)
+        for sheet, parts in kept.items()
+        for part in parts
+    ]
+
+
+def _read(path: str | os.PathLike[str]) -> bytes:
+    source = f"'{os.fspath(path)}'"
+    try:
+        path = os.path.expanduser(path)
+        status = os.stat(path)
+        check_size(source, bytes=status.st_size)
+        with open(path, "rb") as file:
+            raw = file.read() if stat.S_ISREG(status.st_mode) else file.read(MOST_BYTES + 1)
+    except (OSError, ValueError) as error:
+        raise DataError(f"Cannot read {source}: {getattr(error, 'strerror', error)}.") from None
+    check_size(source, bytes=len(raw))
+    return raw
+
+
+def _parts(grid: Grid, hints: Hints, labels: Sequence[str]) -> list[Part]:
+    blocks = find_blocks(grid, hints)
+    columns = [_columns(grid, block, hints) for block in blocks]
+    marks = {mark for own in columns for column in own.values() if column.is_numeric for mark in column.marks}
+    parts: list[Part] = []
+    for block, own in zip(blocks, columns, strict=True):
+        table = _table(grid, block, own, hints, marks, labels)
+        if parts and not block.title and _continues(parts[-1].table, table, labels):
+            parts[-1] = Part(parts[-1].name, _stacked(parts[-1].table, table, grid))
+        else:
+            parts += [Part(block.title, table)] if labels else _split_at_gaps(table, grid, block)
+    names = [part.name for part in parts]
+    if len(parts) == 1:
+        return [Part(None, parts[0].table)]
+    is_named = all(names) and len(set(names)) == len(names)
+    return [Part(part.name if is_named else f"run{k}", part.table) for k, part in enumerate(parts, 1)]
+
+
+def _columns(grid: Grid, block: Block, hints: Hints) -> dict[str, Column]:
+    rows, width = [grid.rows[k] for k in block.rows], len(block.headers)
+    check_size(grid.source, cells=len(rows) * max(map(len, rows)))
+    if grid.sep == " " and (odd := next((k for k, row in enumerate(rows) if len(row) != width), None)) is not None:
+        raise grid.error(
+            grid.lines[block.rows[odd]],
+            f"there are {len(rows[odd])} cells for {width} headers: '{' '.join(map(text_of, rows[odd]))[:80]}'. Write "
+            "n/a "
+            "for a missing value, and put quotes around a name with a space in it.",
+        )
+
+    def fail(header: str, cells: Sequence[Cell], row: int, problem: str) -> DataError:
+        return grid.error(grid.lines[block.rows[row]], f"'{text_of(cells[row])[:80]}' {problem}", header)
+
+    found: dict[str, Column] = {}
+    last_named = max(k for k, header in enumerate(["-", *block.headers]) if header) - 1
+    by_column = (
+        zip_longest(*rows, fillvalue="")
+        if len(rows) < 1000
+        else ([row[k] if k < len(row) else "" for row in rows] for k in range(max(map(len, rows))))
+    )
+    for k, (header, cells) in enumerate(zip_longest(block.headers, by_column)):
+        name, cells = header or f"column {k + 1}", cells or [""] * len(rows)
+        column = Column(cells, hints, partial(fail, name, cells))
+        if not header and (column.is_empty or (k == 0 and _is_row_count(cells))):
+            continue
+        if k > last_named and column.is_numeric:
+            row = next(row for row, text in enumerate(column.texts()) if text)
+            raise column.fail(
+                row, "lies beyond the last header. Name its column, or check the separator (sep=) and the decimal mark."
+            )
+        if name in found:
+            raise grid.error(
+                block.header_line,
+                "the header is there twice. Rename one, or name all the columns with names=[...].",
+                name,
+            )
+        found[name] = column
+    return found
+
+
+def _is_row_count(cells: Sequence[Cell]) -> bool:
+    return any(all(text_of(cell) == str(k) for k, cell in enumerate(cells, first)) for first in (0, 1))
+
+
+def _table(
+    grid: Grid, block: Block, columns: dict[str, Column], hints: Hints, marks: set[str], labels: Sequence[str]
+) -> pd.DataFrame:
+    text, loose = ({find_header(name, columns) for name in names} for names in (hints.text, labels))
+    cells: dict[str, Any] = {}
+    for header, column in columns.items():
+        try:
+            cells[header] = (
+                column.numbers(marks, grid.sep) if column.is_numeric and header not in text else column.texts()
+            )
+        except DataError:
+            if header not in loose:
+                raise
+            cells[header] = column.texts()
+    table = pd.DataFrame(cells)
+    if not table.select_dtypes("number").size:
+        raise NoTable(
+            f"{grid.source} has no column of numbers. If its columns run together, give their separator with sep=."
+        )
+    first, lines = (
+        table.columns[0],
+        np.array(grid.lines)[block.rows] if len(block.rows) > 1000 else [grid.lines[k] for k in block.rows],
+    )
+    if table[first].dtype.kind != "f":
+        for line in grid.numbered:
+            if block.header_line < line <= lines[-1] + 1 and len(grid.comments[line][1]) == len(block.headers):
+                raise grid.error(line, "this may be a comment or a row. Delete it, or give comment='' if it is a row.")
+        for line, label in zip(lines[-3:], table[first].iloc[-3:], strict=True):
+            if (
+                str(label).lower().rstrip(":") in _SUMMARIES
+                and first not in text
+                and (table[first] == label).sum() == 1
+            ):
+                raise grid.error(
+                    line,
+                    f"'{label}' looks like a summary of the rows above. Delete it, or list the column in text=[...].",
+                    first,
+                )
+    table.attrs["file"] = origin(grid.source, lines)
+    if units := {
+        h: unit
+        for h, unit in zip(block.headers, block.units, strict=False)
+        if h in columns and unit not in ("", "-", "1")
+    }:
+        table.attrs["units"] = units
+    return table
+
+
+def _clock(table: pd.DataFrame) -> Any:
+    """The time, or else the first column of numbers."""
+    numeric = table.select_dtypes("number")
+    return numeric[
+        find_header("t", numeric.columns) or find_header("time", numeric.columns) or numeric.columns[0]
+    ].to_numpy()
+
+
+def _continues(before: pd.DataFrame, table: pd.DataFrame, labels: Sequence[str]) -> bool:
+    """Whether a repeated header is only that of a new page."""
+    is_alike = before.dtypes.equals(table.dtypes) and before.attrs.get("units") == table.attrs.get("units")
+    return is_alike and (bool(labels) or _clock(table)[0] > _clock(before)[-1])
+
+
+def _stacked(before: pd.DataFrame, table: pd.DataFrame, grid: Grid) -> pd.DataFrame:
+    both = pd.concat([before, table], ignore_index=True)
+    both.attrs = {**table.attrs, "file": origin(grid.source, [*before.attrs["file"].lines, *table.attrs["file"].lines])}
+    return both
+
+
+def _split_at_gaps(table: pd.DataFrame, grid: Grid, block: Block) -> list[Part]:
+    """Blank or comment lines separate experiments if the time starts again after them, and nowhere else."""
+    lines, clock = np.asarray(table.attrs["file"].lines), _clock(table)
+    restarts = np.flatnonzero(np.diff(clock) < 0) + 1
+    edges = [0, *restarts.tolist(), len(table)]
+    if not len(restarts) or np.any(lines[restarts] == lines[restarts - 1] + 1) or np.diff(edges).min() < 2:
+        return [Part(block.title, table)]
+    titles = [grid.comments.get(lines[low] - 1, (None,))[0] or (None if low else block.title) for low in edges[:-1]]
+    return [Part(title, table.iloc[low:high]) for title, (low, high) in zip(titles, pairwise(edges), strict=True)]

@@ -1,0 +1,151 @@
+"""From cells of text to numbers, whichever way they are written.
+
+`1,234` is a number near one or near a thousand. The other cells of its column say which, or else those
+of the other columns. Where nothing does, that is an error. All searches run over a whole column joined
+into one string, which keeps a million rows fast.
+"""
+
+import re
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mechfit.data.grid import MISSING, Cell, Hints
+from mechfit.errors import DataError
+
+_PLAIN = re.compile(r"[\d.eE+\-\n]*", re.A)
+_SIGNS = str.maketrans(
+    {**dict.fromkeys("−–", "-"), **dict.fromkeys("dD", "e"), **dict.fromkeys("\xa0\u202f\u2009'’", " ")}
+)
+_EXPONENT = r"(?:[eE][-+]?\d+)?"
+
+
+def _grammar(point: str, group: str) -> str:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d{{0,2}}(?: \d{{3}})+)"
+    return rf"[-+]?(?:{whole}(?:{point}\d*)?|{point}\d+){_EXPONENT}"
+
+
+_GRAMMARS = {".": _grammar(r"\.", ","), ",": _grammar(",", r"\.")}
+_VALID = {mark: re.compile(rf"^(?:{grammar})$", re.M | re.A) for mark, grammar in _GRAMMARS.items()}
+_INVALID = {mark: re.compile(rf"^(?!(?:{grammar})$).+", re.M | re.A) for mark, grammar in _GRAMMARS.items()}
+_ONLY = {a: re.compile(rf"^(?=(?:{_GRAMMARS[a]})$)(?!(?:{_GRAMMARS[b]})$)", re.M | re.A) for a, b in (".,", ",.")}
+_EITHER = re.compile(r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$", re.M | re.A)
+_ANY = re.compile(rf"^(?:{_GRAMMARS['.']}|{_GRAMMARS[',']})$", re.M | re.A)
+_LIMIT = re.compile(r"^[<>≤≥]=? ?[-+.,]?\d", re.M)
+_NEARLY = re.compile(r"^[-+.,]?\d", re.M)
+
+
+class Column:
+    """One column's cells. `fail(row, problem)` makes the error for one of them."""
+
+    def __init__(self, cells: Sequence[Cell], hints: Hints, fail: Callable[[int, str], DataError]) -> None:
+        self.cells, self.fail, self.hints = cells, fail, hints
+        self._stored = None
+        try:
+            joined = "\n".join(cells)  # type: ignore[arg-type]
+        except TypeError:  # a workbook's numbers are numbers already
+            self._stored = np.array([np.nan if isinstance(cell, str) else cell for cell in cells])
+            cells = [cell if isinstance(cell, str) else "" for cell in cells]
+            joined = "\n".join(cells)  # type: ignore[arg-type]
+        self._texts: Sequence[Any] = cells
+        if (
+            hints.missing
+            or not _PLAIN.fullmatch(joined.replace(",", ""))
+            or re.search("^-+$", joined, re.M)
+            or joined.count("\n") >= len(cells)
+        ):
+            missing = MISSING | {text.lower() for text in hints.missing}
+            tidy = {
+                cell: re.sub(r"""^(?:="(.*)"|'(.*))$""", r"\1\2", cell) if cell[:1] in "='" else cell
+                for cell in set(self._texts)
+            }
+            tidy = {
+                cell: "" if (text := " ".join(own.split())).lower() in missing else text for cell, own in tidy.items()
+            }
+            self._texts = [tidy[cell] for cell in cells]
+            joined = "\n".join(self._texts)
+        self._joined = joined.translate(_SIGNS) if not _PLAIN.fullmatch(joined) else joined
+        if self._stored is not None:
+            self._stored[
+                np.isin(self._stored, [float(text) for text in hints.missing if _VALID["."].fullmatch(text)])
+            ] = np.nan
+
+    @cached_property
+    def is_empty(self) -> bool:
+        return not any(self._texts) and (self._stored is None or bool(np.isnan(self._stored).all()))
+
+    @cached_property
+    def is_numeric(self) -> bool:
+        """Whether the column is meant as numbers, though some of its cells may be wrong."""
+        sample = "\n".join([text for text in self._texts if text][:1000]).translate(_SIGNS)
+        stored = 0 if self._stored is None else min(int((~np.isnan(self._stored)).sum()), 1000)
+        filled, valid = stored + (sample.count("\n") + 1 if sample else 0), stored + len(_ANY.findall(sample))
+        nearly = stored + len(_NEARLY.findall(sample)) if valid else 0
+        return 2 * (max(valid, nearly) + len(_LIMIT.findall(sample))) >= filled
+
+    @cached_property
+    def marks(self) -> set[str]:
+        """The decimal marks that some cell can only be using."""
+        has = {mark: mark in self._joined for mark in ".,"}
+        return {
+            a
+            for a, b in (".,", ",.")
+            if (has[a] or re.search(rf"\{b}\d+\{b}", self._joined)) and _ONLY[a].search(self._joined)
+        }
+
+    def _row(self, found: re.Match[str]) -> int:
+        return self._joined.count("\n", 0, found.start())
+
+    def texts(self) -> list[str | None]:
+        stored = [np.nan] * len(self._texts) if self._stored is None else self._stored.tolist()
+        return [text or (None if np.isnan(x) else f"{x:.15g}") for text, x in zip(self._texts, stored, strict=True)]
+
+    def numbers(self, others: set[str], sep: str | None) -> Any:
+        """`others` are the decimal marks of the whole table."""
+        mark = self.hints.decimal or self._mark(others, sep)
+        if wrong := _INVALID[mark].search(self._joined):
+            raise self.fail(self._row(wrong), self._why_not(wrong[0], mark))
+        group = "," if mark == "." else "."
+        plain = self._joined.replace(group, "").replace(" ", "").replace(",", ".")
+        values = np.array([text or "nan" for text in plain.split("\n")], float)
+        if np.isinf(values).any():
+            raise self.fail(int(np.isinf(values).argmax()), "is too large a number.")
+        values = values if self._stored is None else np.where(np.isnan(values), self._stored, values)
+        if group in self._joined and not self.hints.decimal:
+            self._refuse_stray_group(values, group)
+        return values
+
+    def _mark(self, others: set[str], sep: str | None) -> str:
+        if len(self.marks) == 2:
+            return max(".,", key=lambda mark: len(_ONLY[mark].findall(self._joined)))
+        either = _EITHER.search(self._joined)
+        if self.marks or either is None:
+            return next(iter(self.marks), ".")
+        if len(others) == 1:
+            return next(iter(others))
+        has_integers = re.search(r"^\d{2,3}$", self._joined, re.M) is not None
+        if "," not in self._joined and not others and (sep == "," or (sep != ";" and not has_integers)):
+            return "."
+        raise self.fail(self._row(either), _AMBIGUOUS)
+
+    def _refuse_stray_group(self, values: Any, group: str) -> None:
+        """A `1,234` among values near one is more likely the wrong key than a thousand."""
+        is_grouped = np.array([group in text for text in self._joined.split("\n")])
+        rest = np.abs(values[~is_grouped & ~np.isnan(values)])
+        if len(rest) >= is_grouped.sum() and rest.max() > 0 and np.abs(values[is_grouped]).min() > 100 * rest.max():
+            raise self.fail(int(is_grouped.argmax()), _AMBIGUOUS)
+
+    def _why_not(self, text: str, mark: str) -> str:
+        if _LIMIT.match(text):
+            return "is a limit and not a value. Put a number in its place, or list it in missing=[...] to leave it out."
+        if _ANY.fullmatch(text):
+            return (
+                f"does not fit the decimal mark '{mark}' of the other numbers. Correct it, or say which is meant with "
+                "decimal=."
+            )
+        return "is not a number. Correct it, list it in missing=[...], or keep the column as words with text=[...]."
+
+
+_AMBIGUOUS = "may have a decimal mark or a thousands separator. Say which with decimal='.' or decimal=','."

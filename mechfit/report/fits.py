@@ -1,0 +1,153 @@
+"""Figures of fits and simulations."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from mechfit.errors import DataError
+from mechfit.estimation.curves import spans_decades
+from mechfit.estimation.fit import Fit
+from mechfit.report import canvas
+from mechfit.report.canvas import GREY, MARKERS, MOST_PANELS, PALETTE, colours, key, panels, plain
+
+
+def _dots(count: int) -> dict[str, Any]:
+    return {
+        "s": 18 if count < 200 else 8 if count < 1000 else 3,
+        "linewidths": 0,
+        "rasterized": count > 1000,
+        "zorder": 3,
+    }
+
+
+def draw_fit(fit: Fit) -> Figure:
+    table = fit.residuals.assign(x=fit.inputs[fit.axis] if fit.axis else fit.residuals["row"])
+    responses, experiments = table["response"].unique().tolist(), list(fit.question.experiments)
+    shown = responses[:MOST_PANELS]
+    rows = 1.15 * canvas.shape(len(shown))[0]
+    figure = canvas.new_figure(rows + 1)
+    top, bottom = figure.subfigures(2, 1, height_ratios=[rows, 1])
+    axes, label = panels(top, len(shown)), plain(fit.axis or "row", fit.units)
+    for one, response in zip(axes, shown, strict=True):
+        _data_and_curves(one, fit, table[table["response"] == response], fit.curves[fit.curves["response"] == response])
+        one.set(xlabel=label, ylabel=plain(response, fit.units), yscale="log" if fit.errors == "log" else "linear")
+    key(top, axes, experiments, "experiment")
+    has_bands = len(experiments) <= len(PALETTE) and np.isfinite(fit.curves["std_error"].to_numpy(float)).any()
+    title = "Data and model" + ", with 95% confidence bands" * bool(has_bands)
+    top.suptitle(
+        title + f" (the first {len(shown)} of {len(responses)} responses)" * (len(shown) < len(responses)),
+        fontsize="medium",
+    )
+
+    residuals, parity, *correlations = panels(bottom, 3 if len(fit.estimates) > 1 else 2)
+    for k, (response, colour) in enumerate(zip(responses, colours(len(responses)), strict=True)):
+        own = table[table["response"] == response]
+        style = {
+            "color": colour if len(responses) > 1 else PALETTE[-1],
+            "marker": MARKERS[k % len(MARKERS)],
+            "alpha": 0.8,
+            **_dots(len(table)),
+        }
+        residuals.scatter(own["x"], own["weighted"], **style)
+        parity.scatter(own["predicted"], own["measured"], **style)
+    residuals.axhline(0, color=GREY, lw=0.8)
+    is_plain = (table["weight"] == 1).all() and fit.errors != "log"
+    residuals.set(
+        xlabel=label, ylabel="measured − predicted" if is_plain else "weighted residual", xscale=axes[0].get_xscale()
+    )
+    ends = table[["measured", "predicted"]].to_numpy()
+    parity.plot(*[[ends.min(), ends.max()]] * 2, color=GREY, lw=0.8)
+    scale = "log" if ends.min() > 0 and (fit.errors == "log" or spans_decades(ends.ravel())) else "linear"
+    parity.set(xlabel="predicted", ylabel="measured", xscale=scale, yscale=scale)
+    key(bottom, [parity], responses, "response")
+    residuals.set_title("Residuals", fontsize="medium")
+    parity.set_title("Parity", fontsize="medium")
+    for one in correlations:
+        canvas.matrix(one, fit.correlation, "Correlations")
+    return figure
+
+
+def _data_and_curves(axes: Any, fit: Fit, data: pd.DataFrame, curves: pd.DataFrame) -> None:
+    place = {name: k for k, name in enumerate(fit.question.experiments)}
+    palette, is_few = colours(len(place)), len(place) <= len(PALETTE)
+    if spans_decades(data["x"].to_numpy()) and data["x"].min() >= 0:
+        axes.set_xscale("log")
+        curves = curves[curves["x"] > 0]
+    lines = [(place[name], rows) for (name, _), rows in curves.groupby(["experiment", "line"], sort=False)]
+    paths = [rows[["x", "value"]].to_numpy(float) for _, rows in lines]
+    axes.add_collection(
+        LineCollection(
+            paths, colors=[palette[k] for k, _ in lines], lw=1.5 if is_few else 0.6, alpha=1 if is_few else 0.7
+        )
+    )
+    if is_few:
+        for name, rows in data.groupby("experiment", sort=False):
+            axes.scatter(
+                rows["x"], rows["measured"], color=palette[place[name]], marker=MARKERS[place[name]], **_dots(len(data))
+            )
+    else:
+        axes.scatter(
+            data["x"],
+            data["measured"],
+            color=[palette[place[name]] for name in data["experiment"]],
+            alpha=0.7,
+            **_dots(len(data)),
+        )
+    if len(bare := data[~data["experiment"].isin(curves["experiment"])]):
+        axes.scatter(bare["x"], bare["predicted"], color="black", marker="_", linewidths=1, label="model", zorder=4)
+        axes.set_title("dashes: the model at each row", fontsize="small")
+    axes.autoscale_view()
+    low, high = axes.get_ylim()
+    for k, rows in lines if is_few else []:
+        half = (fit.quantile() * rows["std_error"]).clip(upper=10 * (high - low))
+        axes.fill_between(rows["x"], rows["value"] - half, rows["value"] + half, color=palette[k], alpha=0.18, lw=0)
+    if fit.errors != "log":  # a wide band must not squeeze the data flat
+        axes.set_ylim(np.clip(axes.get_ylim(), low - 0.3 * (high - low), high + 0.3 * (high - low)))
+
+
+def draw_table(table: pd.DataFrame) -> Figure:
+    """A simulation or a prediction: each response against time, or against the input that varies most."""
+    numeric = table.select_dtypes("number")
+    responses = [name for name in table.attrs.get("responses", numeric.columns[1:]) if name in numeric]
+    others = [name for name in numeric if name not in responses and name.removesuffix("_se") not in responses]
+    if not responses:
+        raise DataError("The table has no responses to plot.")
+    axis = max(others, key=lambda name: table[name].nunique(), default=None)
+    groups = list(table.groupby("experiment", sort=False)) if "experiment" in table else [("", table)]
+    figure, axes = canvas.panel_figure(len(responses))
+    units = table.attrs.get("units")
+    for one, response in zip(axes, responses, strict=False):
+        for (_, rows), colour in zip(groups, colours(len(groups)), strict=True):
+            rows = rows.sort_values(axis) if axis else rows
+            x = rows[axis] if axis else np.arange(len(rows))
+            is_curve = (
+                rows[[name for name in others if name != axis]].nunique().max() <= 1
+                or len(others) < 2
+                or rows[axis].is_unique
+            )
+            one.plot(
+                x,
+                rows[response],
+                color=colour,
+                lw=1.5 if len(groups) < 20 else 0.6,
+                ls="-" if is_curve else "",
+                marker="o" if len(rows) < 25 or not is_curve else "",
+                ms=3,
+            )
+            if f"{response}_se" in rows and is_curve and len(groups) <= len(PALETTE):
+                one.fill_between(
+                    x,
+                    *(rows[response] + side * rows[f"{response}_se"] for side in (-2, 2)),
+                    color=colour,
+                    alpha=0.18,
+                    lw=0,
+                )
+        is_log = axis is not None and table[axis].min() > 0 and spans_decades(table[axis].to_numpy())
+        one.set(xlabel=plain(axis or "row", units), ylabel=plain(response, units), xscale="log" if is_log else "linear")
+    key(figure, axes, [name for name, _ in groups], "experiment", markers=False)
+    if f"{responses[0]}_se" in table:
+        figure.suptitle("Bands are two standard errors", fontsize="medium")
+    return figure

@@ -1,0 +1,29 @@
+"""The verb `plot`. Matplotlib loads on its first use."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from mechfit.errors import DataError
+from mechfit.estimation.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def _drawings() -> dict[type, Callable[[Any], "Figure"]]:
+    from mechfit.report import fits
+
+    return {Fit: fits.draw_fit, pd.DataFrame: fits.draw_table}
+
+
+def plot(result: Any) -> "Figure":
+    """A matplotlib figure of any result, or of a table from `simulate` or `predict`.
+
+    It shows by itself in a notebook. In a script, call its `savefig` or its `show`.
+    """
+    for kind, draw in _drawings().items():
+        if isinstance(result, kind):
+            return draw(result)
+    raise DataError(f"There is no plot of a {type(result).__name__}. Pass one result, such as a Fit.")

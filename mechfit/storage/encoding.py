@@ -1,0 +1,122 @@
+"""Between results and plain JSON values. Anything that JSON lacks is an object whose `"$"` names its type.
+
+Only the types listed here are ever built, so a file cannot run code.
+"""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mechfit.data.experiment import Experiment
+from mechfit.errors import DataError, SolveError
+from mechfit.estimation.parameters import Parameter
+from mechfit.estimation.problem import Question
+from mechfit.models.refinement import MeshReport
+from mechfit.models.settings import Settings
+from mechfit.results import Result
+
+
+def _records() -> dict[str, Any]:
+    kinds: list[Any] = [Result]
+    for kind in kinds:
+        kinds += kind.__subclasses__()
+    own = [kind for kind in kinds[1:] if kind.__module__.startswith("mechfit.")]
+    return {kind.__name__: kind for kind in [*own, MeshReport, Parameter, Question, Settings]}
+
+
+def encode(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, bool | int | str):
+        return value
+    if isinstance(value, float):
+        return value if math.isfinite(value) else {"$": "float", "text": str(value)}
+    if isinstance(value, list):
+        return [encode(item) for item in value]
+    if isinstance(value, tuple):
+        return {"$": "tuple", "items": encode(list(value))}
+    if isinstance(value, Mapping):
+        return {"$": "dict", "items": [[encode(key), encode(item)] for key, item in value.items()]}
+    if isinstance(value, np.ndarray):
+        return {"$": "array", "shape": list(value.shape), **_column(value.ravel())}
+    if isinstance(value, pd.Series):
+        return {"$": "Series", "name": encode(value.name), "index": _index(value.index), **_column(value)}
+    if isinstance(value, pd.DataFrame):
+        cells = [_column(column) for _, column in value.items()]
+        return {
+            "$": "DataFrame",
+            "index": _index(value.index),
+            "columns": _index(value.columns),
+            "cells": cells,
+            "attrs": encode(value.attrs),
+        }
+    if isinstance(value, Experiment):
+        return {"$": "Experiment", **{name: encode(option) for name, option in value.options().items()}}
+    if isinstance(value, SolveError):
+        return {"$": "SolveError", "message": str(value)}
+    if _records().get(type(value).__name__) is type(value):
+        value = value.completed() if isinstance(value, Result) else value
+        names = [field.name for field in dataclasses.fields(value)]
+        return {
+            "$": type(value).__name__,
+            **{name: None if name == "model" else encode(getattr(value, name)) for name in names},
+        }
+    raise DataError(f"A {type(value).__name__} cannot be saved. Save a result, a table, or a list or dict of them.")
+
+
+def _column(cells: Any) -> dict[str, Any]:
+    if isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "fiub":
+        kind = {"f": "float", "b": "bool"}.get(cells.dtype.kind, "int")
+        return {"type": kind, "values": [x if math.isfinite(x) else str(x) for x in cells.tolist()]}
+    values = [
+        None if pd.isna(x) is True else x if isinstance(x, str | int | float | tuple) else str(x)
+        for x in cells.tolist()
+    ]
+    return {"type": "other", "values": encode(values)}
+
+
+def _index(index: pd.Index) -> dict[str, Any]:
+    if index.equals(pd.RangeIndex(len(index))):
+        return {"names": encode(list(index.names)), "length": len(index)}
+    return {"names": encode(list(index.names)), **_column(index)}
+
+
+def decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return [decode(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    match value["$"]:
+        case "float":
+            return float(value["text"])
+        case "tuple":
+            return tuple(decode(value["items"]))
+        case "dict":
+            return dict(decode(value["items"]))
+        case "array":
+            return np.asarray(_values(value)).reshape(value["shape"])
+        case "Series":
+            return pd.Series(_values(value), _labels(value["index"]), name=decode(value["name"]))
+        case "DataFrame":
+            table = pd.DataFrame(dict(enumerate(map(_values, value["cells"]))), index=_labels(value["index"]))
+            table.columns, table.attrs = _labels(value["columns"]), decode(value["attrs"])
+            return table
+        case "SolveError":
+            return SolveError(value["message"])
+    kind = Experiment if value["$"] == "Experiment" else _records()[value["$"]]
+    return kind(**{name: decode(item) for name, item in value.items() if name != "$"})
+
+
+def _values(column: dict[str, Any]) -> Any:
+    if column["type"] == "other":
+        return decode(column["values"])
+    return np.array(column["values"], {"float": float, "int": np.int64, "bool": bool}[column["type"]])
+
+
+def _labels(index: dict[str, Any]) -> pd.Index:
+    labels = pd.RangeIndex(index["length"]) if "length" in index else pd.Index(_values(index))
+    return labels.set_names(decode(index["names"]))

@@ -1,0 +1,107 @@
+"""The verbs `save` and `load`."""
+
+import hashlib
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from mechfit.data.grid import check_size
+from mechfit.data.writing import write_atomically
+from mechfit.errors import DataError, MechfitError, MismatchError
+from mechfit.estimation.fit import Fit
+from mechfit.estimation.statistics import History, as_fit
+from mechfit.models.copying import concrete, private_copy
+from mechfit.results import Result
+from mechfit.storage.encoding import decode, encode
+
+FORMAT = 1
+_LIBRARIES = ("mechfit", "pyomo", "casadi", "cyipopt", "cyipopt-wheels", "numpy", "scipy", "pandas")
+
+
+def library_versions() -> dict[str, str]:
+    return {name: found.version for name in _LIBRARIES for found in metadata.distributions(name=name)}
+
+
+def _checksum(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
+
+
+def save(result: Any, path: str | os.PathLike[str]) -> None:
+    """Write a result, a table, or a list or dict of them, as JSON. It holds everything but the model."""
+    content = encode(result)
+    head = {"format": "mechfit", "version": FORMAT, "libraries": library_versions(), "sha256": _checksum(content)}
+    write_atomically(path, json.dumps({**head, "content": content}, allow_nan=False, separators=(",", ":")) + "\n")
+
+
+def load(path: str | os.PathLike[str], model: Any = None) -> Any:
+    """Read what `save` wrote.
+
+    With `model`, a fit can predict and serve as a `source` again. The model must reproduce the fit. For
+    rival fits, `model` is a dict by their names.
+    """
+    name = f"'{os.fspath(path)}'"
+    try:
+        check_size(name, bytes=os.path.getsize(path))
+        with open(path, "rb") as file:
+            stored = json.loads(file.read())
+    except OSError as error:
+        raise DataError(f"Cannot read {name}: {error.strerror}.") from None
+    except (ValueError, RecursionError) as error:
+        raise DataError(f"{name} is damaged, or was not written by mechfit's save: it is not JSON ({error}).") from None
+    if not isinstance(stored, dict) or stored.get("format") != "mechfit" or type(stored.get("version")) is not int:
+        raise DataError(f"{name} is damaged, or was not written by mechfit's save.")
+    if stored["version"] > FORMAT:
+        raise DataError(
+            f"{name} has the newer format {stored['version']}, and this mechfit reads up to {FORMAT}. Upgrade mechfit."
+        )
+    if stored["version"] < 1 or stored.get("sha256") != _checksum(stored.get("content")):
+        raise DataError(f"{name} is damaged: its content has changed since it was saved.")
+    try:
+        result = decode(stored["content"])
+    except Exception as error:
+        raise DataError(f"{name} is damaged: it does not hold a result ({type(error).__name__}: {error}).") from None
+    return result if model is None else _with_model(result, model, name)
+
+
+def _with_model(result: Any, model: Any, name: str) -> Any:
+    if isinstance(result, Fit):
+        return _checked(result, model, name)
+    if isinstance(result, list):
+        return [_with_model(one, model, name) for one in result]
+    if isinstance(result, dict):
+        models = model if isinstance(model, Mapping) else dict.fromkeys(result, model)
+        return {key: _with_model(one, models[key], name) if key in models else one for key, one in result.items()}
+    if isinstance(result, Result) and hasattr(result, "fits"):
+        return replace(result, fits=_with_model(result.fits, model, name))
+    return result
+
+
+def _checked(saved: Fit, model: Any, name: str) -> Fit:
+    """The fit with its model, if solving from the saved estimates gives the saved answer again."""
+    fit = replace(saved, question=replace(saved.question, model=private_copy(concrete(model))))
+    refusal = f"The model is not the one that {name} was fitted with"
+    try:
+        with np.errstate(all="ignore"):
+            again = as_fit(fit._answer, History(fit._answer.problem))
+    except MechfitError as error:
+        raise MismatchError(f"{refusal}. {error}") from None
+    if list(again.estimates.index) != list(saved.estimates.index) or len(again.residuals) != len(saved.residuals):
+        raise MismatchError(f"{refusal}: its parameters or its responses differ.")
+    slack = max(100 * saved.mesh.tolerance, 1e-5)
+    sizes = saved.residuals["measured"].abs().groupby(saved.residuals["response"]).transform("max")
+    errors = saved.std_errors.where(np.isfinite(saved.std_errors))
+    is_exact = saved.rss <= slack**2 * float(saved.residuals["weight"] @ sizes**2)
+    differences = {
+        "predictions": (again.residuals["predicted"] - saved.residuals["predicted"]).abs()
+        > slack * sizes + 1e-3 * saved.residuals["residual"].abs(),
+        "estimates": (again.estimates - saved.estimates).abs() > slack * saved.estimates.abs() + 0.01 * errors,
+        "standard errors": ((again.std_errors / errors - 1).abs() > 0.02) & (not is_exact),
+    }
+    if differing := [what for what, differs in differences.items() if differs.any()]:
+        raise MismatchError(f"{refusal}: its {differing[0]} differ. Check its equations and its constants.")
+    return fit

@@ -1,8 +1,9 @@
 """Finds the tables in a grid: their titles, headers, units and rows."""
 
 import re
+from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 from mechfit.data.grid import MISSING, Cell, Grid, Hints, is_numeric
@@ -27,6 +28,8 @@ class Block:
     header_line: int
     rows: list[int]
     title: str | None = None
+    pages: list[int] = field(default_factory=list)
+    """Where among the rows the header came again."""
 
 
 def text_of(cell: Cell) -> str:
@@ -37,27 +40,32 @@ def _filled(row: Sequence[Cell]) -> list[str]:
     return [text for text in map(text_of, row) if text.lower() not in MISSING]
 
 
+def _has_plain_number(row: Sequence[Cell]) -> bool:
+    """The quick test that settles most rows."""
+    for cell in row:
+        if not isinstance(cell, str) or cell.replace(".", "").replace(",", "").isdigit():
+            return True
+    return False
+
+
 class _Finder:
     def __init__(self, grid: Grid, hints: Hints) -> None:
-        first = (
-            0
-            if hints.header is None
-            else next((k for k, line in enumerate(grid.lines) if line >= hints.header), len(grid.rows))
-        )
         self.grid, self.hints, rows = grid, hints, grid.rows
-        self.kept = [
-            k
-            for k in range(first, len(rows))
-            if (isinstance(c := rows[k][0], str) and c[:1].isdigit()) or _filled(rows[k])
-        ]
-        self.words = {
-            k
-            for k in self.kept
-            if not (isinstance(c := rows[k][0], str) and c.isdigit()) and not any(map(is_numeric, rows[k]))
-        }
-        self.after = {a: b for a, b in pairwise(self.kept) if a in self.words or b in self.words}
-        self.units = {a: b for a, b in self.after.items() if a in self.words and self._are_units(a, b)}
+        every = range(bisect_left(grid.lines, hints.header or 0), len(rows))
+        unsure = [k for k in every if not _has_plain_number(rows[k])]
+        blank = {k for k in unsure if not _filled(rows[k])}
+        self.kept = [k for k in every if k not in blank] if blank else list(every)
+        self.words = {k for k in unsure if k not in blank and not any(map(is_numeric, rows[k]))}
+        self.units = {a: b for a in self.words if (b := self._after(a)) is not None and self._are_units(a, b)}
         self.words -= set(self.units.values())
+
+    def _after(self, k: int) -> int | None:
+        position = bisect_right(self.kept, k)
+        return self.kept[position] if position < len(self.kept) else None
+
+    def _data_under(self, header: int) -> int | None:
+        following = self._after(self.units.get(header, header))
+        return None if following in self.words else following
 
     def _are_units(self, header: int, row: int) -> bool:
         names, cells = self.grid.rows[header], self.grid.rows[row]
@@ -71,11 +79,6 @@ class _Finder:
             and (self.grid.sep != " " or len(cells) == len(names) or all(fit))
         )
 
-    def _opens_data(self, k: int) -> bool:
-        position = self.kept.index(self.units[k]) + 1 if k in self.units else None
-        following = self.after.get(k) if position is None else next(iter(self.kept[position : position + 1]), None)
-        return following is not None and following not in self.words
-
     def blocks(self) -> list[Block]:
         grid, hints = self.grid, self.hints
         if len(self.words) == len(self.kept):
@@ -84,39 +87,31 @@ class _Finder:
         if not starts:
             blocks = [self._without_header()]
         else:
-            edges = (
-                [self.kept.index(k) for k in starts]
-                if len(starts) < 50
-                else [p for p, k in enumerate(self.kept) if k in starts]
-            )
+            edges = [bisect_left(self.kept, k) for k in starts]
             blocks = [self._block(self.kept[low], self.kept[low + 1 : high]) for low, high in pairwise([*edges, None])]
             if hints.names:
                 blocks = [Block(list(hints.names), [], b.header_line, b.rows) for b in blocks]
             self._take_titles(self.kept[: edges[0]], blocks)
         return [part for block in blocks for part in self._split_at_titles(block)]
 
-    def _headers(self) -> dict[int, None]:
-        rows = self.grid.rows
-        candidates = [k for k in sorted(self.words) if self._opens_data(k)]
-        if self.hints.header is not None:
+    def _headers(self) -> list[int]:
+        """The widest row of words above numbers, and each other that shares its names."""
+        rows, hints = self.grid.rows, self.hints
+        candidates = {k: data for k in sorted(self.words) if (data := self._data_under(k)) is not None}
+        if hints.header is not None:
             main = self.kept[0]
-        elif not candidates or (self.hints.names and len(rows[candidates[0]]) != len(self.hints.names)):
-            return {}
+        elif not candidates or (hints.names and len(rows[min(candidates)]) != len(hints.names)):
+            return []
         else:
             main = max(candidates, key=lambda k: len(_filled(rows[k])))
-            following = rows[self.after[self.units[main]] if self.units.get(main) in self.after else self.after[main]]
-            is_title = len(_filled(rows[main])) == 1 < len(_filled(following)) or (
-                self.grid.sep == " " and len(rows[main]) != len(following)
-            )
-            if is_title and (
-                self.hints.names or self._commented_header(self.after[main]) or self._is_mixed_header(self.after[main])
-            ):
-                return {}
+            data = candidates[main]
+            is_title = len(_filled(rows[main])) == 1 < len(_filled(rows[data]))
+            is_title |= self.grid.sep == " " and len(rows[main]) != len(rows[data])
+            if is_title and (hints.names or self._commented_header(data) or self._is_mixed_header(data)):
+                return []
         names = {name.lower() for name in _filled(rows[main])}
         shared = {k: [name.lower() in names for name in _filled(rows[k])] for k in candidates}
-        return dict.fromkeys(
-            sorted({main, *(k for k, same in shared.items() if 2 * sum(same) >= len(same) >= min(2, len(names)))})
-        )
+        return sorted({main, *(k for k, same in shared.items() if 2 * sum(same) >= len(same) >= min(2, len(names)))})
 
     def _block(self, header: int, body: list[int]) -> Block:
         rows, units = self.grid.rows, []
@@ -194,43 +189,37 @@ class _Finder:
 
     def _split_at_titles(self, block: Block) -> list[Block]:
         """A line of words after a blank one opens a new table under the same header, or ends the last."""
-        rows = self.grid.rows
-        suspects = self.words if self.grid.sep != " " else {k for k in block.rows if not rows[k][0][:1].isdigit()}  # type: ignore[index]
-        titles = [p for p, k in enumerate(block.rows) if k in suspects]
-        data = next(
-            (
-                k
-                for k in block.rows
-                if k not in self.words and (k not in suspects or len(rows[k]) == len(block.headers))
-            ),
-            None,
-        )
-        if data is None:
+        rows, width = self.grid.rows, len(block.headers)
+        is_odd = [k in self.words or (self.grid.sep == " " and len(rows[k]) != width) for k in block.rows]
+        if all(k in self.words for k in block.rows):
             raise NoTable(f"{self.grid.source} has no rows of numbers under the header in line {block.header_line}.")
-        titles = [p for p in titles if self._is_title(block.rows[p], data)]
-        last = len(block.rows) - 1
-        titles = [
-            p
-            for p in titles
-            if p == 0
-            or p - 1 in titles
-            or self._follows_gap(block.rows[p])
-            or last - p < len([q for q in titles if q >= p])
+        if all(is_odd) or not any(is_odd):
+            return [block]
+        data, end = block.rows[is_odd.index(False)], len(is_odd) - is_odd[::-1].index(False)
+        titles: list[int] = []
+        for p, k in enumerate(block.rows):
+            if (
+                is_odd[p]
+                and self._is_title(k, data)
+                and (p in (0, *(q + 1 for q in titles[-1:])) or p >= end or self._follows_gap(k))
+            ):
+                titles.append(p)
+        names = [block.title, *(" ".join(_filled(rows[block.rows[p]])) for p in titles)]
+        spans = pairwise([-1, *titles, len(block.rows)])
+        return [
+            replace(block, rows=block.rows[low + 1 : high], title=name)
+            for name, (low, high) in zip(names, spans, strict=True)
+            if high > low + 1
         ]
-        parts = [
-            Block(
-                block.headers,
-                block.units,
-                block.header_line,
-                block.rows[: titles[0]] if titles else block.rows,
-                block.title,
-            )
-        ]
-        for low, high in pairwise([*titles, None]):
-            title = " ".join(_filled(rows[block.rows[low]]))
-            parts.append(Block(block.headers, block.units, block.header_line, block.rows[low + 1 : high], title))
-        return [part for part in parts if part.rows]
 
 
 def find_blocks(grid: Grid, hints: Hints) -> list[Block]:
-    return _Finder(grid, hints).blocks()
+    """A repeated header with no title of its own may be just a new page, so its rows join the block before."""
+    joined: list[Block] = []
+    for block in _Finder(grid, hints).blocks():
+        if joined and not block.title and (block.headers, block.units) == (joined[-1].headers, joined[-1].units):
+            joined[-1].pages.append(len(joined[-1].rows))
+            joined[-1].rows += block.rows
+        else:
+            joined.append(replace(block, pages=[]))
+    return joined

@@ -13,6 +13,7 @@ _EXCEL_ERROR = re.compile(r"#(N/?A|NV|N/D|DIV/0!|VALUE!|REF!|NUM!|NAME\?)(?![A-Z
 _WORD = re.compile(
     r"""\"([^"]*)\"|(\d{1,4}[-./]\w{1,9}[-./]\d{1,4}\s\d+:[\d:.,]+(?:\s[AP]M)?|(?:[^ \t(\[]|\([^()]{0,40}\)|\[[^\[\]]{0,40}\]|[(\[])+)"""
 )
+_MARKED = re.compile(r'["(\[:]')
 _BRACKETED = re.compile(r"\(.*\)|\[.*\]")
 
 
@@ -42,10 +43,7 @@ def split_text(text: str, source: str, hints: Hints) -> Grid:
     numbers = [k for k, line in enumerate(lines, 1) if line and not line.isspace()]
     rows: list[Sequence[Cell]]
     if sep == " ":
-        is_plain = not re.search(
-            r'["(\[:\xa0\u202f\u2009]', text[text.find("\n", 20_000) :] if len(text) > 20_000 else ""
-        )
-        rows = [tuple(lines[k - 1].split()) if is_plain and k > 20_000 else _cells(lines[k - 1], sep) for k in numbers]
+        rows = [tuple(_cells(lines[k - 1], sep)) for k in numbers]
     elif '"' in text:
         rows, numbers = _quoted(lines, sep, source)
     else:
@@ -82,6 +80,8 @@ def _cells(line: str, sep: str) -> Sequence[str]:
             )
         except csv.Error:
             return line.split(sep)
+    if line.isascii() and not _MARKED.search(line):
+        return line.split()
     words = [quoted or word for quoted, word in _WORD.findall(line)]
     if sum(map(bool, map(_BRACKETED.fullmatch, words))) * 2 > len(words):  # a row of units
         return words

@@ -5,6 +5,7 @@ import stat
 from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise, zip_longest
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,10 +84,7 @@ def _parts(grid: Grid, hints: Hints, labels: Sequence[str]) -> list[Part]:
     parts: list[Part] = []
     for block, own in zip(blocks, columns, strict=True):
         table = _table(grid, block, own, hints, marks, labels)
-        if parts and not block.title and _continues(parts[-1].table, table, labels):
-            parts[-1] = Part(parts[-1].name, _stacked(parts[-1].table, table, grid))
-        else:
-            parts += [Part(block.title, table)] if labels else _split_at_gaps(table, grid, block)
+        parts += [Part(block.title, table)] if labels else _split_at_gaps(table, grid, block)
     names = [part.name for part in parts]
     if len(parts) == 1:
         return [Part(None, parts[0].table)]
@@ -96,13 +94,12 @@ def _parts(grid: Grid, hints: Hints, labels: Sequence[str]) -> list[Part]:
 
 def _columns(grid: Grid, block: Block, hints: Hints) -> dict[str, Column]:
     rows, width = [grid.rows[k] for k in block.rows], len(block.headers)
-    check_size(grid.source, cells=len(rows) * max(map(len, rows)))
+    check_size(grid.source, cells=len(rows) * max(lengths := set(map(len, rows))))
     if grid.sep == " " and (odd := next((k for k, row in enumerate(rows) if len(row) != width), None)) is not None:
         raise grid.error(
             grid.lines[block.rows[odd]],
-            f"there are {len(rows[odd])} cells for {width} headers: '{' '.join(map(text_of, rows[odd]))[:80]}'. Write "
-            "n/a "
-            "for a missing value, and put quotes around a name with a space in it.",
+            f"there are {len(rows[odd])} cells for {width} headers: '{' '.join(map(text_of, rows[odd]))[:80]}'. "
+            "Write n/a for a missing value, and put quotes around a name with a space in it.",
         )
 
     def fail(header: str, cells: Sequence[Cell], row: int, problem: str) -> DataError:
@@ -110,11 +107,9 @@ def _columns(grid: Grid, block: Block, hints: Hints) -> dict[str, Column]:
 
     found: dict[str, Column] = {}
     last_named = max(k for k, header in enumerate(["-", *block.headers]) if header) - 1
-    by_column = (
-        zip_longest(*rows, fillvalue="")
-        if len(rows) < 1000
-        else ([row[k] if k < len(row) else "" for row in rows] for k in range(max(map(len, rows))))
-    )
+    if len(lengths) > 1:
+        rows = [(*row, *[""] * (max(lengths) - len(row))) for row in rows]
+    by_column = (list(map(itemgetter(k), rows)) for k in range(max(lengths)))
     for k, (header, cells) in enumerate(zip_longest(block.headers, by_column)):
         name, cells = header or f"column {k + 1}", cells or [""] * len(rows)
         column = Column(cells, hints, partial(fail, name, cells))
@@ -158,10 +153,7 @@ def _table(
         raise NoTable(
             f"{grid.source} has no column of numbers. If its columns run together, give their separator with sep=."
         )
-    first, lines = (
-        table.columns[0],
-        np.array(grid.lines)[block.rows] if len(block.rows) > 1000 else [grid.lines[k] for k in block.rows],
-    )
+    first, lines = table.columns[0], np.array([grid.lines[k] for k in block.rows])
     if table[first].dtype.kind != "f":
         for line in grid.numbered:
             if block.header_line < line <= lines[-1] + 1 and len(grid.comments[line][1]) == len(block.headers):
@@ -195,24 +187,12 @@ def _clock(table: pd.DataFrame) -> Any:
     ].to_numpy()
 
 
-def _continues(before: pd.DataFrame, table: pd.DataFrame, labels: Sequence[str]) -> bool:
-    """Whether a repeated header is only that of a new page."""
-    is_alike = before.dtypes.equals(table.dtypes) and before.attrs.get("units") == table.attrs.get("units")
-    return is_alike and (bool(labels) or _clock(table)[0] > _clock(before)[-1])
-
-
-def _stacked(before: pd.DataFrame, table: pd.DataFrame, grid: Grid) -> pd.DataFrame:
-    both = pd.concat([before, table], ignore_index=True)
-    both.attrs = {**table.attrs, "file": origin(grid.source, [*before.attrs["file"].lines, *table.attrs["file"].lines])}
-    return both
-
-
 def _split_at_gaps(table: pd.DataFrame, grid: Grid, block: Block) -> list[Part]:
-    """Blank or comment lines separate experiments if the time starts again after them, and nowhere else."""
+    """Experiments part where the time starts again: after a repeated header, or else always after a skipped line."""
     lines, clock = np.asarray(table.attrs["file"].lines), _clock(table)
     restarts = np.flatnonzero(np.diff(clock) < 0) + 1
     edges = [0, *restarts.tolist(), len(table)]
-    if not len(restarts) or np.any(lines[restarts] == lines[restarts - 1] + 1) or np.diff(edges).min() < 2:
-        return [Part(block.title, table)]
+    if block.pages or np.any(lines[restarts] == lines[restarts - 1] + 1) or np.diff(edges).min() < 2:
+        edges = [0, *(page for page in block.pages if not clock[page] > clock[page - 1]), len(table)]
     titles = [grid.comments.get(lines[low] - 1, (None,))[0] or (None if low else block.title) for low in edges[:-1]]
     return [Part(title, table.iloc[low:high]) for title, (low, high) in zip(titles, pairwise(edges), strict=True)]

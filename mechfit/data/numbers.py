@@ -7,7 +7,8 @@ into one string, which keeps a million rows fast.
 
 import re
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from contextlib import suppress
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ import numpy as np
 from mechfit.data.grid import MISSING, Cell, Hints
 from mechfit.errors import DataError
 
-_PLAIN = re.compile(r"[\d.eE+\-\n]*", re.A)
+_PLAIN = re.compile(r"[\d.,eE+\-\n]*", re.A)
 _SIGNS = str.maketrans(
     {**dict.fromkeys("−–", "-"), **dict.fromkeys("dD", "e"), **dict.fromkeys("\xa0\u202f\u2009'’", " ")}
 )
@@ -31,10 +32,16 @@ _GRAMMARS = {".": _grammar(r"\.", ","), ",": _grammar(",", r"\.")}
 _VALID = {mark: re.compile(rf"^(?:{grammar})$", re.M | re.A) for mark, grammar in _GRAMMARS.items()}
 _INVALID = {mark: re.compile(rf"^(?!(?:{grammar})$).+", re.M | re.A) for mark, grammar in _GRAMMARS.items()}
 _ONLY = {a: re.compile(rf"^(?=(?:{_GRAMMARS[a]})$)(?!(?:{_GRAMMARS[b]})$)", re.M | re.A) for a, b in (".,", ",.")}
+_GROUPED = {mark: re.compile(rf"\{mark}\d{{3}}\{mark}") for mark in ".,"}
 _EITHER = re.compile(r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$", re.M | re.A)
 _ANY = re.compile(rf"^(?:{_GRAMMARS['.']}|{_GRAMMARS[',']})$", re.M | re.A)
 _LIMIT = re.compile(r"^[<>≤≥]=? ?[-+.,]?\d", re.M)
-_NEARLY = re.compile(r"^[-+.,]?\d", re.M)
+_PLAIN_NUMBER = re.compile(r"[-+]?\d+\.?\d*")
+
+
+def _unwrapped(cell: str) -> str:
+    """Without the padding, or the marks that keep a spreadsheet from touching it."""
+    return " ".join((cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell.removeprefix("'")).split())
 
 
 class Column:
@@ -43,34 +50,24 @@ class Column:
     def __init__(self, cells: Sequence[Cell], hints: Hints, fail: Callable[[int, str], DataError]) -> None:
         self.cells, self.fail, self.hints = cells, fail, hints
         self._stored = None
+        texts: Sequence[Any] = cells
         try:
-            joined = "\n".join(cells)  # type: ignore[arg-type]
+            joined = "\n".join(texts)
         except TypeError:  # a workbook's numbers are numbers already
             self._stored = np.array([np.nan if isinstance(cell, str) else cell for cell in cells])
-            cells = [cell if isinstance(cell, str) else "" for cell in cells]
-            joined = "\n".join(cells)  # type: ignore[arg-type]
-        self._texts: Sequence[Any] = cells
-        if (
-            hints.missing
-            or not _PLAIN.fullmatch(joined.replace(",", ""))
-            or re.search("^-+$", joined, re.M)
-            or joined.count("\n") >= len(cells)
-        ):
+            self._stored[np.isin(self._stored, [float(x) for x in hints.missing if _PLAIN_NUMBER.fullmatch(x)])] = (
+                np.nan
+            )
+            texts = [cell if isinstance(cell, str) else "" for cell in cells]
+            joined = "\n".join(texts)
+        if hints.missing or not _PLAIN.fullmatch(joined) or "-\n" in joined + "\n" or joined.count("\n") >= len(cells):
             missing = MISSING | {text.lower() for text in hints.missing}
-            tidy = {
-                cell: re.sub(r"""^(?:="(.*)"|'(.*))$""", r"\1\2", cell) if cell[:1] in "='" else cell
-                for cell in set(self._texts)
-            }
-            tidy = {
-                cell: "" if (text := " ".join(own.split())).lower() in missing else text for cell, own in tidy.items()
-            }
-            self._texts = [tidy[cell] for cell in cells]
-            joined = "\n".join(self._texts)
-        self._joined = joined.translate(_SIGNS) if not _PLAIN.fullmatch(joined) else joined
-        if self._stored is not None:
-            self._stored[
-                np.isin(self._stored, [float(text) for text in hints.missing if _VALID["."].fullmatch(text)])
-            ] = np.nan
+            tidy = cache(lambda cell: "" if (text := _unwrapped(cell)).lower() in missing else text)
+            texts = [
+                tidy(cell) if cell.strip("0123456789.,") or cell in missing else cell for cell in map(str.strip, texts)
+            ]
+            joined = "\n".join(texts)
+        self._texts, self._joined = texts, joined if _PLAIN.fullmatch(joined) else joined.translate(_SIGNS)
 
     @cached_property
     def is_empty(self) -> bool:
@@ -82,17 +79,15 @@ class Column:
         sample = "\n".join([text for text in self._texts if text][:1000]).translate(_SIGNS)
         stored = 0 if self._stored is None else min(int((~np.isnan(self._stored)).sum()), 1000)
         filled, valid = stored + (sample.count("\n") + 1 if sample else 0), stored + len(_ANY.findall(sample))
-        nearly = stored + len(_NEARLY.findall(sample)) if valid else 0
-        return 2 * (max(valid, nearly) + len(_LIMIT.findall(sample))) >= filled
+        return 2 * (valid + len(_LIMIT.findall(sample))) >= filled
 
     @cached_property
     def marks(self) -> set[str]:
         """The decimal marks that some cell can only be using."""
-        has = {mark: mark in self._joined for mark in ".,"}
         return {
             a
             for a, b in (".,", ",.")
-            if (has[a] or re.search(rf"\{b}\d+\{b}", self._joined)) and _ONLY[a].search(self._joined)
+            if (a in self._joined or _GROUPED[b].search(self._joined)) and _ONLY[a].search(self._joined)
         }
 
     def _row(self, found: re.Match[str]) -> int:
@@ -105,11 +100,14 @@ class Column:
     def numbers(self, others: set[str], sep: str | None) -> Any:
         """`others` are the decimal marks of the whole table."""
         mark = self.hints.decimal or self._mark(others, sep)
-        if wrong := _INVALID[mark].search(self._joined):
-            raise self.fail(self._row(wrong), self._why_not(wrong[0], mark))
-        group = "," if mark == "." else "."
+        group, values = "," if mark == "." else ".", None
         plain = self._joined.replace(group, "").replace(" ", "").replace(",", ".")
-        values = np.array([text or "nan" for text in plain.split("\n")], float)
+        with suppress(ValueError):
+            values = np.array([text or "nan" for text in plain.split("\n")], float)
+        is_sure = values is not None and len(plain) == len(self._joined) and _PLAIN.fullmatch(plain)
+        if not is_sure and (wrong := _INVALID[mark].search(self._joined)):
+            raise self.fail(self._row(wrong), self._why_not(wrong[0], mark))
+        assert values is not None
         if np.isinf(values).any():
             raise self.fail(int(np.isinf(values).argmax()), "is too large a number.")
         values = values if self._stored is None else np.where(np.isnan(values), self._stored, values)
@@ -120,8 +118,7 @@ class Column:
     def _mark(self, others: set[str], sep: str | None) -> str:
         if len(self.marks) == 2:
             return max(".,", key=lambda mark: len(_ONLY[mark].findall(self._joined)))
-        either = _EITHER.search(self._joined)
-        if self.marks or either is None:
+        if self.marks or (either := _EITHER.search(self._joined)) is None:
             return next(iter(self.marks), ".")
         if len(others) == 1:
             return next(iter(others))

@@ -12,6 +12,13 @@ from mechfit.models.simulation import simulate
 from mechfit.report.page import write_report
 from mechfit.report.plotting import plot
 from mechfit.storage.files import load, save
+from mechfit.estimation.uncertainty.profiles import profile
+from mechfit.estimation.uncertainty.resampling import bootstrap
+from mechfit.estimation.uncertainty.posterior import sample
+from mechfit.estimation.uncertainty.landscapes import landscape
+from mechfit.estimation.uncertainty.ranking import identifiability
+from mechfit.estimation.uncertainty.screening import sensitivity
+from mechfit.models.sweeps import sweep
 
 __version__ = "0.1.0"
 
@@ -24,13 +31,20 @@ __all__ = [
     "ModelError",
     "Parameter",
     "SolveError",
+    "bootstrap",
     "estimate",
+    "identifiability",
+    "landscape",
     "load",
     "plot",
+    "profile",
     "read_experiments",
     "read_table",
+    "sample",
     "save",
+    "sensitivity",
     "simulate",
+    "sweep",
     "write_report",
     "write_table",
 ]

@@ -42,7 +42,7 @@ def _filled(row: Sequence[Cell]) -> list[str]:
 
 def _has_plain_number(row: Sequence[Cell]) -> bool:
     """The quick test that settles most rows."""
-    for cell in row:
+    for cell in row:  # noqa: SIM110 (a generator would double the time)
         if not isinstance(cell, str) or cell.replace(".", "").replace(",", "").isdigit():
             return True
     return False
@@ -88,7 +88,7 @@ class _Finder:
             blocks = [self._without_header()]
         else:
             edges = [bisect_left(self.kept, k) for k in starts]
-            blocks = [self._block(self.kept[low], self.kept[low + 1 : high]) for low, high in pairwise([*edges, None])]
+            blocks = [self._block(self.kept[low], self.kept[low + 1 : high]) for low, high in pairwise([*edges, len(self.kept)])]
             if hints.names:
                 blocks = [Block(list(hints.names), [], b.header_line, b.rows) for b in blocks]
             self._take_titles(self.kept[: edges[0]], blocks)

@@ -11,7 +11,8 @@ from mechfit.errors import DataError
 _SAMPLE = 300
 _EXCEL_ERROR = re.compile(r"#(N/?A|NV|N/D|DIV/0!|VALUE!|REF!|NUM!|NAME\?)(?![A-Za-z])", re.I)
 _WORD = re.compile(
-    r"""\"([^"]*)\"|(\d{1,4}[-./]\w{1,9}[-./]\d{1,4}\s\d+:[\d:.,]+(?:\s[AP]M)?|(?:[^ \t(\[]|\([^()]{0,40}\)|\[[^\[\]]{0,40}\]|[(\[])+)"""
+    r"""\"([^"]*)\"|(\d{1,4}[-./]\w{1,9}[-./]\d{1,4}\s\d+:[\d:.,]+(?:\s[AP]M)?"""
+    r"""|(?:[^ \t(\[]|\([^()]{0,40}\)|\[[^\[\]]{0,40}\]|[(\[])+)"""
 )
 _MARKED = re.compile(r'["(\[:]')
 _BRACKETED = re.compile(r"\(.*\)|\[.*\]")

@@ -2,6 +2,7 @@
 
 import os
 import stat
+from array import array
 from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise, zip_longest
@@ -153,7 +154,7 @@ def _table(
         raise NoTable(
             f"{grid.source} has no column of numbers. If its columns run together, give their separator with sep=."
         )
-    first, lines = table.columns[0], np.array([grid.lines[k] for k in block.rows])
+    first, lines = table.columns[0], array("q", [grid.lines[k] for k in block.rows])
     if table[first].dtype.kind != "f":
         for line in grid.numbered:
             if block.header_line < line <= lines[-1] + 1 and len(grid.comments[line][1]) == len(block.headers):

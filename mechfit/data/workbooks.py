@@ -71,7 +71,8 @@ def _grid(sheet: Any, source: str, hints: Hints) -> Grid:
             for row in cells[top + 1 : bottom + 1]:
                 row[left] = cells[top][left]
     rows: list[Sequence[Cell]] = []
-    lines, comments = [], {}
+    lines = []
+    comments: dict[int, tuple[str, Sequence[Cell]]] = {}
     for line, row in enumerate(cells, 1):
         converted = tuple(cell if type(cell) in (float, str) else _cell(cell) for cell in row)
         first = next((cell for cell in converted if cell != ""), None)

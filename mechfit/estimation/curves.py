@@ -78,7 +78,7 @@ def _over_input(answer: Answer, k: int, sheet: Sheet, axis: str | None, count: i
     table = pd.DataFrame({quantity.name: sheet.by_row(quantity, rows) for quantity in sheet.conditions})
     if system.catalog.time_name is not None:
         table[system.catalog.time_name] = sheet.require_times()[rows]
-    if axis not in table or table[axis].nunique() < 2:
+    if axis is None or axis not in table or table[axis].nunique() < 2:
         return
     others = table.drop(columns=axis).assign(**{axis: 0.0}).drop_duplicates()
     if len(others) <= min(_MOST_LINES, len(table) // 2):

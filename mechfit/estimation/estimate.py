@@ -8,6 +8,7 @@ import numpy as np
 from mechfit.data.experiment import as_experiments
 from mechfit.errors import DataError, listing
 from mechfit.estimation.fit import Fit
+from mechfit.estimation.multistart import search_all
 from mechfit.estimation.parameters import Parameters, as_parameters
 from mechfit.estimation.problem import Problem, Question
 from mechfit.estimation.solving import ERROR_MODELS, solve
@@ -15,6 +16,7 @@ from mechfit.estimation.statistics import History, as_fit
 from mechfit.models.copying import concrete, private_copy
 from mechfit.models.settings import MeshOption, Settings, Values
 from mechfit.progress import Progress
+from mechfit.workers import Workers, check_count, entropy
 
 
 def estimate(
@@ -24,6 +26,9 @@ def estimate(
     *,
     errors: str = "constant",
     hessian: str = "gauss_newton",
+    starts: int = 1,
+    seed: Any = 0,
+    workers: Workers = None,
     values: Values | None = None,
     time: Any = None,
     tolerance: float | None = None,
@@ -39,6 +44,8 @@ def estimate(
         errors: What the measurement errors are like: `"constant"`, `"per_response"`, `"power"`, `"log"`,
             `"ar1"`, `"determinant"` or `"huber"`.
         hessian: The reduced Hessian behind the covariance: `"gauss_newton"` or `"exact"`.
+        starts: Search from this many space-filling starts, and keep the best. `Fit.minima` lists what was found.
+        seed, workers: For those starts: their random seed, and a number of processes or an executor.
         values, time, tolerance, mesh, solver_options: As for `simulate`.
     """
     question = Question(
@@ -49,12 +56,19 @@ def estimate(
         one_of("errors", errors, ERROR_MODELS),
         one_of("hessian", hessian, ("gauss_newton", "exact")),
     )
-    with np.errstate(all="ignore"), Progress("Fitting") as progress:
-        problem = Problem(question)
-        history = History(problem, progress)
-        fit = as_fit(solve(problem, problem.layout.start, history), history)
+    fit = answered(question, check_count("starts", starts), entropy(seed), workers)
     fit.announce()
     return fit
+
+
+def answered(question: Question, starts: int = 1, seed: int = 0, workers: Workers = None) -> Fit:
+    """The fit, with its warnings recorded and not yet raised."""
+    with np.errstate(all="ignore"):
+        problem = Problem(question)
+        start, minima, doubts = search_all(problem, starts, seed, workers) if starts > 1 else (problem.layout.start, None, [])
+        with Progress("Fitting") as progress:
+            history = History(problem, progress)
+            return as_fit(solve(problem, start, history, is_solved=starts > 1), history, minima, doubts)
 
 
 def one_of(label: str, choice: Any, choices: Collection[str]) -> str:

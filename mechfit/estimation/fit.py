@@ -43,6 +43,8 @@ class Fit(Result):
         residuals: One row for each measured value. `residual` is measured less predicted.
         inputs: The time and the inputs at each row of `residuals`.
         history: The parameters and the sum of squares at each iterate.
+        minima: The distinct minima, best first, with how many starts reached each. `deviance` is the rise in
+            −2 log likelihood.
         rss: Σ weight·(residual/sigma)².
         total_squares: The same sum about one mean of all measurements.
         n_parameters: How many parameters are determinate and off their bounds.
@@ -62,6 +64,7 @@ class Fit(Result):
     residuals: pd.DataFrame
     inputs: pd.DataFrame
     history: pd.DataFrame
+    minima: pd.DataFrame
     rss: float
     total_squares: float
     log_likelihood: float
@@ -163,6 +166,20 @@ class Fit(Result):
         is_lost = (drift > 1e-4 * terms) & (drift > (1e-2 * errors + 1e-6 * np.abs(values))[:, None])
         return np.where(is_lost.any(axis=1), np.inf, errors)
 
+    def noise_level(self, response: str, predicted: Array, is_weighted: bool = False) -> Array:
+        """The standard deviation of a new measurement, like those fitted, or NaN if the fit does not tell.
+
+        With `is_weighted` it is that of a measurement of weight 1. With log errors it is that of the logarithm.
+        """
+        noise, own = self.noise, self.residuals["weight"][self.residuals["response"] == response]
+        if len(own) == 0 and self.residuals["weight"].nunique() == 1:
+            own = self.residuals["weight"]
+        typical = 1.0 if is_weighted and not self.sigma_is_known else own.median() if len(own) else math.nan
+        level = 1.0 if self.sigma_is_known else noise.get(f"sigma[{response}]", noise.get("sigma", math.nan))
+        if f"a[{response}]" in noise:
+            level = noise[f"a[{response}]"] + noise[f"b[{response}]"] * np.abs(predicted) ** noise["power"]
+        return np.broadcast_to(level / math.sqrt(typical), predicted.shape)
+
     def to_pyomo(self) -> Any:
         """The NLP as a plain, discretised Pyomo model that holds the solution.
 
@@ -226,6 +243,9 @@ class Fit(Result):
             listed = [f"{value:.3f}" if value > 0.01 else f"{value:.1e}" for value in eigenvalues]
             shown_values = listed if len(listed) <= 12 else [*listed[:3], "…", *listed[-3:]]
             blocks.append(f"Eigenvalues of the correlation matrix: {', '.join(shown_values)}")
+        if (failed := self.minima.attrs.get("failed")) is not None:
+            caption = f"Minima from {self.minima.iloc[:, 2].sum() + failed} starts, of which {failed} failed"
+            blocks.append(Table(caption, self.minima.iloc[:10, :11], 5))
         return blocks
 
     def _statistics(self) -> str:

@@ -14,6 +14,7 @@ import casadi as ca
 import numpy as np
 
 from mechfit.estimation.problem import Problem
+from mechfit.models.collocation import Solution
 from mechfit.nlp.condensed import Point, Task
 from mechfit.nlp.curvature import Curvature
 from mechfit.nlp.functions import Array
@@ -21,8 +22,8 @@ from mechfit.nlp.likelihood import Density, Likelihood
 from mechfit.nlp.objectives import Misfit, Region, Squares
 from mechfit.nlp.trajectory import Trajectory
 
-Refit = Callable[[Task, Trajectory], Point]
-"""Minimises a task from a nearby trajectory."""
+Refit = Callable[[Task, Solution], Solution]
+"""Minimises a task from a nearby solution."""
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -37,7 +38,7 @@ class Constant:
         self.problem, self.layout, self.samples = problem, problem.layout, problem.samples
         self.measured, self.weights = problem.collocation.measured, problem.weights
         self.is_known = problem.sigma_is_known
-        self.has_priors = not np.isnan(self.layout.priors).all()
+        self.priors = self.layout.prior_terms
         self.size = float(np.sqrt(np.mean((self.weights * self.measured) ** 2))) or 1.0
         self.scale = 1.0 if self.is_known else 0.05 * self.size
         self.doubts: list[str] = []
@@ -55,7 +56,7 @@ class Constant:
     def pilot(self) -> Task:
         """Plain least squares, with which every search begins."""
         layout = self.layout
-        squares = Squares(self.measured, self.weights, layout.prior_terms, self.scale)
+        squares = Squares(self.measured, self.weights, self.priors, self.scale)
         return Task(squares, self.problem.region, np.abs(layout.start), layout.logarithmic)
 
     def task(self) -> Task:
@@ -66,26 +67,49 @@ class Constant:
         return self, pilot
 
     def next_scale(self, outputs: Array, dof: int) -> float:
-        if self.is_known or not self.has_priors:
+        if self.is_known or not self.priors.parts:
             return self.scale
         return max(float(np.linalg.norm(self.deviations(outputs))) / math.sqrt(max(dof, 1)), 1e-7 * self.size)
 
-    def converged(self, trajectory: Trajectory, dof: int, refit: Refit) -> tuple[Self, Point]:
+    def converged(self, solution: Solution, dof: int, refit: Refit) -> tuple[Self, Solution]:
         """Refit until the scale is the one that the residuals give."""
-        model = self.but(scale=self.next_scale(trajectory.outputs, dof))
+        model = self.but(scale=self.next_scale(solution.trajectory.outputs, dof))
         for _ in range(200):
-            point = refit(model.task(), trajectory)
-            trajectory, scale = point.trajectory, model.next_scale(point.trajectory.outputs, dof)
-            if abs(scale - model.scale) <= 1e-8 * scale:
+            solution = refit(model.task(), solution)
+            scale = model.next_scale(solution.trajectory.outputs, dof)
+            if abs(scale - model.scale) <= 1e-7 * scale:
                 break
             model = model.but(scale=scale)
-        return model, point
+        return model, solution
+
+    def statistic(self, rise: Array, u: Array, dof: int) -> Array:
+        """A rise in the cost from the solution u, as an F with one degree of freedom, or a χ² if sigma is known."""
+        return rise / self.variance(u, dof)
+
+    def innovations(self, u: Array) -> Array:
+        """The residuals, made independent and of about unit variance."""
+        return self.deviations(self.outputs(u)) / self.sigma(u, len(self.weights))
+
+    def disturbed(self, u: Array, innovations: Array) -> Array:
+        """The measurements that would have these innovations, if u were the truth."""
+        return self.outputs(u) - innovations * self.sigma(u, len(self.weights)) / self.weights
+
+    def sigma(self, u: Array, dof: int) -> float:
+        """The standard deviation of a weighted residual."""
+        return 1.0 if self.is_known else float(np.linalg.norm(self.deviations(self.outputs(u)))) / math.sqrt(dof) + 1e-300
+
+    def log_posterior(self, u: Array, misfit: Misfit, variance: float) -> float:
+        """With flat priors where none is given, and an unknown sigma integrated out under Jeffreys' prior."""
+        if self.is_known:
+            return -misfit.value(u)
+        deviations, priors = self.deviations(self.outputs(u)), self.priors(u)
+        return float(-len(deviations) * np.log(deviations @ deviations) - priors @ priors) / 2
 
     def variance(self, u: Array, dof: int, exact: bool = False) -> float:
         """What multiplies the inverse Hessian to give the covariance, and a rise in the cost to give a χ²."""
         if self.is_known:
             return 1.0
-        if self.has_priors:
+        if self.priors.parts:
             return self.scale**2 if dof > 0 else math.nan
         return float(np.sum(self.deviations(self.outputs(u)) ** 2)) / dof if dof > 0 else math.nan
 
@@ -110,8 +134,7 @@ class Constant:
         return {} if self.is_known else {"sigma": math.sqrt(self.variance(u, dof))}
 
     def _prior_densities(self) -> list[Density]:
-        parts = self.layout.prior_terms.parts
-        return [Density(f.arguments, f.expressions, ca.SX(0), slots, data) for f, slots, data in parts]
+        return [Density(f.arguments, f.expressions, ca.SX(0), slots, data) for f, slots, data in self.priors.parts]
 
     def _task_for(self, misfit: Misfit, lower: Array, upper: Array, logarithmic: Array) -> Task:
         """A task with the model's own unknowns after the parameters."""
@@ -152,6 +175,14 @@ class Huber(Constant):
         room = max(dof, 1) * self._MEAN_SQUARE - self.THRESHOLD**2 * np.arange(len(sizes))[::-1]
         scales = np.sqrt(np.cumsum(sizes**2) / np.where(room > 0, room, np.nan))
         return max(float(np.nanmin(scales)), 1e-7 * self.size)
+
+    def sigma(self, u: Array, dof: int) -> float:
+        return self.scale
+
+    def log_posterior(self, u: Array, misfit: Misfit, variance: float) -> float:
+        """Huber's loss is no true density of the errors, so it is tempered to the estimator's own variance."""
+        priors = float(np.sum(self.priors(u) ** 2)) / 2
+        return -(misfit.value(u) - priors) / variance - priors
 
     def _factors(self, u: Array, dof: int) -> tuple[float, float, float]:
         z = self.deviations(self.outputs(u)) / self.scale

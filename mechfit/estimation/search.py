@@ -15,6 +15,7 @@ from mechfit.models.marching import SMOOTH, solve_at
 from mechfit.models.mesh import Mesh
 from mechfit.models.refinement import refine
 from mechfit.nlp.condensed import Point, Task, descend
+from mechfit.nlp.curvature import Curvature
 from mechfit.nlp.functions import Array
 from mechfit.nlp.objectives import Region
 from mechfit.nlp.trajectory import Trajectory, solve_chain
@@ -128,6 +129,21 @@ class Search:
             return self.data_start.refined(self.data_start.solve(solution))
         return self._finished(self._descended(Meshed(solution.mesh, Point(self.task, solution.trajectory))))
 
+    def refit(self, solution: Solution, is_stable: bool) -> Solution:
+        """As `near`, but without IPOPT wherever condensed steps can do it all."""
+        if not is_stable:
+            return self.data_start.solve(solution).solution
+        found = Meshed(solution.mesh, Point(self.task, solution.trajectory))
+        if not (found.point.cost < np.inf and found.point.is_smooth):
+            raise self._failure(found.point, "the model has no value there")
+        found = self._descended(found)
+        if self.collocation.fixed is None and found.point.trajectory.roughness().max() > SMOOTH:
+            found = self._settled(found)
+        point = found.point
+        if len(self.task.region.limits) or not np.isfinite(point.second).all() or _flaw(point, point.curvature):
+            return self._finished(found).solution
+        return Solution(found.mesh, point.trajectory)
+
     @staticmethod
     def _better(old: Meshed, new: Meshed) -> Meshed:
         return new if new.point.cost < old.point.cost - 1e-3 * old.point.yardstick**2 else old
@@ -183,17 +199,17 @@ class Search:
         if not point.task.region.allows(point.theta):  # IPOPT will bring it within the limits
             region = Region(self.task.region.lower, self.task.region.upper)
             point = Point(Task(self.task.misfit, region, self.task.typical, self.task.logarithmic), point.trajectory)
-        allowed = max(10 * SMOOTH, 3 * _roughness(point.trajectory))
+        allowed = max(10 * SMOOTH, 3 * point.trajectory.roughness().max())
 
         def accepted(better: Point) -> Point:
             nonlocal mesh, allowed
             self.steps_left -= 1
-            if self.collocation.fixed is None and _roughness(better.trajectory) > allowed:
+            if self.collocation.fixed is None and better.trajectory.roughness().max() > allowed:
                 with suppress(SolveError, ModelError):
                     solution = solve_at(self.collocation, better.theta)
                     if (fresh := better.on(solution.trajectory)).cost < np.inf and fresh.is_smooth:
                         mesh, better = solution.mesh, fresh
-                allowed = max(10 * SMOOTH, 3 * _roughness(better.trajectory))
+                allowed = max(10 * SMOOTH, 3 * better.trajectory.roughness().max())
             self.observe("condensed", better.trajectory)
             return better
 
@@ -228,10 +244,8 @@ class Search:
         if not (point.is_smooth and np.isfinite(point.second).all()):
             raise self._failure(point, "the model has no second derivative there")
         optimum = optimum_at(point, solution)
-        if not optimum.curvature.is_minimum:
-            raise self._failure(point, "that is a saddle point and not a minimum")
-        if optimum.curvature.newton_step()[1] > _SETTLED * point.yardstick**2:
-            raise self._failure(point, "the sum of squares is still falling")
+        if flaw := _flaw(point, optimum.curvature):
+            raise self._failure(point, flaw)
         return optimum
 
     def _by_ipopt(self, found: Meshed) -> Meshed:
@@ -273,8 +287,9 @@ class Search:
         )
 
 
-def _roughness(trajectory: Trajectory) -> float:
-    """The highest Legendre mode of any state in any element, relative to the state's size."""
-    chain, n = trajectory.chain, trajectory.chain.scheme.n_states
-    modes = chain.scheme.roughness(trajectory.unknowns[chain.before], trajectory.unknowns[chain.nodes])
-    return float((modes / (trajectory.scales[chain.segment_of_element] + 1e-300))[:, :n].max(initial=0.0))
+def _flaw(point: Point, curvature: Curvature) -> str | None:
+    if not curvature.is_minimum:
+        return "that is a saddle point and not a minimum"
+    if curvature.newton_step()[1] > _SETTLED * point.yardstick**2:
+        return "the sum of squares is still falling"
+    return None

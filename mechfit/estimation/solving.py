@@ -1,7 +1,7 @@
 """A problem's answer under its error model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from mechfit.estimation.problem import Problem
 from mechfit.estimation.search import Search
 from mechfit.estimation.variances import Autoregressive, Determinant, PerResponse, Power
 from mechfit.models.collocation import Solution
+from mechfit.models.marching import SMOOTH, solve_at
 from mechfit.nlp.condensed import Point, Task, descend
 from mechfit.nlp.functions import Array
 from mechfit.nlp.trajectory import Trajectory
@@ -47,13 +48,17 @@ class Answer:
     def dof(self) -> int:
         return len(self.problem.samples) - self.n_parameters
 
-    def refit(self, task: Task, trajectory: Trajectory) -> Point:
-        """The minimum of a similar task on the same mesh, condensed where the model allows."""
-        if self.optimum.is_stable and not self.optimum.active.any():
-            return descend(Point(task, trajectory), 500, lambda point: point)
-        return (
-            DataStart(self.problem, task, lambda _: None).solve(Solution(self.optimum.solution.mesh, trajectory)).point
-        )
+    def refit(self, task: Task, solution: Solution) -> Solution:
+        """The minimum of a similar task, from a nearby solution."""
+        return Search(self.problem, task).refit(solution, self.optimum.is_stable)
+
+    def moved(self, solution: Solution, theta: Array) -> Solution:
+        """A solution at other parameters, or for an unstable model a guess of one."""
+        if not self.optimum.is_stable:
+            return Solution(solution.mesh, replace(solution.trajectory, theta=theta))
+        moved = solution.trajectory.moved(theta)
+        is_fine = moved is not None and moved.roughness().max() <= max(3 * SMOOTH, 2 * solution.trajectory.roughness().max())
+        return Solution(solution.mesh, moved) if moved and is_fine else solve_at(self.problem.collocation, theta)
 
 
 def determinate(problem: Problem, optimum: Optimum) -> int:
@@ -77,8 +82,7 @@ def solve(problem: Problem, start: Array, observe: Observer = lambda *_: None, i
     if type(noise) is Constant and noise.next_scale(pilot.solution.trajectory.outputs, answer.dof) == noise.scale:
         return answer
     noise, trajectory = noise.prepared(pilot.solution.trajectory)
+    solution = Solution(pilot.solution.mesh, trajectory)
     if type(noise) in (Constant, Huber):
-        noise, point = noise.converged(trajectory, answer.dof, answer.refit)
-        trajectory = point.trajectory
-    search = Search(problem, noise.task(), observe)
-    return Answer(problem, noise, search.near(Solution(pilot.solution.mesh, trajectory), pilot.is_stable))
+        noise, solution = noise.converged(solution, answer.dof, answer.refit)
+    return Answer(problem, noise, Search(problem, noise.task(), observe).near(solution, pilot.is_stable))

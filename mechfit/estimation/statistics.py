@@ -1,5 +1,6 @@
 """From a solved NLP to a `Fit`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -35,13 +36,13 @@ class History:
         return pd.DataFrame(self._rows, columns=["stage", "rss", *self.problem.layout.labels]).rename_axis("iteration")
 
 
-def as_fit(answer: Answer, history: History) -> Fit:
+def as_fit(answer: Answer, history: History, minima: pd.DataFrame | None = None, earlier: Sequence[str] = ()) -> Fit:
     problem, optimum, noise, dof = answer.problem, answer.optimum, answer.noise, answer.dof
     layout, curvature, system = problem.layout, optimum.curvature, problem.system
     labels, count, values = layout.labels, len(layout), layout.to_values(optimum.theta)
     history("solution", optimum.solution.trajectory)
     mesh = report(problem.collocation, optimum.solution)
-    doubts = [*system.doubts, *noise.doubts, *mesh.doubts(), *doubts_about(problem.collocation, optimum.solution)]
+    doubts = [*earlier, *system.doubts, *noise.doubts, *mesh.doubts(), *doubts_about(problem.collocation, optimum.solution)]
 
     exact = problem.question.hessian == "exact"
     if curvature.gauss_newton_is_singular and not exact:
@@ -80,6 +81,7 @@ def as_fit(answer: Answer, history: History) -> Fit:
         residuals=residuals,
         inputs=_inputs(answer),
         history=history.frame(),
+        minima=pd.DataFrame([[rss, 0.0, 1, *values]], columns=["rss", "deviance", "starts", *labels]) if minima is None else minima,
         rss=rss,
         total_squares=total,
         log_likelihood=noise.log_likelihood(answer.values),

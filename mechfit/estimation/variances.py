@@ -16,6 +16,7 @@ from mechfit.models.columns import Headers
 from mechfit.nlp.condensed import Task
 from mechfit.nlp.functions import Array
 from mechfit.nlp.likelihood import Density, Likelihood
+from mechfit.nlp.objectives import Misfit
 from mechfit.nlp.trajectory import Trajectory
 
 _LEAST_LOG = math.log(1e-6)
@@ -81,6 +82,23 @@ class Estimated(Constant):
     def variance(self, u: Array, dof: int, exact: bool = False) -> float:
         """Maximum likelihood divides by the number of values, where the degrees of freedom are due."""
         return 1.0 if self.is_known else len(self.weights) / dof if dof > 0 else math.nan
+
+    def statistic(self, rise: Array, u: Array, dof: int) -> Array:
+        """The cost is n·log of a sum of squares, once the overall size of the noise is at its best."""
+        return rise if self.is_known else dof * np.expm1(rise / len(self.weights))
+
+    def innovations(self, u: Array) -> Array:
+        return self.likelihood().standardised(u)
+
+    def disturbed(self, u: Array, innovations: Array) -> Array:
+        from scipy.sparse.linalg import spsolve
+
+        likelihood = self.likelihood()
+        whitening = likelihood.innovations.jacobian(u)[:, -len(self.weights) :].tocsc()
+        return self.outputs(u) - spsolve(whitening, innovations * np.exp(likelihood.log_sigmas(u)))
+
+    def log_posterior(self, u: Array, misfit: Misfit, variance: float) -> float:
+        return -misfit.value(u)
 
     def log_likelihood(self, u: Array) -> float:
         return float(np.log(self.normalisers).sum()) - self.likelihood().value(u) - len(self.weights) * LOG_2PI / 2
@@ -311,6 +329,11 @@ class Determinant(Estimated):
                     Density(ca.vertcat(y, own, measured, weight), innovation, ca.log(ca.sumsqr(row)) / 2, slots, data)
                 )
         return found
+
+    def log_posterior(self, u: Array, misfit: Misfit, variance: float) -> float:
+        """Under Jeffreys' prior for Σ, so that the parameters' own posterior is Box and Draper's."""
+        count = len(self.names)
+        return float((count - 1 - 2 * np.arange(count)) @ self.own(u)[:count]) - misfit.value(u)
 
     def covariance(self, u: Array) -> Array:
         factor = self.rms[:, None] * np.array(ca.evalf(self._factor(ca.SX(self.own(u)))))

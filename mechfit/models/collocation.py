@@ -1,5 +1,6 @@
 """A system on a mesh."""
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -73,6 +74,18 @@ class Collocation:
             points, self.fixed = declared.get("ncp", 1), self._mesh_of(self._extended(time_set.get_finite_elements()))
         self.scheme = radau(points, self.equations.n_states, self.equations.width)
         self.start_data = self.schedule.start_data()
+
+    def repeated(self, count: int, n_theta: int) -> tuple["Collocation", Array]:
+        """So many copies in one chain, each with a θ of its own, and where each copy's outputs lie."""
+        many, size = copy.copy(self), self.schedule.size
+        many.system = system = copy.copy(self.system)
+        system.schedule = many.schedule = self.schedule.repeated(count)
+        system.samples, places = self.system.samples.repeated(count, size)
+        many.slots = np.concatenate(self.slots + n_theta * np.arange(count)[:, None, None])
+        many.start_data, many.measured = np.tile(self.start_data, (count, 1)), np.empty(places.size)
+        many.measured[places] = self.measured
+        many.coarsest, many.fixed = self.coarsest.repeated(count, size), self.fixed and self.fixed.repeated(count, size)
+        return many, places
 
     def _extended(self, boundaries: list[float]) -> tuple[float, ...]:
         """The model's own mesh, continued at its end spacings as far as the experiments reach."""

@@ -42,7 +42,13 @@ def private_copy(model: Any) -> Any:
         for attribute in ("_expr",) if isinstance(component, DerivativeVar) else _RULES:
             if (rule := getattr(component, attribute, None)) is not None:
                 setattr(component, attribute, rebinder(rule))
+        if derivatives := getattr(component, "_derivative", None):  # weak references, which no pickle can hold
+            component._derivative = {key: functools.partial(_itself, rebinder(ref())) for key, ref in derivatives.items()}
     return copy
+
+
+def _itself(value: Any) -> Any:
+    return value
 
 
 class _Rebinder:

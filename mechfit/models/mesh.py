@@ -49,6 +49,10 @@ class Mesh:
     def _ends(self) -> Array:
         return keys(self.segment, self.right)
 
+    def repeated(self, count: int, n_segments: int) -> "Mesh":
+        segments = self.segment + n_segments * np.arange(count)[:, None]
+        return Mesh(segments.ravel(), np.tile(self.left, count), np.tile(self.right, count))
+
     def locate(self, segments: Array, times: Array) -> tuple[Array, Array]:
         """The element that holds each time, the earlier one at a boundary, and how far through it is."""
         element = np.searchsorted(self._ends, keys(segments, times))

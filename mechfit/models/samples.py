@@ -69,6 +69,14 @@ class Samples:
     def __len__(self) -> int:
         return len(self.response)
 
+    def repeated(self, count: int, n_segments: int) -> tuple["Samples", Array]:
+        """These samples for so many copies of the segments, and where each copy's own samples lie."""
+        order = np.argsort(np.tile(self.response, count), kind="stable")
+        many = copy.copy(self)
+        many.__dict__.update((name, np.tile(getattr(self, name), count)[order]) for name in _FIELDS)
+        many.segment += order // len(self) * n_segments
+        return many, np.argsort(order).reshape(count, len(self))
+
     def without(self, dropped: Array) -> "Samples":
         kept = copy.copy(self)
         kept.__dict__.update((name, getattr(self, name)[~dropped]) for name in _FIELDS)

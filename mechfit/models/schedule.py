@@ -4,6 +4,7 @@ A time within a segment is the complex number segment + i·time. NumPy sorts tho
 time, so one `searchsorted` serves all experiments.
 """
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -49,6 +50,17 @@ class Schedule:
             self.phases, self._inputs = keys(self.segments, self.t0), self._inputs_by_row()
         self.knots = np.union1d(self._sampled, self.phases)
         self._lay_out_starts(samples)
+
+    def repeated(self, count: int) -> "Schedule":
+        """So many copies of all the segments, one after another."""
+        many, offsets = copy.copy(self), self.size * np.arange(count)[:, None]
+        for name in ("experiment", "row", "t0", "end", "slack", "numbers", "_inputs"):
+            setattr(many, name, np.concatenate([getattr(self, name)] * count))
+        many.size = count * self.size
+        many.segments, many.phases, many.knots = ((own + offsets).ravel() for own in (self.segments, self.phases, self.knots))
+        many.groups = {start: (segments + offsets).ravel() for start, segments in self.groups.items()}
+        many.start_pieces = [Piece(function, (segments + offsets).ravel()) for function, segments in self.start_pieces]
+        return many
 
     def label(self, segment: int) -> str:
         sheet = self.sheets[self.experiment[segment]]

@@ -78,8 +78,11 @@ def _undefined(system: System, outputs: Array) -> list[str]:
     ]
 
 
-def tabulate(posed: Posed, solution: Solution, columns: Mapping[str, Array]) -> pd.DataFrame:
-    """One row for each row of the experiments. `columns` has values by sample, for each suffix of a name."""
+def tabulate(posed: Posed, solution: Solution | None, columns: Mapping[str, Array]) -> pd.DataFrame:
+    """One row for each row of the experiments. `columns` has values by sample, for each suffix of a name.
+
+    Values with a row for each of several cases repeat the table.
+    """
     system = posed.collocation.system
     sheets, samples = system.sheets, system.samples
     lengths = np.array([len(sheet.rows) for sheet in sheets])
@@ -92,13 +95,16 @@ def tabulate(posed: Posed, solution: Solution, columns: Mapping[str, Array]) -> 
             table[quantity.name] = np.where(
                 np.isnan(inputs), np.nan if quantity.value is None else quantity.value, inputs
             )
-    rows = (np.cumsum(lengths) - lengths)[samples.experiment] + samples.row
+    rows, cases = (np.cumsum(lengths) - lengths)[samples.experiment] + samples.row, len(np.atleast_2d(columns[""]))
+    table = {name: np.tile(values, cases) for name, values in table.items()}
     for k, quantity in enumerate(samples.responses):
         for suffix, values in columns.items():
-            table[quantity.name + suffix] = cells = np.full(lengths.sum(), np.nan)
-            cells[rows[samples.response == k]] = values[samples.response == k]
+            cells = np.full((cases, lengths.sum()), np.nan)
+            cells[:, rows[samples.response == k]] = values[..., samples.response == k]
+            table[quantity.name + suffix] = cells.ravel()
     frame = pd.DataFrame(table)
-    frame.attrs["mesh"] = asdict(report(posed.collocation, solution))
+    if solution is not None:
+        frame.attrs["mesh"] = asdict(report(posed.collocation, solution))
     frame.attrs["responses"] = [quantity.name for quantity in samples.responses]
     frame.attrs["units"] = system.units
     return frame

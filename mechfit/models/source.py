@@ -1,7 +1,7 @@
 """What a verb starts from: a bare model, or a model with estimates."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -59,32 +59,45 @@ class Posed:
 
     collocation: Collocation
     theta: Array
+    varied: Mapping[str, int]
 
 
-def pose(source: Source, experiments: Any, settings: Settings) -> Posed:
+def pose(source: Source, experiments: Any, settings: Settings, varied: Iterable[str] = (), keeps_estimates: bool = False) -> Posed:
+    """What is `varied` overrides everything, and its places in θ are left for the caller to fill.
+
+    What a new experiment says of a parameter replaces its estimate there, unless the two are equal
+    and this `keeps_estimates`.
+    """
     named, fitted = source.named(experiments)
     catalog = Catalog(source.model, settings.time)
     local = {label: value for label, value in settings.values.items() if "@" in label and label in source.estimates}
     shared = {name: value for name, value in settings.values.items() if name not in local}
     overridden = catalog.expand(shared, "values")
     free = [q for name in source.parameters for q in catalog.find(name, "the fit") if q not in overridden]
-    settings = Settings(shared, settings.time, settings.tolerance, settings.mesh, settings.solver_options)
+    opened = list(dict.fromkeys(q for name in varied for q in catalog.find(name, "the call")))
+    free = list(dict.fromkeys([*free, *opened]))
+    settings = replace(settings, values={q.name: value for q, value in overridden.items() if q not in opened})
     system = System(catalog, named, dict.fromkeys(free, False), settings, fitting=False)
 
     theta, position = list(source.estimates.values()), {label: k for k, label in enumerate(source.estimates)}
+    places = {quantity.name: len(theta) + k for k, quantity in enumerate(opened)}
+    theta += [overridden.get(q, source.estimates.get(q.name, np.nan)) for q in opened]
     slots = np.zeros((len(named), len(free)), int)
     for row, name in enumerate(named):
         for k, quantity in enumerate(free):
+            if quantity in opened:
+                slots[row, k] = places[quantity.name]
+                continue
             label = f"{quantity}@{name}" if quantity.name not in position and name in fitted else quantity.name
             value = system.stated[row].get(quantity)
-            if name in fitted and value == source.stated[name].get(quantity.name):
+            if (name in fitted and value == source.stated[name].get(quantity.name)) or (keeps_estimates and value == source.estimates.get(label)):
                 value = None
             value = local.get(label, value)
             if value is None and label not in position:
                 value = _new_local(system, row, quantity)
             slots[row, k] = position[label] if value is None else len(theta)
             theta += [] if value is None else [value]
-    return Posed(Collocation(system, slots), np.array(theta, float))
+    return Posed(Collocation(system, slots), np.array(theta, float), places)
 
 
 def _new_local(system: System, row: int, quantity: Quantity) -> float:

@@ -35,6 +35,7 @@ _WARM: dict[str, Any] = {
 }
 
 _SOLVED = (0, 1)
+_ONE_AT_A_TIME = threading.RLock()  # MUMPS is not thread-safe
 
 
 class Program(Protocol):
@@ -169,7 +170,7 @@ def solve(
         warm = _WARM if isinstance(start, Iterate) else {}
         for name, value in {**_DEFAULTS, **warm, **(options or {})}.items():
             _set_option(problem, name, value)
-        with _deferred_interrupt(callbacks), np.errstate(all="ignore"):
+        with _ONE_AT_A_TIME, _deferred_interrupt(callbacks), np.errstate(all="ignore"):
             if isinstance(start, Iterate):
                 duals = start.multipliers, start.lower_multipliers, start.upper_multipliers
                 x, info = problem.solve(start.x, *duals)

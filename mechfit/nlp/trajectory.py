@@ -94,6 +94,14 @@ class Trajectory:
         np.add.at(total, (chain.slots[:, :, None], chain.slots[:, None, :]), by_segment)
         return total
 
+    def roughness(self) -> Array:
+        """For each segment, the highest Legendre mode of any state in any element, relative to the state's size."""
+        chain, roughest = self.chain, np.zeros(len(self.chain.counts))
+        modes = chain.scheme.roughness(self.unknowns[chain.before], self.unknowns[chain.nodes])
+        relative = (modes / (self.scales[chain.segment_of_element] + 1e-300))[:, : chain.scheme.n_states]
+        np.maximum.at(roughest, chain.segment_of_element, relative.max(axis=1, initial=0.0))
+        return roughest
+
     def growth(self) -> float:
         """How much the equations magnify a small relative disturbance of the states."""
         disturbance = jitter(self.unknowns.shape) * np.abs(self.unknowns) * self.chain.scheme.is_state

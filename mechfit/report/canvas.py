@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+
+Drawings = dict[type, Callable[[Any], Figure]]
 
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#6A3D9A", "#555555")
 """After Okabe and Ito, for colour-blind readers."""
@@ -51,14 +53,16 @@ def shape(count: int) -> tuple[int, int]:
     return math.ceil(count / columns), columns
 
 
+def tidied(axes: Any, ticks: int = 6) -> Any:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.ticklabel_format(scilimits=(-3, 5), useOffset=False)
+    axes.locator_params(nbins=ticks)
+    return axes
+
+
 def panels(parent: Any, count: int) -> list[Any]:
     grid = parent.add_gridspec(*shape(count))
-    axes = [parent.add_subplot(grid[divmod(k, grid.ncols)]) for k in range(count)]
-    for one in axes:
-        one.spines[["top", "right"]].set_visible(False)
-        one.ticklabel_format(scilimits=(-3, 5), useOffset=False)
-        one.locator_params(nbins=6)
-    return axes
+    return [tidied(parent.add_subplot(grid[divmod(k, grid.ncols)])) for k in range(count)]
 
 
 def panel_figure(count: int) -> tuple[Figure, list[Any]]:

@@ -29,7 +29,8 @@ def draw_fit(fit: Fit) -> Figure:
     shown = responses[:MOST_PANELS]
     rows = 1.15 * canvas.shape(len(shown))[0]
     figure = canvas.new_figure(rows + 1)
-    top, bottom = figure.subfigures(2, 1, height_ratios=[rows, 1])
+    grid = figure.add_gridspec(2, height_ratios=[rows, 1])
+    top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     axes, label = panels(top, len(shown)), plain(fit.axis or "row", fit.units)
     for one, response in zip(axes, shown, strict=True):
         _data_and_curves(one, fit, table[table["response"] == response], fit.curves[fit.curves["response"] == response])
@@ -116,6 +117,8 @@ def draw_table(table: pd.DataFrame) -> Figure:
     if not responses:
         raise DataError("The table has no responses to plot.")
     axis = max(others, key=lambda name: table[name].nunique(), default=None)
+    if "case" in table:
+        table, others, axis = _by_case(table, others)
     groups = list(table.groupby("experiment", sort=False)) if "experiment" in table else [("", table)]
     figure, axes = canvas.panel_figure(len(responses))
     units = table.attrs.get("units")
@@ -151,3 +154,16 @@ def draw_table(table: pd.DataFrame) -> Figure:
     if f"{responses[0]}_se" in table:
         figure.suptitle("Bands are two standard errors", fontsize="medium")
     return figure
+
+
+def _by_case(table: pd.DataFrame, others: list[str]) -> tuple[pd.DataFrame, list[str], str | None]:
+    """A sweep: a curve for each case, or where a case is one row, along the first name that was varied."""
+    varied = table.columns[1 : table.columns.get_loc("experiment")].tolist()
+    own = [name for name in others if name not in ("case", *varied) and table[name].nunique() > 1]
+    axis = max(own, key=lambda name: table[name].nunique()) if own else varied.pop(0)
+    labels = table[varied].apply(lambda row: ", ".join(f"{name} = {x:.3g}" for name, x in row.items()), axis=1) if varied else ""
+    several = table["experiment"] + " " if table["experiment"].nunique() > 1 else ""
+    return table.assign(experiment=several + labels), [axis], axis
+
+
+DRAWINGS: canvas.Drawings = {Fit: draw_fit, pd.DataFrame: draw_table}

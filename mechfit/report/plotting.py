@@ -3,19 +3,16 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import pandas as pd
-
 from mechfit.errors import DataError
-from mechfit.estimation.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def _drawings() -> dict[type, Callable[[Any], "Figure"]]:
-    from mechfit.report import fits
+    from mechfit.report import fits, uncertainty
 
-    return {Fit: fits.draw_fit, pd.DataFrame: fits.draw_table}
+    return {**fits.DRAWINGS, **uncertainty.DRAWINGS}
 
 
 def plot(result: Any) -> "Figure":

@@ -68,16 +68,17 @@ def load(path: str | os.PathLike[str], model: Any = None) -> Any:
     return result if model is None else _with_model(result, model, name)
 
 
-def _with_model(result: Any, model: Any, name: str) -> Any:
+def _with_model(result: Any, model: Any, file: str) -> Any:
     if isinstance(result, Fit):
-        return _checked(result, model, name)
+        return _checked(result, model, file)
     if isinstance(result, list):
-        return [_with_model(one, model, name) for one in result]
+        return [_with_model(one, model, file) for one in result]
     if isinstance(result, dict):
         models = model if isinstance(model, Mapping) else dict.fromkeys(result, model)
-        return {key: _with_model(one, models[key], name) if key in models else one for key, one in result.items()}
-    if isinstance(result, Result) and hasattr(result, "fits"):
-        return replace(result, fits=_with_model(result.fits, model, name))
+        return {key: _with_model(one, models[key], file) if key in models else one for key, one in result.items()}
+    if isinstance(result, Result):
+        inner = {name: _with_model(getattr(result, name), model, file) for name in ("fit", "fits") if hasattr(result, name)}
+        return replace(result, **inner)
     return result
 
 

@@ -1,0 +1,73 @@
+"""What a bootstrap and a posterior sample have in common: intervals, and bands for any response."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mechfit.errors import SolveError, warn
+from mechfit.estimation.fit import Fit
+from mechfit.estimation.information import noise_levels
+from mechfit.models.ensemble import Neighbourhood
+from mechfit.models.simulation import solved, tabulate
+from mechfit.models.source import Posed, pose
+from mechfit.nlp.functions import Array
+from mechfit.progress import Progress
+from mechfit.results import Result, Table, cell, check_level
+
+_MOST_CURVES = 2000
+_NOISY_COPIES = 20_000
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Draws(Result):
+    """`samples` has a row for each draw and a column for each parameter."""
+
+    fit: Fit
+    samples: pd.DataFrame
+
+    def intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """Equal-tailed percentile intervals."""
+        tail = (1 - check_level(level)) / 2
+        return pd.DataFrame({"lower": self.samples.quantile(tail), "upper": self.samples.quantile(1 - tail)})
+
+    def bands(self, experiments: Any = None, level: float = 0.95, *, seed: int = 0) -> pd.DataFrame:
+        """As `simulate`, with pointwise bands for each response.
+
+        `A_lower` and `A_upper` bound the curve. `A_prediction_lower` and `A_prediction_upper` bound a new
+        measurement, whose noise is the experiment's `sigma` or else that of the fit.
+        """
+        fit, tail = self.fit, (1 - check_level(level)) / 2
+        posed = pose(fit.as_source(), fit.experiments if experiments is None else experiments, fit.question.settings)
+        solution = solved(posed)
+        draws = self.samples.iloc[np.unique(np.linspace(0, len(self.samples) - 1, _MOST_CURVES).astype(int))]
+        thetas = np.tile(posed.theta, (len(draws), 1))
+        thetas[:, : len(fit.estimates)] = draws.apply(lambda own: own.fillna(pd.Series(np.resize(own.dropna(), len(own)), own.index)))
+        with np.errstate(all="ignore"), Progress("Simulating"):
+            curves = Neighbourhood(posed.collocation, solution).outputs(thetas)
+            centre = solution.trajectory.outputs
+            is_solved = (np.isfinite(curves) | ~np.isfinite(centre)).all(axis=1)
+            if not is_solved.any():
+                raise SolveError("The model cannot be solved for these experiments at any of the samples.")
+            if not is_solved.all():
+                warn(f"The model cannot be solved at {(~is_solved).sum()} of {len(curves)} samples. The bands leave those out.")
+            curves, spread = curves[is_solved], noise_levels(posed.collocation.system, fit, centre, everywhere=True)
+            noise = np.random.default_rng(seed).normal(size=(-(-_NOISY_COPIES // len(curves)), len(curves)))
+            is_log = fit.errors == "log"
+            new = [
+                np.quantile(own * np.exp(sigma / abs(middle) * noise) if is_log else own + sigma * noise, [tail, 1 - tail])
+                for own, sigma, middle in zip(curves.T, spread, centre, strict=True)
+            ]
+            bands = [*np.quantile(curves, [tail, 1 - tail], axis=0), *np.transpose(new)]
+        return tabulate(posed, solution, dict(zip(("", "_lower", "_upper", "_prediction_lower", "_prediction_upper"), [centre, *bands], strict=True)))
+
+    def _ranges(self) -> str:
+        limits = self.intervals()
+        shown = [f"{name} from {cell(low, 3)} to {cell(high, 3)}" for name, low, high in limits.iloc[:6].itertuples()]
+        return f"{', '.join(shown)}{', …' * (len(limits) > 6)}"
+
+    def _table(self, **more: pd.Series) -> Table:
+        columns = {"estimate": self.fit.estimates, "median": self.samples.median(), "std. dev.": self.samples.std()}
+        limits = self.intervals().add_prefix("95% ")
+        return Table("", pd.DataFrame({**columns, **limits, **more}).rename_axis("parameter"), 4)

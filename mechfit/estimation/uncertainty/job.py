@@ -1,0 +1,45 @@
+"""What repeated work on a fit starts from."""
+
+import copy
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mechfit.errors import DataError, SolveError
+from mechfit.estimation.fit import Fit
+from mechfit.estimation.solving import Answer
+from mechfit.models.ensemble import Neighbourhood
+
+
+def require_fit(fit: Any, verb: str) -> Fit:
+    if not isinstance(fit, Fit):
+        raise DataError(f"{verb} takes a Fit, as estimate returns it, and not a {type(fit).__name__}.")
+    fit.as_source()
+    return fit
+
+
+def require_noise(fit: Fit, verb: str) -> None:
+    if not fit.sigma_is_known and (fit.dof <= 0 or fit.rss == 0):
+        raise DataError(f"{verb} needs the size of the noise, and this fit leaves no residuals to show it. Give sigma.")
+
+
+class Job:
+    """It solves the fit again from its estimates, wherever it runs, so that every worker starts alike."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit = copy.copy(fit)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not hasattr(type(self), name)}
+
+    @cached_property
+    def answer(self) -> Answer:
+        with np.errstate(all="ignore"):
+            return self.fit._answer
+
+    @cached_property
+    def neighbourhood(self) -> Neighbourhood:
+        if not self.answer.optimum.is_stable:
+            raise SolveError("This needs simulations, and the model is too unstable for them. Use profile instead.")
+        return Neighbourhood(self.answer.problem.collocation, self.answer.optimum.solution)

@@ -1,0 +1,73 @@
+"""Simulations at many values of some inputs or parameters."""
+
+import itertools
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mechfit.data.experiment import finite_number
+from mechfit.errors import DataError, SolveError, listing, warn
+from mechfit.models.ensemble import batch_size, outputs_at
+from mechfit.models.settings import Settings
+from mechfit.models.simulation import tabulate
+from mechfit.models.source import Posed, Source, as_source, pose
+from mechfit.nlp.functions import Array
+from mechfit.workers import Workers, repeat
+
+
+class Sweep:
+    """A source and its experiments, with some names left open."""
+
+    def __init__(self, source: Source, experiments: Any, settings: Settings, names: list[str]) -> None:
+        self.arguments = source, experiments if not isinstance(experiments, Iterable) else list(experiments), settings, names
+        if several := [name for name in names if len(self.posed.collocation.system.catalog.members(name)) > 1]:
+            raise DataError(f"{listing(several)} has several members. Name each one that is to vary.")
+        self.posed.collocation.system.warn()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"arguments": self.arguments}
+
+    @cached_property
+    def posed(self) -> Posed:
+        return pose(*self.arguments)
+
+    def __call__(self, values: Array) -> Array:
+        thetas = np.tile(self.posed.theta, (len(values), 1))
+        thetas[:, list(self.posed.varied.values())] = values
+        return outputs_at(self.posed.collocation, thetas)
+
+    def run(self, values: Array, workers: Workers) -> Array:
+        """The outputs for each row of values."""
+        collocation = self.posed.collocation
+        size = batch_size(collocation, 2 * len(collocation.coarsest))
+        outputs = np.vstack(repeat(self, [values[low : low + size] for low in range(0, len(values), size)], workers, "Simulating"))
+        if np.isnan(outputs).all():
+            raise SolveError("The model cannot be solved at any of these values. Try one with simulate, to see why.")
+        return outputs
+
+
+def sweep(source: Any, experiments: Any, over: Mapping[str, Iterable[float]] | pd.DataFrame, *, workers: Workers = None, **options: Any) -> pd.DataFrame:
+    """`simulate` at every combination of the values in a dict, or at each row of a DataFrame.
+
+    The table gains a column `case` and one for each name. The other keywords are those of `simulate`.
+    """
+    if not isinstance(over, Mapping | pd.DataFrame) or not len(over):
+        raise DataError("over must be a dict from a name to its values, or a DataFrame with a row for each case.")
+    names = [str(name) for name in over]
+    columns = [[finite_number(f"Each value of '{name}'", x) for x in np.ravel(over[name]).tolist()] for name in over]
+    values = np.array(list(zip(*columns, strict=True) if isinstance(over, pd.DataFrame) else itertools.product(*columns)))
+    if not values.size:
+        raise DataError("over has no values.")
+    origin = as_source(source)
+    job = Sweep(origin, experiments, origin.settings.updated(**options), names)
+    outputs = job.run(values, workers)
+    if failed := int(np.isnan(outputs).all(axis=1).sum()):
+        warn(f"The model cannot be solved in {failed} of {len(values)} cases. Their responses are NaN.")
+    table = tabulate(job.posed, None, {"": outputs})
+    rows = len(table) // len(values)
+    for position, (name, own) in enumerate([("case", np.arange(len(values))), *zip(names, values.T, strict=True)]):
+        table.insert(position, f"{name}(0)" if name in table else name, np.repeat(own, rows))
+    return table

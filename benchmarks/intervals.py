@@ -38,7 +38,9 @@ def covered(errors, per_batch, seed):
         k1, k2 = constants(TRUTH, temperature)
         exact = np.column_stack([np.exp(-k1 * times), k1 / (k2 - k1) * (np.exp(-k1 * times) - np.exp(-k2 * times))])
         a, b = noisy(errors, exact, random).T
-        runs.append(mf.Experiment({"t": times, "A": a, "B": b}, conditions={"T": temperature}, initial={"A": 1, "B": 0}))
+        runs.append(
+            mf.Experiment({"t": times, "A": a, "B": b}, conditions={"T": temperature}, initial={"A": 1, "B": 0})
+        )
     try:
         fit = mf.estimate(model, runs, NAMES, errors=errors)
         intervals = [fit.intervals(), *([mf.profile(fit).intervals()] if errors == "constant" else [])]
@@ -58,5 +60,7 @@ if __name__ == "__main__":
     for per_batch in (75, 9):
         for errors in CASES:
             shares, failed = coverage(errors, per_batch, count, workers)
-            shown = ", ".join(f"{kind} {100 * share:.1f}%" for kind, share in zip(("Wald", "profile"), shares, strict=False))
+            shown = ", ".join(
+                f"{kind} {100 * share:.1f}%" for kind, share in zip(("Wald", "profile"), shares, strict=False)
+            )
             print(f"{4 * per_batch:4d} points, {errors:13s} {shown}; {failed} of {count} fits failed", flush=True)

@@ -20,7 +20,9 @@ def loop(count):
     for number in range(count):
         random = np.random.default_rng([0, number])
         random.normal(size=len(NAMES))
-        values = (residuals["predicted"].to_numpy() + pool[random.integers(len(pool), size=len(pool))]).reshape(2, 2, -1)
+        values = (residuals["predicted"].to_numpy() + pool[random.integers(len(pool), size=len(pool))]).reshape(
+            2, 2, -1
+        )
         batches = [(temperature, values[:, k].T) for k, (temperature, _) in enumerate(temperatures)]
         found.append(scipy_fit(by_odeint, batches, fit.estimates.to_numpy()))
     return np.std(found, axis=0, ddof=1)
@@ -28,7 +30,11 @@ def loop(count):
 
 if __name__ == "__main__":
     temperatures = as_arrays(table)
-    race("1,000 bootstrap refits", {"mechfit": lambda: mf.bootstrap(fit, 1000).samples.std(), "least_squares over odeint": lambda: loop(1000)}, agree=1e-3)
+    race(
+        "1,000 bootstrap refits",
+        {"mechfit": lambda: mf.bootstrap(fit, 1000).samples.std(), "least_squares over odeint": lambda: loop(1000)},
+        agree=1e-3,
+    )
     for count in (1000, 8000):
         tracemalloc.start()
         mf.bootstrap(fit, count)

@@ -8,17 +8,17 @@ from mechfit.errors import DataError, MechfitError, MechfitWarning, ModelError, 
 from mechfit.estimation.estimate import estimate
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.parameters import Parameter
+from mechfit.estimation.uncertainty.landscapes import landscape
+from mechfit.estimation.uncertainty.posterior import sample
+from mechfit.estimation.uncertainty.profiles import profile
+from mechfit.estimation.uncertainty.ranking import identifiability
+from mechfit.estimation.uncertainty.resampling import bootstrap
+from mechfit.estimation.uncertainty.screening import sensitivity
 from mechfit.models.simulation import simulate
+from mechfit.models.sweeps import sweep
 from mechfit.report.page import write_report
 from mechfit.report.plotting import plot
 from mechfit.storage.files import load, save
-from mechfit.estimation.uncertainty.profiles import profile
-from mechfit.estimation.uncertainty.resampling import bootstrap
-from mechfit.estimation.uncertainty.posterior import sample
-from mechfit.estimation.uncertainty.landscapes import landscape
-from mechfit.estimation.uncertainty.ranking import identifiability
-from mechfit.estimation.uncertainty.screening import sensitivity
-from mechfit.models.sweeps import sweep
 
 __version__ = "0.1.0"
 

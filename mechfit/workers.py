@@ -82,7 +82,9 @@ def _elsewhere(work: Callable[[Any], Any], items: Sequence[Any], workers: Any) -
         if isinstance(workers, int):
             from loky import get_reusable_executor
 
-            executor = get_reusable_executor(workers, timeout=30, env={"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"})
+            executor = get_reusable_executor(
+                workers, timeout=30, env={"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+            )
         return executor.submit(_run, payload, item)
 
     pending: deque[Future[Any]] = deque()
@@ -97,7 +99,9 @@ def _elsewhere(work: Callable[[Any], Any], items: Sequence[Any], workers: Any) -
                 yield submit(item).result()
     except Exception as error:
         if _is_death(error):
-            raise SolveError(f"A worker died, and again when its work was repeated. It may be out of memory. ({error})") from None
+            raise SolveError(
+                f"A worker died, and again when its work was repeated. It may be out of memory. ({error})"
+            ) from None
         raise
     finally:
         for future in pending:

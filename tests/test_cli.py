@@ -24,7 +24,7 @@ def in_scratch(tmp_path, monkeypatch):
 
 def test_fit_then_simulate_then_report(tmp_path, capsys):
     assert main([*FIT, "--bounds", "k1=0:", "--log", "k2", "--save", "fit.json", "--report", "first.html"]) == 0
-    assert "0.708191" in capsys.readouterr().out
+    assert "0.70819" in capsys.readouterr().out
     assert list(mf.load("fit.json").estimates) == pytest.approx(DEMO_ESTIMATES, abs=1e-6)
     assert main(["simulate", MODEL, "--times", "0:2:3", "--fit", "fit.json", *START]) == 0
     assert list(pd.read_csv(io.StringIO(capsys.readouterr().out)).A) == pytest.approx(

@@ -23,26 +23,38 @@ def correlation(memory):
 
 def with_gaps(values):
     values = values.copy()
-    values[0, ::7] = values[1, 3::9] = np.nan
+    values[0, ::7] = values[1, 3::7] = np.nan
     return values
 
 
 def determinant(r, y, eta):
     factor = np.array([[np.exp(eta[0]), 0], [eta[2], np.exp(eta[1])]])
     covariance = factor @ factor.T
-    return sum(stats.multivariate_normal.logpdf(row[seen], cov=covariance[np.ix_(seen, seen)]) for row in r.T for seen in [~np.isnan(row)])
+    return sum(
+        stats.multivariate_normal.logpdf(row[seen], cov=covariance[np.ix_(seen, seen)])
+        for row in r.T
+        for seen in [~np.isnan(row)]
+    )
 
 
 LIKELIHOODS = {
-    "per_response": (EXACT + Z * [[0.005], [0.05]], lambda r, y, eta: stats.norm.logpdf(r, scale=np.exp(eta)[:, None]).sum(), [-5, -3]),
+    "per_response": (
+        EXACT + Z * [[0.005], [0.05]],
+        lambda r, y, eta: stats.norm.logpdf(r, scale=np.exp(eta)[:, None]).sum(),
+        [-5, -3],
+    ),
     "power": (
         EXACT + Z * (0.004 + 0.1 * EXACT**1.5),
-        lambda r, y, eta: stats.norm.logpdf(r, scale=np.abs(eta[:2, None]) + np.abs(eta[2:4, None]) * y ** eta[4]).sum(),
+        lambda r, y, eta: stats.norm.logpdf(
+            r, scale=np.abs(eta[:2, None]) + np.abs(eta[2:4, None]) * y ** eta[4]
+        ).sum(),
         [0.004, 0.004, 0.1, 0.1, 1.5],
     ),
     "ar1": (
         EXACT + 0.02 * Z @ np.linalg.cholesky(correlation(0.5)).T,
-        lambda r, y, eta: stats.multivariate_normal.logpdf(r, cov=np.exp(2 * eta[0]) * correlation(np.exp(eta[1]))).sum(),
+        lambda r, y, eta: stats.multivariate_normal.logpdf(
+            r, cov=np.exp(2 * eta[0]) * correlation(np.exp(eta[1]))
+        ).sum(),
         [-4, -1],
     ),
     "determinant": (with_gaps(EXACT + np.array([[0.01, 0], [0.03, 0.02]]) @ Z), determinant, [-4.5, -4, 0.03]),
@@ -50,7 +62,9 @@ LIKELIHOODS = {
 
 
 def fitted(values, errors, **options):
-    return mf.estimate(series(), batch({"t": T, "A": values[0], "B": values[1]}), ["k1", "k2"], errors=errors, **options)
+    return mf.estimate(
+        series(), batch({"t": T, "A": values[0], "B": values[1]}), ["k1", "k2"], errors=errors, **options
+    )
 
 
 @pytest.mark.parametrize("errors", LIKELIHOODS)
@@ -62,7 +76,9 @@ def test_the_likelihood_is_maximised(errors):
         return -density(values - y, y, p[2:])
 
     def best(function, start):
-        return optimize.minimize(function, start, method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-9, "maxfev": 9000})
+        return optimize.minimize(
+            function, start, method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-9, "maxfev": 9000}
+        )
 
     fit, expected = fitted(values, errors), best(cost, [0.7, 0.2, *start])
     assert list(fit.estimates) == pytest.approx(expected.x[:2], rel=1e-4)
@@ -72,7 +88,9 @@ def test_the_likelihood_is_maximised(errors):
     size = len(fit.residuals)
     assert 2 * rise == pytest.approx(size * np.log1p(stats.f.ppf(0.95, 1, size - 2) / (size - 2)), rel=2e-3)
     for hessian in ("gauss_newton", "exact"):
-        assert np.ptp(fitted(values, errors, hessian=hessian).intervals().loc["k1"]) == pytest.approx(np.ptp(profile), rel=0.1)
+        assert np.ptp(fitted(values, errors, hessian=hessian).intervals().loc["k1"]) == pytest.approx(
+            np.ptp(profile), rel=0.1
+        )
     model = fit.to_pyomo()
     assert np.isfinite(pyo.value(model.objective))
 
@@ -83,7 +101,9 @@ def test_log_errors_are_least_squares_on_logarithms():
     estimates, errors, rss = least_squares(lambda p: np.log(np.array(series_exact(T, *p)) / values).ravel(), [0.7, 0.2])
     assert [*fit.estimates, *fit.std_errors, fit.rss] == pytest.approx([*estimates, *errors, rss], rel=1e-4)
     spread = np.sqrt(rss / 80)
-    assert fit.log_likelihood == pytest.approx(stats.lognorm.logpdf(values, spread, scale=series_exact(T, *estimates)).sum(), abs=1e-3)
+    assert fit.log_likelihood == pytest.approx(
+        stats.lognorm.logpdf(values, spread, scale=series_exact(T, *estimates)).sum(), abs=1e-3
+    )
 
 
 def line(y, errors):
@@ -96,7 +116,9 @@ def test_huber_agrees_with_statsmodels():
     scale = sm.robust.scale.HuberScale(d=1.345, tol=1e-12, maxiter=500)
     expected = sm.RLM(y, sm.add_constant(np.arange(40.0))).fit(scale_est=scale, tol=1e-12, maxiter=500)
     fit = line(y, "huber")
-    assert [*fit.estimates, *fit.std_errors, fit.noise["sigma"]] == pytest.approx([*expected.params, *expected.bse, expected.scale], rel=1e-4)
+    assert [*fit.estimates, *fit.std_errors, fit.noise["sigma"]] == pytest.approx(
+        [*expected.params, *expected.bse, expected.scale], rel=1e-4
+    )
 
 
 @pytest.mark.parametrize("phi", [0.7, -0.5])
@@ -143,7 +165,11 @@ def test_a_small_study_of_coverage(errors):
     [
         ("log", series_data().assign(A=0.0), "positive measurements.*'A' in row 0"),
         ("determinant", series_data()[:2], "more whole rows"),
-        ("determinant", pd.concat([series_data(times=[1], seed=k) for k in range(4)]).assign(B=lambda d: 1 - d.A), "linearly dependent"),
+        (
+            "determinant",
+            pd.concat([series_data(times=[1], seed=k) for k in range(4)]).assign(B=lambda d: 1 - d.A),
+            "linearly dependent",
+        ),
         ("ar1", series_data(times=[1, 2, 2, 3]), "replicate"),
         ("power", series_data()[:3], "at least four"),
     ],

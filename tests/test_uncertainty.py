@@ -20,14 +20,20 @@ Y = 2 + 3 * X + 0.3 * np.random.default_rng(2).normal(size=20)
 
 
 def line(parameters=("a", "b"), **options):
-    return mf.estimate(explicit(lambda m: m.a + m.b * m.x, a=1, b=1), mf.Experiment({"x": X, "y": Y}, **options), parameters)
+    return mf.estimate(
+        explicit(lambda m: m.a + m.b * m.x, a=1, b=1), mf.Experiment({"x": X, "y": Y}, **options), parameters
+    )
 
 
 def test_the_guides_profile_limits():
     profile = mf.profile(mf.estimate(arrhenius_series(), guide_batches(), ["k1", "E1", "k2", "E2"]))
     limits = profile.intervals()
-    assert limits.loc[["k1", "k2"]].to_numpy() == pytest.approx(np.array([[0.67000, 0.85688], [0.18581, 0.22572]]), abs=1e-5)
-    assert limits.loc[["E1", "E2"]].to_numpy() == pytest.approx(np.array([[0.000494, 0.012145], [-0.000391, 0.009093]]), abs=1e-6)
+    assert limits.loc[["k1", "k2"]].to_numpy() == pytest.approx(
+        np.array([[0.67000, 0.85688], [0.18581, 0.22572]]), abs=1e-5
+    )
+    assert limits.loc[["E1", "E2"]].to_numpy() == pytest.approx(
+        np.array([[0.000494, 0.012145], [-0.000391, 0.009093]]), abs=1e-6
+    )
 
 
 @pytest.mark.parametrize("sigma", [None, 0.3])
@@ -42,7 +48,11 @@ def test_the_profile_of_a_linear_model_is_its_t_interval(sigma):
 
 def test_sides_that_are_open_or_end_at_a_bound():
     y = 30 * X / (60 + X) + (Y - 2 - 3 * X) / 5
-    fit = mf.estimate(explicit(lambda m: m.v * m.x / (m.K + m.x), v=1, K=1), mf.Experiment({"x": X, "y": y}), {"v": 1, "K": mf.Parameter(bounds=(0, None))})
+    fit = mf.estimate(
+        explicit(lambda m: m.v * m.x / (m.K + m.x), v=1, K=1),
+        mf.Experiment({"x": X, "y": y}),
+        {"v": 1, "K": mf.Parameter(bounds=(0, None))},
+    )
     with pytest.warns(mf.MechfitWarning, match="is open"):
         profile = mf.profile(fit)
     assert list(profile.intervals()["upper"]) == [np.inf, np.inf]
@@ -64,13 +74,20 @@ def test_a_better_optimum_on_the_way_is_reported():
 def test_several_starts_list_the_distinct_minima():
     x = np.linspace(0, 3, 30)
     data = mf.Experiment({"x": x, "y": np.sin(7 * x) + 0.01 * np.cos(50 * x)})
-    fit = mf.estimate(explicit(lambda m: pyo.sin(m.w * m.x), w=1), data, {"w": mf.Parameter(bounds=(0.5, 10))}, starts=20)
+    fit = mf.estimate(
+        explicit(lambda m: pyo.sin(m.w * m.x), w=1), data, {"w": mf.Parameter(bounds=(0.5, 10))}, starts=20
+    )
     assert fit.estimates["w"] == pytest.approx(7, abs=0.01)
     assert fit.minima.starts.sum() == 20
     assert fit.minima.rss.is_monotonic_increasing
     assert np.diff(np.sort(fit.minima.w)).min() > 0.1
     with pytest.warns(mf.MechfitWarning, match="about as well"):
-        mirrored = mf.estimate(explicit(lambda m: m.a**2 * m.x, a=1), mf.Experiment({"x": X, "y": Y}), {"a": mf.Parameter(bounds=(-3, 3))}, starts=6)
+        mirrored = mf.estimate(
+            explicit(lambda m: m.a**2 * m.x, a=1),
+            mf.Experiment({"x": X, "y": Y}),
+            {"a": mf.Parameter(bounds=(-3, 3))},
+            starts=6,
+        )
     assert sorted(mirrored.minima.a) == pytest.approx(np.sqrt(X @ Y / (X @ X)) * np.array([-1, 1]))
 
 
@@ -78,7 +95,10 @@ def test_a_landscape_is_the_sum_of_squares():
     data = series_data()
     fit = mf.estimate(series(), batch(data), ["k1", "k2"])
     table = mf.landscape(fit, {"k1": (0.1, 30), "k2": (0.15, 0.25)}, points=6).table
-    rss = [np.sum((np.array(series_exact(data.t, k1, k2)).T - data[["A", "B"]].to_numpy()) ** 2) for k1, k2 in zip(table.k1, table.k2, strict=True)]
+    rss = [
+        np.sum((np.array(series_exact(data.t, k1, k2)).T - data[["A", "B"]].to_numpy()) ** 2)
+        for k1, k2 in zip(table.k1, table.k2, strict=True)
+    ]
     assert list(table.objective) == pytest.approx(rss, rel=1e-5)
     cut = mf.landscape(line(sigma=0.3), {"b": (2.9, 3.1)}).table
     expected = np.exp(-np.sum((line().estimates["a"] + cut.b.to_numpy()[:, None] * X - Y) ** 2, axis=1) / 0.18)
@@ -115,7 +135,10 @@ def test_draws_agree_with_the_closed_form_of_a_linear_model(method, sigma):
     design = np.column_stack([X**0, X])
     estimates, (rss,) = np.linalg.lstsq(design, Y)[:2]
     variance = rss / 18 if sigma is None or method == "residual" else sigma**2
-    covariance, law = variance * np.linalg.inv(design.T @ design), stats.t(18) if method == "sample" and not sigma else stats.norm()
+    covariance, law = (
+        variance * np.linalg.inv(design.T @ design),
+        stats.t(18) if method == "sample" and not sigma else stats.norm(),
+    )
     errors = np.sqrt(np.diag(covariance))
     assert list((draws.samples.mean() - estimates) / errors) == pytest.approx([0, 0], abs=0.05)
     assert draws.samples.cov().to_numpy() == pytest.approx(covariance * law.var(), rel=0.07)
@@ -125,7 +148,9 @@ def test_draws_agree_with_the_closed_form_of_a_linear_model(method, sigma):
     assert (band.y_upper - band.y_lower) / 2 == pytest.approx(law.ppf(0.975) * np.sqrt(curve), rel=0.07)
     band = draws.bands(mf.Experiment({"x": [2.5]})).iloc[0]
     noise = sigma**2 if sigma else rss / 18
-    assert (band.y_prediction_upper - band.y_prediction_lower) / 2 == pytest.approx(law.ppf(0.975) * np.sqrt(noise + variance / 20), rel=0.05)
+    assert (band.y_prediction_upper - band.y_prediction_lower) / 2 == pytest.approx(
+        law.ppf(0.975) * np.sqrt(noise + variance / 20), rel=0.05
+    )
 
 
 def test_a_posterior_with_a_prior_a_bound_and_a_log():
@@ -167,7 +192,9 @@ def test_condensed_refits_are_ipopts_answers(bounds):
     tables = [series_data(seed=seed, noise=0.05) for seed in range(8)]
     refits = Refits(mf.estimate(series(), batch(), parameters))
     with np.errstate(all="ignore"):
-        values, squares, reasons = refits.refit(np.array([np.append(d.A, d.B) for d in tables]), np.ones((8, 1), int), np.zeros((8, 2)))
+        values, squares, reasons = refits.refit(
+            np.array([np.append(d.A, d.B) for d in tables]), np.ones((8, 1), int), np.zeros((8, 2))
+        )
     fits = [mf.estimate(series(), batch(table), parameters) for table in tables]
     assert not reasons
     assert values == pytest.approx(np.array([fit.estimates for fit in fits]), rel=1e-5)
@@ -180,7 +207,9 @@ def test_resampling_experiments_sees_what_a_run_shares(errors):
     runs = [mf.Experiment({"y": offset + Y[:5] / 100}) for offset in offsets]
     fit = mf.estimate(explicit(lambda m: m.a, a=1), runs, ["a"], errors=errors)
     draws = mf.bootstrap(fit, 2000 if errors == "constant" else 60, method="experiment")
-    assert draws.samples.a.std() == pytest.approx(offsets.std() / np.sqrt(12), rel=0.05 if errors == "constant" else 0.25)
+    assert draws.samples.a.std() == pytest.approx(
+        offsets.std() / np.sqrt(12), rel=0.05 if errors == "constant" else 0.25
+    )
 
 
 def test_failed_refits_are_counted_and_shown():
@@ -193,19 +222,25 @@ def test_failed_refits_are_counted_and_shown():
 
 
 def test_identifiability_of_a_plan():
-    m = ode({"A": lambda m, t: -m.a * m.b * m.A[t], "B": lambda m, t: m.a * m.b * m.A[t] - m.c * m.B[t]}, a=1, b=0.7, c=0.2)
+    m = ode(
+        {"A": lambda m, t: -m.a * m.b * m.A[t], "B": lambda m, t: m.a * m.b * m.A[t] - m.c * m.B[t]}, a=1, b=0.7, c=0.2
+    )
     times = np.arange(1.0, 6)
     plan = mf.Experiment(times=times, initial={"A": 1, "B": 0}, responses=["A"], sigma=0.01)
     found = mf.identifiability(m, plan, ["a", "b", "c"])
     assert found.determined in (["a"], ["b"])
-    assert found.table.relative_error.iloc[0] == pytest.approx(0.01 / np.linalg.norm(0.7 * times * np.exp(-0.7 * times)), rel=1e-4)
+    assert found.table.relative_error.iloc[0] == pytest.approx(
+        0.01 / np.linalg.norm(0.7 * times * np.exp(-0.7 * times)), rel=1e-4
+    )
     assert "c" in mf.identifiability(m, plan.replace(responses=["A", "B"]), ["a", "b", "c"]).determined
     assert "A" in mf.identifiability(m, plan, ["a", "A"]).determined
 
 
 def test_identifiability_of_a_fit_matches_its_standard_errors():
     fit = line()
-    assert mf.identifiability(fit).table.relative_error.to_dict() == pytest.approx((fit.std_errors / fit.estimates).to_dict())
+    assert mf.identifiability(fit).table.relative_error.to_dict() == pytest.approx(
+        (fit.std_errors / fit.estimates).to_dict()
+    )
 
 
 def test_sobol_and_morris():
@@ -213,7 +248,9 @@ def test_sobol_and_morris():
     found = mf.sensitivity(ishigami, mf.Experiment(), dict.fromkeys("abc", (-np.pi, np.pi)), n=4096)
     assert list(found.table["first"]) == pytest.approx([0.3139, 0.4424, 0], abs=0.02)
     assert list(found.table["total"]) == pytest.approx([0.5576, 0.4424, 0.2437], abs=0.02)
-    found = mf.sensitivity(explicit(lambda m: 2 * m.a - 5 * m.b, a=0, b=0), mf.Experiment(), {"a": (0, 1), "b": (0, 2)}, method="morris")
+    found = mf.sensitivity(
+        explicit(lambda m: 2 * m.a - 5 * m.b, a=0, b=0), mf.Experiment(), {"a": (0, 1), "b": (0, 2)}, method="morris"
+    )
     assert list(found.table.mu) == pytest.approx([2, -10])
 
 

@@ -14,7 +14,6 @@ import mechfit as mf
 from mechfit.workers import repeat
 
 
-
 def everything(workers):
     fit = mf.estimate(series(), batch(), ["k1", "k2"], starts=3, seed=5, workers=workers)
     return [
@@ -55,7 +54,12 @@ def dies_once(marker):
 def test_a_dask_cluster_with_a_worker_that_dies(expected, tmp_path):
     from distributed import Client, LocalCluster
 
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50, "local_directory": str(tmp_path)}
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": 50,
+        "local_directory": str(tmp_path),
+    }
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
         assert_same(client.get_executor(), expected)
         assert repeat(dies_once(tmp_path / "died"), range(8), client.get_executor(), "") == [k**2 for k in range(8)]
@@ -86,5 +90,7 @@ print(mf.sample(fit, 2000, workers=2).samples.equals(mf.sample(fit, 2000).sample
 @pytest.mark.parametrize("has_file", [True, False])
 def test_a_script_with_no_guard_and_code_with_no_file_as_in_a_notebook(tmp_path, has_file):
     (tmp_path / "script.py").write_text(SCRIPT)
-    done = subprocess.run([sys.executable, *([tmp_path / "script.py"] if has_file else ["-c", SCRIPT])], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, *([tmp_path / "script.py"] if has_file else ["-c", SCRIPT])], capture_output=True, text=True
+    )
     assert (done.stdout, done.stderr) == ("True\n", "")

@@ -88,7 +88,10 @@ class _Finder:
             blocks = [self._without_header()]
         else:
             edges = [bisect_left(self.kept, k) for k in starts]
-            blocks = [self._block(self.kept[low], self.kept[low + 1 : high]) for low, high in pairwise([*edges, len(self.kept)])]
+            blocks = [
+                self._block(self.kept[low], self.kept[low + 1 : high])
+                for low, high in pairwise([*edges, len(self.kept)])
+            ]
             if hints.names:
                 blocks = [Block(list(hints.names), [], b.header_line, b.rows) for b in blocks]
             self._take_titles(self.kept[: edges[0]], blocks)

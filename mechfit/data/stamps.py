@@ -154,7 +154,9 @@ class _Parsed:
                 or bool(match[1]) != self.has_date
                 or bool(match[9]) != bool(found[0][9])
             ):
-                raise fail(int(row), "is not a time like the others. Correct it, or describe the times with time_format=.")
+                raise fail(
+                    int(row), "is not a time like the others. Correct it, or describe the times with time_format=."
+                )
         hours = np.array([float(match[5] or 0) for match in found])
         halves = np.array([(match[8] or "").lower() for match in found])
         if (wrong := hours > np.where(halves != "", 12, 24 if self.has_date else np.inf)).any():

@@ -65,7 +65,9 @@ def answered(question: Question, starts: int = 1, seed: int = 0, workers: Worker
     """The fit, with its warnings recorded and not yet raised."""
     with np.errstate(all="ignore"):
         problem = Problem(question)
-        start, minima, doubts = search_all(problem, starts, seed, workers) if starts > 1 else (problem.layout.start, None, [])
+        start, minima, doubts = (
+            search_all(problem, starts, seed, workers) if starts > 1 else (problem.layout.start, None, [])
+        )
         with Progress("Fitting") as progress:
             history = History(problem, progress)
             return as_fit(solve(problem, start, history, is_solved=starts > 1), history, minima, doubts)

@@ -50,9 +50,9 @@ def unknown_scales(trajectory: Trajectory) -> Array:
 
 
 def program_at(point: Point) -> FullSpace:
-    """Scaled so that a unit step in any parameter changes the residuals by about their own size."""
+    """Scaled so that a unit step in any parameter changes the residuals by at most about their own size."""
     trajectory = point.trajectory
-    theta = np.minimum(np.where(point.reach > 0, point.reach, np.inf), 1e3 * point.sizes)
+    theta = np.minimum(np.where(point.reach > 0, point.reach, np.inf), point.sizes)
     responsive = (np.abs(trajectory.sensitivity) @ theta[trajectory.chain.point_slots][:, :, None])[:, :, 0]
     noise = trajectory.factor.linearised().noise
     unknowns = np.fmax(unknown_scales(trajectory), trajectory.chain.groups.max(np.fmax(1e-3 * responsive, 1e9 * noise)))

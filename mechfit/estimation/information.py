@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mechfit.errors import DataError, MismatchError
 from mechfit.estimation.fit import Fit
@@ -18,7 +17,9 @@ from mechfit.models.system import System
 from mechfit.nlp.functions import Array
 
 
-def with_parameters(source: Any, parameters: Any, settings: Settings, experiments: Iterable[Any] = ()) -> tuple[Source, list[str]]:
+def with_parameters(
+    source: Any, parameters: Any, settings: Settings, experiments: Iterable[Any] = ()
+) -> tuple[Source, list[str]]:
     """A source whose estimates include the named parameters, at their present values, and the labels of those.
 
     `values` in the settings move an estimate, which stays a parameter.
@@ -28,7 +29,10 @@ def with_parameters(source: Any, parameters: Any, settings: Settings, experiment
         raise DataError("Name the parameters with parameters=[...], or pass a Fit.")
     catalog = Catalog(origin.model, settings.time)
     values = {name: value for name, value in settings.values.items() if name in origin.estimates and "@" in name}
-    values |= {q.name: v for q, v in catalog.expand({n: v for n, v in settings.values.items() if n not in values}, "values").items()}
+    values |= {
+        q.name: v
+        for q, v in catalog.expand({n: v for n, v in settings.values.items() if n not in values}, "values").items()
+    }
     estimates, labels = dict(origin.estimates), []
     entries = dict.fromkeys(origin.estimates) if parameters is None else as_parameters(parameters)
     for name, entry in entries.items():
@@ -39,19 +43,36 @@ def with_parameters(source: Any, parameters: Any, settings: Settings, experiment
             continue
         for quantity in catalog.find(name, "parameters"):
             stated = (run.initial.get(quantity.name) for run in experiments)
-            declared = next((x for x in [*stated, *quantity.fixed.values()] if isinstance(x, float)), None) if is_state(quantity) else quantity.value
-            value = next((x for x in (start, estimates.get(quantity.name), values.get(quantity.name), declared) if x is not None), None)
+            declared = (
+                next((x for x in [*stated, *quantity.fixed.values()] if isinstance(x, float)), None)
+                if is_state(quantity)
+                else quantity.value
+            )
+            value = next(
+                (
+                    x
+                    for x in (start, estimates.get(quantity.name), values.get(quantity.name), declared)
+                    if x is not None
+                ),
+                None,
+            )
             if value is None:
                 raise MismatchError(f"'{quantity}' has no value. Give it one with parameters={{'{quantity}': ...}}.")
             estimates[quantity.name] = value
             labels.append(quantity.name)
-    estimates = {label: values.get(label, values.get(label.partition("@")[0], value)) for label, value in estimates.items()}
+    estimates = {
+        label: values.get(label, values.get(label.partition("@")[0], value)) for label, value in estimates.items()
+    }
     names = tuple(dict.fromkeys(label.partition("@")[0] for label in estimates))
-    rest = replace(settings, values={name: value for name, value in values.items() if name not in estimates and name not in names})
+    rest = replace(
+        settings, values={name: value for name, value in values.items() if name not in estimates and name not in names}
+    )
     return replace(origin, settings=rest, parameters=names, estimates=estimates), list(dict.fromkeys(labels))
 
 
-def noise_levels(system: System, source: Any, predicted: Array, default: float = 1.0, everywhere: bool = False) -> Array:
+def noise_levels(
+    system: System, source: Any, predicted: Array, default: float = 1.0, everywhere: bool = False
+) -> Array:
     """The standard deviation of a measurement at each sample, and unless `everywhere`, infinity where none is made.
 
     It is the experiment's own sigma, or else what a fit found for that response, or else `default`.
@@ -61,13 +82,22 @@ def noise_levels(system: System, source: Any, predicted: Array, default: float =
         is_plan = all(np.isnan(column).all() for column in sheet.columns.values())
         for k in np.unique(samples.response[samples.experiment == row]):
             quantity, here = samples.responses[k], np.flatnonzero((samples.experiment == row) & (samples.response == k))
-            wanted = {quantity: np.zeros(len(sheet.rows)) if is_plan else sheet.columns.get(quantity, np.full(len(sheet.rows), np.nan))}
-            sigma, weight = (sheet.precision(kind, {quantity: wanted[quantity] * (np.nan if everywhere else 1)}).get(quantity) for kind in ("sigma", "weights"))
+            wanted = {
+                quantity: np.zeros(len(sheet.rows))
+                if is_plan
+                else sheet.columns.get(quantity, np.full(len(sheet.rows), np.nan))
+            }
+            sigma, weight = (
+                sheet.precision(kind, {quantity: wanted[quantity] * (np.nan if everywhere else 1)}).get(quantity)
+                for kind in ("sigma", "weights")
+            )
             own = predicted[here]
             level = np.full(len(here), default) if sigma is None else sigma[samples.row[here]]
             if isinstance(source, Fit):
                 level = source.noise_level(quantity.name, own, weight is not None) if sigma is None else level
                 level = level * np.abs(own) if source.errors == "log" else level
             level = level / np.sqrt(1.0 if weight is None else weight[samples.row[here]])
-            levels[here] = level if everywhere else np.where(np.isnan(wanted[quantity][samples.row[here]]), np.inf, level)
+            levels[here] = (
+                level if everywhere else np.where(np.isnan(wanted[quantity][samples.row[here]]), np.inf, level)
+            )
     return levels

@@ -66,7 +66,9 @@ class _Searches:
 def search_all(problem: Problem, count: int, seed: int, workers: Workers) -> tuple[Array, pd.DataFrame, list[str]]:
     """The best θ, a table of the distinct minima, and what is doubtful."""
     layout = problem.layout
-    found = repeat(_Searches(problem.question), list(enumerate(spread_starts(layout, count, seed))), workers, "Searching")
+    found = repeat(
+        _Searches(problem.question), list(enumerate(spread_starts(layout, count, seed))), workers, "Searching"
+    )
     solved = sorted((one for one in found if not isinstance(one, Exception)), key=lambda one: one[0])
     if not solved:
         raise type(found[0])(f"All {count} starts failed. From the first: {found[0]}")
@@ -80,12 +82,20 @@ def search_all(problem: Problem, count: int, seed: int, workers: Workers) -> tup
                 break
         else:
             minima.append([score, rss, theta, resolution, 1])
-    rows = [[rss, 0.0 if rss < exact else score - minima[0][0], hits, *layout.to_values(theta)] for score, rss, theta, _, hits in minima]
+    rows = [
+        [rss, 0.0 if rss < exact else score - minima[0][0], hits, *layout.to_values(theta)]
+        for score, rss, theta, _, hits in minima
+    ]
     doubts = []
     if rivals := sum(row[1] < 3.84 for row in rows[1:]):
-        doubts.append(f"{rivals} other {'minimum fits' if rivals == 1 else 'minima fit'} about as well, so the standard errors tell only part of the story. See `minima`.")
+        doubts.append(
+            f"{rivals} other {'minimum fits' if rivals == 1 else 'minima fit'} about as well, so the standard errors "
+            "tell only part of the story. See `minima`."
+        )
     if minima[0][4] == 1 and len(minima) > 1 + rivals and count >= 5:
-        doubts.append(f"Only one of {count} starts reached the best minimum, so there may be a better one. Try more starts.")
+        doubts.append(
+            f"Only one of {count} starts reached the best minimum, so there may be a better one. Try more starts."
+        )
     table = pd.DataFrame(rows, columns=["rss", "deviance", "starts", *layout.labels]).rename_axis("minimum")
     table.attrs["failed"] = count - len(solved)
     return minima[0][2], table, doubts

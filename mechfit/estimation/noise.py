@@ -15,7 +15,7 @@ import numpy as np
 
 from mechfit.estimation.problem import Problem
 from mechfit.models.collocation import Solution
-from mechfit.nlp.condensed import Point, Task
+from mechfit.nlp.condensed import Task
 from mechfit.nlp.curvature import Curvature
 from mechfit.nlp.functions import Array
 from mechfit.nlp.likelihood import Density, Likelihood
@@ -96,7 +96,9 @@ class Constant:
 
     def sigma(self, u: Array, dof: int) -> float:
         """The standard deviation of a weighted residual."""
-        return 1.0 if self.is_known else float(np.linalg.norm(self.deviations(self.outputs(u)))) / math.sqrt(dof) + 1e-300
+        return (
+            1.0 if self.is_known else float(np.linalg.norm(self.deviations(self.outputs(u)))) / math.sqrt(dof) + 1e-300
+        )
 
     def log_posterior(self, u: Array, misfit: Misfit, variance: float) -> float:
         """With flat priors where none is given, and an unknown sigma integrated out under Jeffreys' prior."""

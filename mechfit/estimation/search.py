@@ -231,9 +231,9 @@ class Search:
     def _finished(self, found: Meshed) -> Optimum:
         if self.is_dynamic and found.point.trajectory.growth() > _UNSTABLE:
             return self.near(Solution(found.mesh, found.point.trajectory), is_stable=False)
-        for _ in range(8):
+        for attempt in range(8):
             found = self._by_ipopt(found)
-            solution = refine(self.collocation, Solution(found.mesh, found.point.trajectory))
+            solution = refine(self.collocation, Solution(found.mesh, found.point.trajectory), 0 if attempt else 2)
             if solution.mesh is found.mesh:
                 break
             found = Meshed(solution.mesh, found.point.on(solution.trajectory))
@@ -249,12 +249,14 @@ class Search:
         return optimum
 
     def _by_ipopt(self, found: Meshed) -> Meshed:
-        """On a ridge the gradient never vanishes, so a second attempt asks less of it."""
+        """On a ridge the gradient never vanishes, so less is asked of it there, and in a second attempt."""
         has_limits = bool(len(self.task.region.limits))
-        for options in (
+        attempts: list[dict[str, float]] = [
             {"max_iter": 300 if has_limits else 30},
             {"max_iter": 300, "tol": 1e-6, "acceptable_tol": 1e-5},
-        ):
+        ]
+        is_ridge = not has_limits and np.isfinite(found.point.second).all() and found.point.curvature.flat.size > 0
+        for options in attempts[int(is_ridge) :]:
             point = found.point
             trajectory, outcome = run_ipopt(point, {**options, **self.options}, lambda at: self.observe("ipopt", at))
             if trajectory is not point.trajectory:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mechfit.estimation.datastart import DataStart
 from mechfit.estimation.finish import Optimum
 from mechfit.estimation.noise import Constant, Huber
 from mechfit.estimation.problem import Problem
@@ -13,7 +12,7 @@ from mechfit.estimation.search import Search
 from mechfit.estimation.variances import Autoregressive, Determinant, PerResponse, Power
 from mechfit.models.collocation import Solution
 from mechfit.models.marching import SMOOTH, solve_at
-from mechfit.nlp.condensed import Point, Task, descend
+from mechfit.nlp.condensed import Task
 from mechfit.nlp.functions import Array
 from mechfit.nlp.trajectory import Trajectory
 
@@ -57,7 +56,9 @@ class Answer:
         if not self.optimum.is_stable:
             return Solution(solution.mesh, replace(solution.trajectory, theta=theta))
         moved = solution.trajectory.moved(theta)
-        is_fine = moved is not None and moved.roughness().max() <= max(3 * SMOOTH, 2 * solution.trajectory.roughness().max())
+        is_fine = moved is not None and moved.roughness().max() <= max(
+            3 * SMOOTH, 2 * solution.trajectory.roughness().max()
+        )
         return Solution(solution.mesh, moved) if moved and is_fine else solve_at(self.problem.collocation, theta)
 
 

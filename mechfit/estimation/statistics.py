@@ -42,7 +42,13 @@ def as_fit(answer: Answer, history: History, minima: pd.DataFrame | None = None,
     labels, count, values = layout.labels, len(layout), layout.to_values(optimum.theta)
     history("solution", optimum.solution.trajectory)
     mesh = report(problem.collocation, optimum.solution)
-    doubts = [*earlier, *system.doubts, *noise.doubts, *mesh.doubts(), *doubts_about(problem.collocation, optimum.solution)]
+    doubts = [
+        *earlier,
+        *system.doubts,
+        *noise.doubts,
+        *mesh.doubts(),
+        *doubts_about(problem.collocation, optimum.solution),
+    ]
 
     exact = problem.question.hessian == "exact"
     if curvature.gauss_newton_is_singular and not exact:
@@ -81,7 +87,9 @@ def as_fit(answer: Answer, history: History, minima: pd.DataFrame | None = None,
         residuals=residuals,
         inputs=_inputs(answer),
         history=history.frame(),
-        minima=pd.DataFrame([[rss, 0.0, 1, *values]], columns=["rss", "deviance", "starts", *labels]) if minima is None else minima,
+        minima=pd.DataFrame([[rss, 0.0, 1, *values]], columns=["rss", "deviance", "starts", *labels])
+        if minima is None
+        else minima,
         rss=rss,
         total_squares=total,
         log_likelihood=noise.log_likelihood(answer.values),

@@ -43,7 +43,9 @@ def private_copy(model: Any) -> Any:
             if (rule := getattr(component, attribute, None)) is not None:
                 setattr(component, attribute, rebinder(rule))
         if derivatives := getattr(component, "_derivative", None):  # weak references, which no pickle can hold
-            component._derivative = {key: functools.partial(_itself, rebinder(ref())) for key, ref in derivatives.items()}
+            component._derivative = {
+                key: functools.partial(_itself, rebinder(ref())) for key, ref in derivatives.items()
+            }
     return copy
 
 

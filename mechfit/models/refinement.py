@@ -5,7 +5,6 @@ convergence from 1 up. The adjoint of the worst samples then says which elements
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -122,15 +121,14 @@ class _Comparison:
             errors = np.where((sides != sides[:, :1]).any(axis=(1, 2)), np.nan_to_num(change).max(axis=1), 0.0)
         return errors
 
-    @cached_property
-    def derivatives_agree(self) -> bool:
+    def derivative_error(self) -> float:
         coarse, fine = self.solution.trajectory.slot_jacobian, self.fine.trajectory.slot_jacobian
         response = self.collocation.system.samples.response
         scales = np.zeros(response.max(initial=0) + 1)
         np.fmax.at(scales, response, np.abs(self.fine.trajectory.outputs))
         weights = 1 / np.where(scales > 0, scales, 1.0)[response, None]
         change, size = (np.linalg.norm(np.nan_to_num(weights * part), axis=0) for part in (coarse - fine, fine))
-        return bool(np.all(change <= _DERIVATIVES * size))
+        return float((change / (size + 1e-300)).max(initial=0.0))
 
     def pieces(self) -> Array:
         """Into how many pieces to cut each element."""
@@ -153,31 +151,40 @@ class _Comparison:
         return np.where(self.jumps > tolerance, 8, 1 + marked)
 
 
-def refine(collocation: Collocation, solution: Solution) -> Solution:
-    """The solution with its error, on the same mesh if that meets the tolerance."""
+def refine(collocation: Collocation, solution: Solution, halvings: int = 2) -> Solution:
+    """The solution with its error, on the same mesh if that meets the tolerance.
+
+    A mesh that does is still halved, up to `halvings` times, while that settles the sensitivities.
+    """
     if not len(solution.mesh):
         return Solution(solution.mesh, solution.trajectory, 0.0)
     limit = MOST_ELEMENTS + np.bincount(collocation.coarsest.segment, minlength=collocation.schedule.size)
-    halvings, best, stalls = 0, None, 0
+    after_start = collocation.system.samples.time > collocation.schedule.t0[collocation.system.samples.segment]
+    best, stalls, unsettled = None, 0, np.inf
     for _ in range(_ROUNDS):
         pulse()
         comparison = _Comparison(collocation, solution)
         error = float(comparison.worst.max())
-        assessed = Solution(solution.mesh, solution.trajectory, error)
+        assessed = Solution(solution.mesh, solution.trajectory, error), int(comparison.worst.argmax())
         if collocation.fixed is not None:
-            return assessed
-        stalls = 0 if best is None or error < 0.9 * best[0].error else stalls + 1
-        if best is None or error <= max(best[0].error, collocation.tolerance):
-            best = assessed, int(comparison.worst.argmax())
-        is_undefined = ~np.isfinite(
-            solution.trajectory.outputs[collocation.system.samples.time > collocation.schedule.t0.min()]
-        )
+            return assessed[0]
         if error <= collocation.tolerance:
-            if halvings == 2 or (comparison.derivatives_agree and not is_undefined.any()):
+            before, unsettled = unsettled, comparison.derivative_error()
+            is_undefined = not np.isfinite(solution.trajectory.outputs[after_start]).all()
+            if best and unsettled > before / 2 and before > _DERIVATIVES:  # it is rounding, which no mesh cures
                 break
-            solution, halvings = comparison.fine, halvings + 1
+            best = assessed
+            if not halvings or (unsettled <= _DERIVATIVES and not is_undefined):
+                break
+            solution, halvings = comparison.fine, halvings - 1
             continue
-        if stalls > 7 or np.any(solution.trajectory.chain.counts > limit):
+        stalls = 0 if best is None or error < 0.9 * best[0].error else stalls + 1
+        best = assessed if best is None or error <= best[0].error else best
+        if (
+            stalls > 7
+            or len(solution.mesh) > 16 * len(best[0].mesh) + 200
+            or np.any(solution.trajectory.chain.counts > limit)
+        ):
             break
         solution, converged = moved_to(collocation, solution, solution.mesh.split(comparison.pieces()))
         if not converged.all():

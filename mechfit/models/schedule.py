@@ -57,7 +57,9 @@ class Schedule:
         for name in ("experiment", "row", "t0", "end", "slack", "numbers", "_inputs"):
             setattr(many, name, np.concatenate([getattr(self, name)] * count))
         many.size = count * self.size
-        many.segments, many.phases, many.knots = ((own + offsets).ravel() for own in (self.segments, self.phases, self.knots))
+        many.segments, many.phases, many.knots = (
+            (own + offsets).ravel() for own in (self.segments, self.phases, self.knots)
+        )
         many.groups = {start: (segments + offsets).ravel() for start, segments in self.groups.items()}
         many.start_pieces = [Piece(function, (segments + offsets).ravel()) for function, segments in self.start_pieces]
         return many

@@ -62,7 +62,9 @@ class Posed:
     varied: Mapping[str, int]
 
 
-def pose(source: Source, experiments: Any, settings: Settings, varied: Iterable[str] = (), keeps_estimates: bool = False) -> Posed:
+def pose(
+    source: Source, experiments: Any, settings: Settings, varied: Iterable[str] = (), keeps_estimates: bool = False
+) -> Posed:
     """What is `varied` overrides everything, and its places in θ are left for the caller to fill.
 
     What a new experiment says of a parameter replaces its estimate there, unless the two are equal
@@ -90,7 +92,9 @@ def pose(source: Source, experiments: Any, settings: Settings, varied: Iterable[
                 continue
             label = f"{quantity}@{name}" if quantity.name not in position and name in fitted else quantity.name
             value = system.stated[row].get(quantity)
-            if (name in fitted and value == source.stated[name].get(quantity.name)) or (keeps_estimates and value == source.estimates.get(label)):
+            if (name in fitted and value == source.stated[name].get(quantity.name)) or (
+                keeps_estimates and value == source.estimates.get(label)
+            ):
                 value = None
             value = local.get(label, value)
             if value is None and label not in position:

@@ -22,7 +22,12 @@ class Sweep:
     """A source and its experiments, with some names left open."""
 
     def __init__(self, source: Source, experiments: Any, settings: Settings, names: list[str]) -> None:
-        self.arguments = source, experiments if not isinstance(experiments, Iterable) else list(experiments), settings, names
+        self.arguments = (
+            source,
+            experiments if not isinstance(experiments, Iterable) else list(experiments),
+            settings,
+            names,
+        )
         if several := [name for name in names if len(self.posed.collocation.system.catalog.members(name)) > 1]:
             raise DataError(f"{listing(several)} has several members. Name each one that is to vary.")
         self.posed.collocation.system.warn()
@@ -43,13 +48,22 @@ class Sweep:
         """The outputs for each row of values."""
         collocation = self.posed.collocation
         size = batch_size(collocation, 2 * len(collocation.coarsest))
-        outputs = np.vstack(repeat(self, [values[low : low + size] for low in range(0, len(values), size)], workers, "Simulating"))
+        outputs = np.vstack(
+            repeat(self, [values[low : low + size] for low in range(0, len(values), size)], workers, "Simulating")
+        )
         if np.isnan(outputs).all():
             raise SolveError("The model cannot be solved at any of these values. Try one with simulate, to see why.")
         return outputs
 
 
-def sweep(source: Any, experiments: Any, over: Mapping[str, Iterable[float]] | pd.DataFrame, *, workers: Workers = None, **options: Any) -> pd.DataFrame:
+def sweep(
+    source: Any,
+    experiments: Any,
+    over: Mapping[str, Iterable[float]] | pd.DataFrame,
+    *,
+    workers: Workers = None,
+    **options: Any,
+) -> pd.DataFrame:
     """`simulate` at every combination of the values in a dict, or at each row of a DataFrame.
 
     The table gains a column `case` and one for each name. The other keywords are those of `simulate`.
@@ -58,7 +72,9 @@ def sweep(source: Any, experiments: Any, over: Mapping[str, Iterable[float]] | p
         raise DataError("over must be a dict from a name to its values, or a DataFrame with a row for each case.")
     names = [str(name) for name in over]
     columns = [[finite_number(f"Each value of '{name}'", x) for x in np.ravel(over[name]).tolist()] for name in over]
-    values = np.array(list(zip(*columns, strict=True) if isinstance(over, pd.DataFrame) else itertools.product(*columns)))
+    values = np.array(
+        list(zip(*columns, strict=True) if isinstance(over, pd.DataFrame) else itertools.product(*columns))
+    )
     if not values.size:
         raise DataError("over has no values.")
     origin = as_source(source)

@@ -161,7 +161,11 @@ def _by_case(table: pd.DataFrame, others: list[str]) -> tuple[pd.DataFrame, list
     varied = table.columns[1 : table.columns.get_loc("experiment")].tolist()
     own = [name for name in others if name not in ("case", *varied) and table[name].nunique() > 1]
     axis = max(own, key=lambda name: table[name].nunique()) if own else varied.pop(0)
-    labels = table[varied].apply(lambda row: ", ".join(f"{name} = {x:.3g}" for name, x in row.items()), axis=1) if varied else ""
+    labels = (
+        table[varied].apply(lambda row: ", ".join(f"{name} = {x:.3g}" for name, x in row.items()), axis=1)
+        if varied
+        else ""
+    )
     several = table["experiment"] + " " if table["experiment"].nunique() > 1 else ""
     return table.assign(experiment=several + labels), [axis], axis
 

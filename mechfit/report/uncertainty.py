@@ -25,7 +25,11 @@ def draw_profile(result: Profile) -> Figure:
         centre, error, values = fit.estimates[name], fit.std_errors[name], curve["value"].to_numpy()
         one.plot(values, curve["tau"].abs(), color=PALETTE[0], marker="o", ms=3, label="profile")
         if 0 < error < np.inf:
-            line = np.linspace(max(values.min(), centre - 2 * threshold * error), min(values.max(), centre + 2 * threshold * error), 201)
+            line = np.linspace(
+                max(values.min(), centre - 2 * threshold * error),
+                min(values.max(), centre + 2 * threshold * error),
+                201,
+            )
             one.plot(line, np.abs(line - centre) / error, color=GREY, ls="--", lw=1, label="linearised")
         one.axhline(threshold, color=PALETTE[1], lw=1, label=f"{100 * result.level:g}% limit")
         distances = np.abs(values - centre)
@@ -47,7 +51,10 @@ def draw_draws(result: Draws) -> Figure:
     count, limits = samples.shape[1], result.intervals()
     side = max(1.7 * count, 4.5)
     figure = canvas.new_figure(side / 3, side + 0.5)
-    grid, spans = figure.add_gridspec(count, count), {name: _span(own.dropna().to_numpy()) for name, own in samples.items()}
+    grid, spans = (
+        figure.add_gridspec(count, count),
+        {name: _span(own.dropna().to_numpy()) for name, own in samples.items()},
+    )
     for row, name in enumerate(samples):
         for column, other in enumerate(samples.columns[: row + 1]):
             one = canvas.tidied(figure.add_subplot(grid[row, column]), 3)
@@ -59,7 +66,15 @@ def draw_draws(result: Draws) -> Figure:
                 one.set_yticks([])
                 one.spines["left"].set_visible(False)
             else:
-                one.scatter(samples[other][:3000], samples[name][:3000], s=3, color=PALETTE[0], alpha=0.3, linewidths=0, rasterized=True)
+                one.scatter(
+                    samples[other][:3000],
+                    samples[name][:3000],
+                    s=3,
+                    color=PALETTE[0],
+                    alpha=0.3,
+                    linewidths=0,
+                    rasterized=True,
+                )
                 one.plot(result.fit.estimates[other], result.fit.estimates[name], "+", color=PALETTE[1], ms=9)
                 one.set(ylim=spans[name], ylabel=plain(name, most=18) if column == 0 else "")
                 one.tick_params(labelleft=column == 0)
@@ -91,7 +106,13 @@ def draw_landscape(result: Landscape) -> Figure:
     grid = table.pivot(index=up, columns=across, values=shown)
     heights = np.ma.masked_invalid(grid.to_numpy())
     levels = [0, *_CONTOURS, 1] if shown == "likelihood" else 12
-    filled = one.contourf(grid.columns, grid.index, heights, levels, cmap="Blues" if shown == "likelihood" or result.is_maximised else "Blues_r")
+    filled = one.contourf(
+        grid.columns,
+        grid.index,
+        heights,
+        levels,
+        cmap="Blues" if shown == "likelihood" or result.is_maximised else "Blues_r",
+    )
     one.contour(filled, levels=filled.levels[1:-1], colors="#1f3b57", linewidths=0.5)
     figure.colorbar(filled, ax=one, label=label)
     one.plot(*result.centre, "+", color=PALETTE[1], ms=12, mew=2, scalex=False, scaley=False)
@@ -107,10 +128,20 @@ def draw_identifiability(result: Identifiability) -> Figure:
     errors, alone = (np.clip(100 * table[name], 1e-12, edge) for name in ("relative_error", "error_alone"))
     one.hlines(places, alone, errors, color=GREY, lw=1)
     one.plot(alone, places, "o", mfc="white", color=GREY, label="alone")
-    one.scatter(errors, places, color=[PALETTE[0 if kept else 1] for kept in table["determined"]], zorder=3, label="with the determined ones")
+    one.scatter(
+        errors,
+        places,
+        color=[PALETTE[0 if kept else 1] for kept in table["determined"]],
+        zorder=3,
+        label="with the determined ones",
+    )
     one.axvline(100 * result.limit, color=PALETTE[1], lw=1, ls="--")
     one.set_yticks(places, [plain(name) for name in table.index])
-    one.set(xscale="log", xlabel="relative standard error (%)" + f", capped at {edge:g}" * bool((errors == edge).any()), ylim=(len(table) - 0.5, -0.5))
+    one.set(
+        xscale="log",
+        xlabel="relative standard error (%)" + f", capped at {edge:g}" * bool((errors == edge).any()),
+        ylim=(len(table) - 0.5, -0.5),
+    )
     figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize="small")
     return figure
 

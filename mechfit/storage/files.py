@@ -77,7 +77,9 @@ def _with_model(result: Any, model: Any, file: str) -> Any:
         models = model if isinstance(model, Mapping) else dict.fromkeys(result, model)
         return {key: _with_model(one, models[key], file) if key in models else one for key, one in result.items()}
     if isinstance(result, Result):
-        inner = {name: _with_model(getattr(result, name), model, file) for name in ("fit", "fits") if hasattr(result, name)}
+        inner = {
+            name: _with_model(getattr(result, name), model, file) for name in ("fit", "fits") if hasattr(result, name)
+        }
         return replace(result, **inner)
     return result
 

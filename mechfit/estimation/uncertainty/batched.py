@@ -17,7 +17,9 @@ _PRECISION = 1e-5
 """The last step's effect on the residuals, in standard deviations of one of them."""
 
 
-def refit_all(near: Neighbourhood, region: Region, sizes: Array, measured: Array, weights: Array) -> tuple[Array, Array]:
+def refit_all(
+    near: Neighbourhood, region: Region, sizes: Array, measured: Array, weights: Array
+) -> tuple[Array, Array]:
     """θ and the sum of squares for each row of `measured` and `weights`. Both are NaN where it did not converge."""
     centre, count = near.centre, len(measured)
     n_theta, width = len(centre.theta), centre.chain.scheme.width
@@ -26,7 +28,10 @@ def refit_all(near: Neighbourhood, region: Region, sizes: Array, measured: Array
     active, theta = np.arange(count), np.tile(centre.theta, (count, 1))
     unknowns = np.broadcast_to(centre.unknowns, (count, *centre.unknowns.shape))
     outputs, slopes = np.tile(centre.outputs, (count, 1)), np.broadcast_to(centre.slot_jacobian, slots.shape)
-    sensitivity, is_exact = np.broadcast_to(centre.sensitivity, (count, *centre.sensitivity.shape)), np.ones(count, bool)
+    sensitivity, is_exact = (
+        np.broadcast_to(centre.sensitivity, (count, *centre.sensitivity.shape)),
+        np.ones(count, bool),
+    )
     is_resolved = is_exact
     for _ in range(_ITERATIONS):
         jacobian = np.zeros((*outputs.shape, n_theta))
@@ -49,9 +54,14 @@ def refit_all(near: Neighbourhood, region: Region, sizes: Array, measured: Array
         many = Trajectory(chain, theta.ravel(), np.concatenate(unknowns))
         correction = -many.factor.solve(chain.residual(many.arguments)[:, :, None])[:, :, 0]
         outputs = (many.outputs + (many.gradients[:, :width] * correction[chain.output_points]).sum(axis=1))[places]
-        slopes, sensitivity = many.slot_jacobian[places], many.sensitivity.reshape(len(active), *centre.sensitivity.shape)
+        slopes, sensitivity = (
+            many.slot_jacobian[places],
+            many.sensitivity.reshape(len(active), *centre.sensitivity.shape),
+        )
         unknowns, is_resolved = unknowns + correction.reshape(unknowns.shape), near.is_resolved(many)
-        is_small = chain.groups.max(np.abs(correction)) <= 1e-6 * many.scales + 1e-14 * many.scales.max(axis=1, keepdims=True, initial=0.0)
+        is_small = chain.groups.max(np.abs(correction)) <= 1e-6 * many.scales + 1e-14 * many.scales.max(
+            axis=1, keepdims=True, initial=0.0
+        )
         is_exact = is_small.all(axis=1).reshape(len(active), -1).all(axis=1)
     return found, squares
 
@@ -63,7 +73,9 @@ def _step(jacobian: Array, residual: Array, low: Array, high: Array) -> Array:
     free = (lengths > 0) & ~((low >= 0) & (gradient >= 0)) & ~((high <= 0) & (gradient <= 0))
     for _ in range(2):
         scale = np.where(free, 1 / lengths, 0.0)
-        matrix = np.nan_to_num(normal * scale[:, None] * scale[:, :, None]) + np.eye(len(low.T)) * (~free + 1e-13)[:, None]
+        matrix = (
+            np.nan_to_num(normal * scale[:, None] * scale[:, :, None]) + np.eye(len(low.T)) * (~free + 1e-13)[:, None]
+        )
         step = -scale * np.linalg.solve(matrix, (scale * gradient)[:, :, None])[:, :, 0]
         blocked = ((low >= 0) & (step < 0)) | ((high <= 0) & (step > 0))
         if not blocked.any():

@@ -11,7 +11,7 @@ from mechfit.estimation.fit import Fit
 from mechfit.estimation.information import noise_levels
 from mechfit.models.ensemble import Neighbourhood
 from mechfit.models.simulation import solved, tabulate
-from mechfit.models.source import Posed, pose
+from mechfit.models.source import pose
 from mechfit.nlp.functions import Array
 from mechfit.progress import Progress
 from mechfit.results import Result, Table, cell, check_level
@@ -41,9 +41,12 @@ class Draws(Result):
         fit, tail = self.fit, (1 - check_level(level)) / 2
         posed = pose(fit.as_source(), fit.experiments if experiments is None else experiments, fit.question.settings)
         solution = solved(posed)
-        draws = self.samples.iloc[np.unique(np.linspace(0, len(self.samples) - 1, _MOST_CURVES).astype(int))]
+        used = np.unique(np.linspace(0, len(self.samples) - 1, _MOST_CURVES).astype(int))
+        draws = self.samples.iloc[used]
         thetas = np.tile(posed.theta, (len(draws), 1))
-        thetas[:, : len(fit.estimates)] = draws.apply(lambda own: own.fillna(pd.Series(np.resize(own.dropna(), len(own)), own.index)))
+        thetas[:, : len(fit.estimates)] = draws.apply(
+            lambda own: own.fillna(pd.Series(np.resize(own.dropna(), len(own)), own.index))
+        )
         with np.errstate(all="ignore"), Progress("Simulating"):
             curves = Neighbourhood(posed.collocation, solution).outputs(thetas)
             centre = solution.trajectory.outputs
@@ -51,16 +54,32 @@ class Draws(Result):
             if not is_solved.any():
                 raise SolveError("The model cannot be solved for these experiments at any of the samples.")
             if not is_solved.all():
-                warn(f"The model cannot be solved at {(~is_solved).sum()} of {len(curves)} samples. The bands leave those out.")
+                warn(
+                    f"The model cannot be solved at {(~is_solved).sum()} of {len(curves)} samples. The bands leave "
+                    "those out."
+                )
             curves, spread = curves[is_solved], noise_levels(posed.collocation.system, fit, centre, everywhere=True)
             noise = np.random.default_rng(seed).normal(size=(-(-_NOISY_COPIES // len(curves)), len(curves)))
+            noise *= self._noise_factors()[used][is_solved]
             is_log = fit.errors == "log"
             new = [
-                np.quantile(own * np.exp(sigma / abs(middle) * noise) if is_log else own + sigma * noise, [tail, 1 - tail])
+                np.quantile(
+                    own * np.exp(sigma / abs(middle) * noise) if is_log else own + sigma * noise, [tail, 1 - tail]
+                )
                 for own, sigma, middle in zip(curves.T, spread, centre, strict=True)
             ]
             bands = [*np.quantile(curves, [tail, 1 - tail], axis=0), *np.transpose(new)]
-        return tabulate(posed, solution, dict(zip(("", "_lower", "_upper", "_prediction_lower", "_prediction_upper"), [centre, *bands], strict=True)))
+        return tabulate(
+            posed,
+            solution,
+            dict(
+                zip(("", "_lower", "_upper", "_prediction_lower", "_prediction_upper"), [centre, *bands], strict=True)
+            ),
+        )
+
+    def _noise_factors(self) -> Array:
+        """The size of the noise in each draw, relative to that in the fit."""
+        return np.ones(len(self.samples))
 
     def _ranges(self) -> str:
         limits = self.intervals()

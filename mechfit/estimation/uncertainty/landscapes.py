@@ -37,7 +37,9 @@ class Landscape(Result):
 
     @property
     def best(self) -> pd.Series:
-        return self.table.loc[self.table["objective"].idxmax() if self.is_maximised else self.table["objective"].idxmin()]
+        return self.table.loc[
+            self.table["objective"].idxmax() if self.is_maximised else self.table["objective"].idxmin()
+        ]
 
     def headline(self) -> str:
         where = ", ".join(f"{name} = {cell(self.best[name], 4)}" for name in self.centre.index)
@@ -46,7 +48,11 @@ class Landscape(Result):
     def blocks(self) -> list[Block]:
         values = self.table[self.centre.index]
         spans = pd.DataFrame({"from": values.min(), "to": values.max(), "result": self.centre}).rename_axis("name")
-        return [Table("", spans), f"The {self.objective} runs from {cell(self.table['objective'].min())} to {cell(self.table['objective'].max())}."]
+        return [
+            Table("", spans),
+            f"The {self.objective} runs from {cell(self.table['objective'].min())} to "
+            f"{cell(self.table['objective'].max())}.",
+        ]
 
 
 @dataclass(frozen=True)
@@ -78,7 +84,9 @@ def _terrain_of(fit: Fit, sigma: float | None) -> Terrain:
     layout = answer.problem.layout
     bounds = np.where(layout.logarithmic[:, None], np.maximum(layout.bounds, np.finfo(float).tiny), layout.bounds)
     variance = answer.noise.variance(answer.values, fit.dof) if sigma is None else sigma**2
-    return Terrain(fit.estimates, bounds, _Costs(fit), "sum of squares" if is_squares else "−2 log likelihood", False, variance)
+    return Terrain(
+        fit.estimates, bounds, _Costs(fit), "sum of squares" if is_squares else "−2 log likelihood", False, variance
+    )
 
 
 def landscape(
@@ -105,10 +113,14 @@ def landscape(
     if len(axes) == 2 and not slices:
         table = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False)
     else:
-        cuts = [pd.DataFrame({**terrain.centre[list(axes)], name: values, "slice": name}) for name, values in axes.items()]
+        cuts = [
+            pd.DataFrame({**terrain.centre[list(axes)], name: values, "slice": name}) for name, values in axes.items()
+        ]
         table = pd.concat(cuts, ignore_index=True)
     rows = table.reindex(columns=terrain.centre.index).fillna(terrain.centre).to_numpy(float)
-    values = np.concatenate(repeat(terrain.evaluate, [rows[k : k + _AT_ONCE] for k in range(0, len(rows), _AT_ONCE)], workers, "Mapping"))
+    values = np.concatenate(
+        repeat(terrain.evaluate, [rows[k : k + _AT_ONCE] for k in range(0, len(rows), _AT_ONCE)], workers, "Mapping")
+    )
     if np.isnan(values).all():
         raise SolveError("The model cannot be solved anywhere in these ranges.")
     table["objective"], doubts = values, []
@@ -118,7 +130,13 @@ def landscape(
             table["likelihood"] = np.exp((least - values) / (2 * terrain.variance))
     if failed := int(np.isnan(values).sum()):
         doubts.append(f"The model cannot be solved at {failed} of {len(values)} points. Their objective is NaN.")
-    found = Landscape(table=table, centre=terrain.centre[list(axes)], objective=terrain.objective, is_maximised=terrain.is_maximised, warnings=tuple(doubts))
+    found = Landscape(
+        table=table,
+        centre=terrain.centre[list(axes)],
+        objective=terrain.objective,
+        is_maximised=terrain.is_maximised,
+        warnings=tuple(doubts),
+    )
     found.announce()
     return found
 
@@ -134,6 +152,8 @@ def _axes(terrain: Terrain, ranges: Any, points: int) -> dict[str, Array]:
         if not 0 < high - low < np.inf:
             raise DataError(f"The range of '{name}' must be two different, finite numbers.")
         if low < least or high > most:
-            raise DataError(f"The range of '{name}', ({low:g}, {high:g}), goes outside its bounds ({least:g}, {most:g}).")
+            raise DataError(
+                f"The range of '{name}', ({low:g}, {high:g}), goes outside its bounds ({least:g}, {most:g})."
+            )
         axes[name] = np.linspace(low, high, points)
     return axes

@@ -45,15 +45,32 @@ class Posterior(Draws):
             import arviz
         except ImportError:
             raise MechfitError("to_arviz needs ArviZ: pip install 'mechfit[arviz]'.") from None
-        draws = {name: _by_chain(own.to_numpy(), self.chains) for name, own in [*self.noise.items(), *self.samples.items()]}
-        return arviz.from_dict(posterior=draws) if arviz.__version__.startswith("0.") else arviz.from_dict({"posterior": draws})
+        draws = {
+            name: _by_chain(own.to_numpy(), self.chains) for name, own in [*self.noise.items(), *self.samples.items()]
+        }
+        return (
+            arviz.from_dict(posterior=draws)
+            if arviz.__version__.startswith("0.")
+            else arviz.from_dict({"posterior": draws})
+        )
+
+    def _noise_factors(self) -> Array:
+        return (
+            self.noise["sigma"].to_numpy() / self.fit.noise["sigma"]
+            if "sigma" in self.noise
+            else super()._noise_factors()
+        )
 
     def headline(self) -> str:
         return f"With 95% probability: {self._ranges()}."
 
     def blocks(self) -> list[Block]:
         more = {"R-hat": self.r_hat.map("{:.3f}".format), "effective size": self.effective_size.round().astype(int)}
-        return [self._table(**more), f"{len(self.samples)} draws in {self.chains} chains; {100 * self.acceptance:.0f}% of the steps were accepted."]
+        return [
+            self._table(**more),
+            f"{len(self.samples)} draws in {self.chains} chains; {100 * self.acceptance:.0f}% of the steps were "
+            "accepted.",
+        ]
 
 
 def _by_chain(draws: Array, chains: int) -> Array:
@@ -75,10 +92,16 @@ class _Sampler(Job):
         inside = np.all((thetas >= task.region.lower) & (thetas <= task.region.upper), axis=1)
         inside[inside] = [not len(task.region.limits) or task.region.allows(theta) for theta in thetas[inside]]
         outputs = self.neighbourhood.outputs(np.where(inside[:, None], thetas, answer.optimum.theta))
-        logs = np.array([answer.noise.log_posterior(u, task.misfit, self.variance) for u in np.hstack([thetas, outputs])])
+        logs = np.array(
+            [answer.noise.log_posterior(u, task.misfit, self.variance) for u in np.hstack([thetas, outputs])]
+        )
         layout = answer.problem.layout
-        logs += thetas[:, : len(layout)] @ layout.logarithmic  # the prior is flat in the user's units, even with log=True
-        return np.where(inside & np.isfinite(logs), logs, -np.inf), np.sum(answer.noise.deviations(outputs) ** 2, axis=1)
+        logs += (
+            thetas[:, : len(layout)] @ layout.logarithmic
+        )  # the prior is flat in the user's units, even with log=True
+        return np.where(inside & np.isfinite(logs), logs, -np.inf), np.sum(
+            answer.noise.deviations(outputs) ** 2, axis=1
+        )
 
     def first_shape(self) -> tuple[Array, Array]:
         """Which entries of θ can move, and a root of their covariance that bounds and ridges do not spoil."""
@@ -126,7 +149,9 @@ class _Chains:
             x, noise = self.thetas[:, self.free], random.normal(size=(count, len(self.mean))) @ self.root.T
             fresh = self.mean + noise / np.sqrt(random.chisquare(_TAILS, (count, 1)) / _TAILS)
             proposed = self.thetas.copy()
-            proposed[:, self.free] = np.where(is_fresh[:, None], fresh, x + noise * self.stride * random.lognormal(0, 0.7, (count, 1)))
+            proposed[:, self.free] = np.where(
+                is_fresh[:, None], fresh, x + noise * self.stride * random.lognormal(0, 0.7, (count, 1))
+            )
             logs, squares = self.density(proposed)
             odds = logs - self.logs + is_fresh * (self._proposal_log(x) - self._proposal_log(fresh))
             taken = np.log(random.random(count)) < odds
@@ -145,7 +170,9 @@ class _Chains:
             whitened = np.linalg.solve(self.root, (np.concatenate(x) - self.mean).T)
             trust = accepted.sum() / (accepted.sum() + 10 * size)
             self.mean = self.mean + trust * self.root @ whitened.mean(axis=1)
-            self.root = self.root @ np.linalg.cholesky(trust * np.atleast_2d(np.cov(whitened)) + (1 - trust) * np.eye(size))
+            self.root = self.root @ np.linalg.cholesky(
+                trust * np.atleast_2d(np.cov(whitened)) + (1 - trust) * np.eye(size)
+            )
             self.stride *= math.exp(3 * (accepted[~self.was_fresh].mean() - 0.3))
             self.fresh_share = 0.85 if fresh_rate > 0.25 else 0.5 if fresh_rate > 0.08 else 0.2
             if steps > 30 and fresh_rate > 0.4:
@@ -170,21 +197,35 @@ def sample(fit: Fit, n: int = 4000, *, seed: Any = 0, workers: Workers = None) -
         raise DataError("sample cannot follow an equation among the parameters. Use it to eliminate one of them.")
     is_loose = np.isinf(fit.std_errors) & ~np.isfinite(problem.layout.bounds).all(axis=1)
     if is_loose.any():
-        raise DataError(f"The data do not determine {listing(is_loose.index[is_loose])}, so there is no posterior without bounds or a prior. Give one.")
+        raise DataError(
+            f"The data do not determine {listing(is_loose.index[is_loose])}, so there is no posterior without bounds "
+            "or a prior. Give one."
+        )
     kept = int(np.clip(n // 500, 1, _WALKERS))
     chains = _GROUPS * kept
     groups = repeat(_Sampler(fit, entropy(seed), kept, -(-n // chains)), range(_GROUPS), workers, "Sampling")
     draws = np.concatenate([values for values, _, _ in groups])
     is_kept = np.arange(draws.shape[1]) < np.array([len(own) for own in np.array_split(range(n), chains)])[:, None]
     samples = pd.DataFrame(draws[is_kept], columns=fit.estimates.index)
-    noise = pd.DataFrame([row for _, rows, _ in groups for row in rows]).drop(columns=["determinant", "spacing"], errors="ignore")
+    noise = pd.DataFrame([row for _, rows, _ in groups for row in rows]).drop(
+        columns=["determinant", "spacing"], errors="ignore"
+    )
     moving = samples.loc[:, problem.layout.lower < problem.layout.upper]
-    ratios, sizes = (moving.apply(lambda own, f=f: f(_by_chain(own.to_numpy(), chains))).reindex(samples.columns, fill_value=fill) for f, fill in ((r_hat, 1.0), (effective_size, n)))
+    ratios, sizes = (
+        moving.apply(lambda own, f=f: f(_by_chain(own.to_numpy(), chains))).reindex(samples.columns, fill_value=fill)
+        for f, fill in ((r_hat, 1.0), (effective_size, n))
+    )
     doubts = []
     if len(poor := ratios.index[~(ratios <= _GOOD_R_HAT)]):
-        doubts.append(f"The chains disagree on {listing(poor)} (R-hat up to {ratios.max():.3f}). Draw more samples, or add priors or bounds.")
+        doubts.append(
+            f"The chains disagree on {listing(poor)} (R-hat up to {ratios.max():.3f}). Draw more samples, or add "
+            "priors or bounds."
+        )
     if len(poor := sizes.index[~(sizes >= _GOOD_SIZE)]):
-        doubts.append(f"The effective sample size of {listing(poor)} is only {sizes.min():.0f}, and intervals need {_GOOD_SIZE}. Draw more samples.")
+        doubts.append(
+            f"The effective sample size of {listing(poor)} is only {sizes.min():.0f}, and intervals need "
+            f"{_GOOD_SIZE}. Draw more samples."
+        )
     result = Posterior(
         fit=fit,
         samples=samples,

@@ -55,11 +55,15 @@ class Profile(Result):
         for name, curve in self.curves.groupby("parameter", sort=False):
             for side, sign in (("lower", -1), ("upper", 1)):
                 own = curve[sign * (curve["value"] - self.fit.estimates[name]) >= 0].iloc[::sign]
-                limit = _crossing(own["value"].to_numpy(), np.sqrt(own["statistic"].clip(lower=0).to_numpy()), threshold)
+                limit = _crossing(
+                    own["value"].to_numpy(), np.sqrt(own["statistic"].clip(lower=0).to_numpy()), threshold
+                )
                 if limit is not None:
                     limits.loc[name, side] = limit
                 elif self.ends.loc[name, side] == "closed" and np.isnan(limits.loc[name, side]):
-                    raise DataError(f"The profile of '{name}' stops short of that level. Run profile with level={level}.")
+                    raise DataError(
+                        f"The profile of '{name}' stops short of that level. Run profile with level={level}."
+                    )
         return limits
 
     def headline(self) -> str:
@@ -70,10 +74,18 @@ class Profile(Result):
     def blocks(self) -> list[Block]:
         limits, linear = self.intervals(), self.fit.intervals(self.level).loc[self.ends.index]
         words = {"open": "open", "bound": "at its bound", "failed": "not found"}
-        notes = ["; ".join(f"{side} side {words[end]}" for side, end in row.items() if end != "closed") for _, row in self.ends.iterrows()]
-        table = pd.concat([self.fit.estimates[limits.index], limits, linear.add_prefix("linearised ")], axis=1).rename_axis("parameter")
+        notes = [
+            "; ".join(f"{side} side {words[end]}" for side, end in row.items() if end != "closed")
+            for _, row in self.ends.iterrows()
+        ]
+        table = pd.concat(
+            [self.fit.estimates[limits.index], limits, linear.add_prefix("linearised ")], axis=1
+        ).rename_axis("parameter")
         law = "χ²(1)" if self.fit.sigma_is_known else f"F(1, {self.fit.dof})"
-        return [Table("", table.assign(note=notes) if any(notes) else table, 5), f"The threshold is {law} = {self.fit.quantile(self.level) ** 2:.4g}."]
+        return [
+            Table("", table.assign(note=notes) if any(notes) else table, 5),
+            f"The threshold is {law} = {self.fit.quantile(self.level) ** 2:.4g}.",
+        ]
 
 
 def _crossing(values: Array, taus: Array, threshold: float) -> float | None:
@@ -84,7 +96,11 @@ def _crossing(values: Array, taus: Array, threshold: float) -> float | None:
     if not len(reached):
         return None
     first = int(reached[0])
-    near = [k for k in range(max(first - 2, 0), min(first + 2, len(taus))) if k == first or (k < first) == (taus[k] < taus[first])]
+    near = [
+        k
+        for k in range(max(first - 2, 0), min(first + 2, len(taus)))
+        if k == first or (k < first) == (taus[k] < taus[first])
+    ]
     near = near if np.all(np.diff(taus[near]) > 0) else [first - 1, first]
     return float(PchipInterpolator(taus[near], values[near])(threshold)) if len(near) > 1 else float(values[first])
 
@@ -113,7 +129,10 @@ class _Sides(Job):
         lower[k] = upper[k] = value
         held, guesses = replace(task, region=replace(task.region, lower=lower, upper=upper)), [theta]
         if before is not None:
-            guesses.insert(0, theta + (theta - before.solution.trajectory.theta) * (value - near.value) / (near.value - before.value))
+            guesses.insert(
+                0,
+                theta + (theta - before.solution.trajectory.theta) * (value - near.value) / (near.value - before.value),
+            )
         starts = []
         for guess in guesses:
             try:
@@ -136,7 +155,13 @@ class _Sides(Job):
         rows = []
         for step in steps[1:]:
             trajectory = step.solution.trajectory
-            rows.append([step.statistic, float(np.sum(answer.noise.deviations(trajectory.outputs) ** 2)), *layout.to_values(trajectory.theta)])
+            rows.append(
+                [
+                    step.statistic,
+                    float(np.sum(answer.noise.deviations(trajectory.outputs) ** 2)),
+                    *layout.to_values(trajectory.theta),
+                ]
+            )
         edge = layout.bounds[k, (sign + 1) // 2]
         beyond = math.nan if end in ("closed", "failed") else max(edge, 0.0) if layout.logarithmic[k] else edge
         end = "bound" if end == "open" and math.isfinite(edge) and beyond == edge else end
@@ -169,8 +194,14 @@ class _Sides(Job):
                 step, failures = step / min(max(rise / stride, 3), 10), failures + 1
                 continue
             steps.append(new)
-            step *= min(stride / max(rise, 1e-12), 2.0 if layout.logarithmic[k] else 4.0)
-        is_level = len(steps) > 3 and abs(steps[-1].value - centre) > 10 * size and abs(steps[-1].tau - steps[-3].tau) < 0.02 * stride
+            growth = 4.0 if abs(value - centre) > 10 * size and not layout.logarithmic[k] else 1.6
+            is_falling = new.tau < last.tau - 0.1 * stride  # towards another minimum, which must not be leapt over
+            step *= min(stride / max(rise, 1e-12), 0.7 if is_falling else growth)
+        is_level = (
+            len(steps) > 3
+            and abs(steps[-1].value - centre) > 10 * size
+            and abs(steps[-1].tau - steps[-3].tau) < 0.02 * stride
+        )
         return steps, "open" if is_level else "closed" if steps[-1].tau >= self.threshold else "failed"
 
     def _closing(self, k: int, inside: _Step, outside: _Step) -> list[_Step]:
@@ -206,7 +237,9 @@ def chosen(labels: pd.Index, names: str | Iterable[str] | None) -> list[int]:
     return list(dict.fromkeys(places))
 
 
-def profile(fit: Fit, names: str | Iterable[str] | None = None, level: float = 0.95, *, workers: Workers = None) -> Profile:
+def profile(
+    fit: Fit, names: str | Iterable[str] | None = None, level: float = 0.95, *, workers: Workers = None
+) -> Profile:
     """Confidence intervals that follow the model's curvature, for the named parameters or all."""
     require_noise(require_fit(fit, "profile"), "profile")
     labels, level = fit.estimates.index, check_level(level)
@@ -218,11 +251,32 @@ def profile(fit: Fit, names: str | Iterable[str] | None = None, level: float = 0
         for statistic, *rest in sorted(own, key=lambda row: row[2 + k]):
             tau = math.copysign(math.sqrt(max(statistic, 0.0)), rest[1 + k] - fit.estimates.iloc[k])
             rows.append([labels[k], rest[1 + k], statistic, tau, *rest])
-    curves = pd.DataFrame(rows, columns=["parameter", "value", "statistic", "tau", "rss", *(f"{n} (estimate)" if n in _OWN else n for n in labels)])
-    ends, beyond = (pd.DataFrame([[sides[k, sign][j] for sign in (-1, 1)] for k in places], labels[places], ["lower", "upper"]) for j in (1, 2))
+    curves = pd.DataFrame(
+        rows,
+        columns=[
+            "parameter",
+            "value",
+            "statistic",
+            "tau",
+            "rss",
+            *(f"{n} (estimate)" if n in _OWN else n for n in labels),
+        ],
+    )
+    ends, beyond = (
+        pd.DataFrame([[sides[k, sign][j] for sign in (-1, 1)] for k in places], labels[places], ["lower", "upper"])
+        for j in (1, 2)
+    )
     best = rows[int(curves["statistic"].argmin())]
     better = pd.Series(best[5:], labels) if best[2] < _BETTER else None
-    result = Profile(fit=fit, level=level, curves=curves, ends=ends, better=better, _beyond=beyond, warnings=_doubts(fit, ends, best, better))
+    result = Profile(
+        fit=fit,
+        level=level,
+        curves=curves,
+        ends=ends,
+        better=better,
+        _beyond=beyond,
+        warnings=_doubts(fit, ends, best, better),
+    )
     result.announce()
     return result
 
@@ -234,11 +288,14 @@ def _doubts(fit: Fit, ends: pd.DataFrame, best: list[Any], better: pd.Series | N
     doubts = []
     if better is not None:
         doubts.append(
-            f"THE FIT IS NOT THE BEST ONE. Profiling '{best[0]}' found a better optimum, with rss {best[4]:.6g} against "
+            f"THE FIT IS NOT THE BEST ONE. Profiling '{best[0]}' found a better optimum, with rss {best[4]:.6g} "
+            "against "
             f"{fit.rss:.6g}. Do not use these intervals: estimate again, from the starts in `.better`."
         )
     if len(names := ends.index[(ends == "open").any(axis=1)]):
         doubts.append(f"The profile of {listing(names)} is open: on one side or both, the data set no limit.")
     if len(names := ends.index[(ends == "failed").any(axis=1)]):
-        doubts.append(f"The profile of {listing(names)} could not be followed to its limit: the model fails on the way.")
+        doubts.append(
+            f"The profile of {listing(names)} could not be followed to its limit: the model fails on the way."
+        )
     return tuple(doubts)

@@ -44,14 +44,21 @@ class Identifiability(Result):
         return self.table.index[~self.table["determined"]].tolist()
 
     def headline(self) -> str:
-        found = f"The experiments determine {listing(self.determined) or 'no parameter'} to within {100 * self.limit:g}%."
+        found = (
+            f"The experiments determine {listing(self.determined) or 'no parameter'} to within {100 * self.limit:g}%."
+        )
         return found + (f" Fix {listing(self.fix)}, or add experiments." if self.fix else "")
 
     def blocks(self) -> list[Block]:
-        return [Table("", self.table, 3), f"Errors are one standard error, as a fraction of the value, with {self.noise}."]
+        return [
+            Table("", self.table, 3),
+            f"Errors are one standard error, as a fraction of the value, with {self.noise}.",
+        ]
 
 
-def identifiability(source: Any, experiments: Any = None, parameters: Any = None, *, limit: float = 0.5, **options: Any) -> Identifiability:
+def identifiability(
+    source: Any, experiments: Any = None, parameters: Any = None, *, limit: float = 0.5, **options: Any
+) -> Identifiability:
     """Rank the parameters by how well experiments determine them, at their present values.
 
     Args:
@@ -72,7 +79,11 @@ def identifiability(source: Any, experiments: Any = None, parameters: Any = None
     with np.errstate(all="ignore"):
         levels = noise_levels(system, source, trajectory.outputs, np.nan)
         largest = pd.Series(np.abs(trajectory.outputs)).groupby(system.samples.response).transform("max").to_numpy()
-        noise = f"noise of {100 * _ASSUMED_NOISE:g}% of each response's largest value where no sigma is known" if np.isnan(levels).any() else "the known or fitted noise"
+        noise = (
+            f"noise of {100 * _ASSUMED_NOISE:g}% of each response's largest value where no sigma is known"
+            if np.isnan(levels).any()
+            else "the known or fitted noise"
+        )
         levels = np.where(np.isnan(levels), _ASSUMED_NOISE * largest + 1e-300, levels)
         values = np.array([origin.estimates[label] for label in labels])
         columns = trajectory.jacobian()[:, [list(origin.estimates).index(label) for label in labels]]
@@ -80,7 +91,9 @@ def identifiability(source: Any, experiments: Any = None, parameters: Any = None
     table.insert(1, "value", values[table.index])
     zero = [label for label, value in zip(labels, values, strict=True) if value == 0]
     doubts = (f"{listing(zero)} is zero, so its error is in its own units, and not relative.",) if zero else ()
-    result = Identifiability(table=table.rename(index=labels.__getitem__).rename_axis("parameter"), limit=limit, noise=noise, warnings=doubts)
+    result = Identifiability(
+        table=table.rename(index=labels.__getitem__).rename_axis("parameter"), limit=limit, noise=noise, warnings=doubts
+    )
     result.announce()
     return result
 
@@ -90,7 +103,9 @@ def _errors(columns: Array) -> tuple[Array, float]:
     lengths = np.linalg.norm(columns, axis=0)
     if not lengths.all():
         return np.full(len(lengths), np.inf), np.inf
-    _, values, vectors = np.linalg.svd(np.vstack([columns / lengths, np.zeros((len(lengths),) * 2)]), full_matrices=False)
+    _, values, vectors = np.linalg.svd(
+        np.vstack([columns / lengths, np.zeros((len(lengths),) * 2)]), full_matrices=False
+    )
     if values[-1] < 1e-7:
         return np.full(len(lengths), np.inf), np.inf
     return np.linalg.norm(vectors.T / values, axis=1) / lengths, 1 / values[-1]
@@ -104,12 +119,20 @@ def _ranked(columns: Array, limit: float) -> pd.DataFrame:
     while waiting:
         waiting.remove(k := max(waiting, key=lambda j: float(np.linalg.norm(left[:, j]))))
         errors, collinearity = _errors(columns[:, [*kept, k]])
-        rows[k] = [len(rows) + 1, 1 / np.linalg.norm(columns[:, k]), errors[-1], collinearity, bool(errors.max() <= limit)]
+        rows[k] = [
+            len(rows) + 1,
+            1 / np.linalg.norm(columns[:, k]),
+            errors[-1],
+            collinearity,
+            bool(errors.max() <= limit),
+        ]
         if rows[k][-1]:
             kept.append(k)
             unit = left[:, k] / np.linalg.norm(left[:, k])
             left -= np.outer(unit, unit @ left)
-    table = pd.DataFrame.from_dict(rows, "index", columns=["rank", "error_alone", "relative_error", "collinearity", "determined"])
+    table = pd.DataFrame.from_dict(
+        rows, "index", columns=["rank", "error_alone", "relative_error", "collinearity", "determined"]
+    )
     if kept:
         table.loc[kept, "relative_error"] = _errors(columns[:, kept])[0]
     return table

@@ -24,7 +24,11 @@ from mechfit.nlp.terms import Terms
 from mechfit.results import Block, counted
 from mechfit.workers import Workers, check_count, entropy, repeat
 
-_METHODS = {"residual": "the residuals resampled", "parametric": "new Gaussian noise", "experiment": "the experiments resampled"}
+_METHODS = {
+    "residual": "the residuals resampled",
+    "parametric": "new Gaussian noise",
+    "experiment": "the experiments resampled",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -43,8 +47,14 @@ class Bootstrap(Draws):
         return f"95% of the refits have {self._ranges()}."
 
     def blocks(self) -> list[Block]:
-        count = f"{counted(len(self.samples) + self.failed, 'refit')} with {_METHODS[self.method]}, of which {self.failed} failed."
-        return [self._table(**{"std. error": self.fit.std_errors}), "\n".join([count, *(f"{n} × {why}" for why, n in self.failures.items())])]
+        count = (
+            f"{counted(len(self.samples) + self.failed, 'refit')} with {_METHODS[self.method]}, of which "
+            f"{self.failed} failed."
+        )
+        return [
+            self._table(**{"std. error": self.fit.std_errors}),
+            "\n".join([count, *(f"{n} × {why}" for why, n in self.failures.items())]),
+        ]
 
 
 class Refits(Job):
@@ -53,7 +63,9 @@ class Refits(Job):
     @cached_property
     def is_batched(self) -> bool:
         answer = self.answer
-        is_plain = type(answer.noise) is Constant and not answer.noise.priors.parts and not len(answer.problem.region.limits)
+        is_plain = (
+            type(answer.noise) is Constant and not answer.noise.priors.parts and not len(answer.problem.region.limits)
+        )
         return is_plain and answer.optimum.is_stable and not answer.optimum.curvature.flat.size
 
     def refit(self, measured: Array, counts: Array, shifts: Array) -> tuple[Array, Array, list[str]]:
@@ -62,7 +74,9 @@ class Refits(Job):
         weights = answer.noise.weights * np.sqrt(counts)[:, answer.problem.samples.experiment]
         values, squares, reasons = np.full((len(measured), len(layout)), np.nan), np.full(len(measured), np.nan), []
         if self.is_batched:
-            thetas, squares = refit_all(self.neighbourhood, answer.problem.region, answer.optimum.curvature.sizes, measured, weights)
+            thetas, squares = refit_all(
+                self.neighbourhood, answer.problem.region, answer.optimum.curvature.sizes, measured, weights
+            )
             values = layout.to_values(thetas)
         for k in np.flatnonzero(np.isnan(squares)):
             try:
@@ -82,17 +96,30 @@ class Refits(Job):
         parts = [p._replace(data=p.data + [1, 0] * p.data[:, 1:] * shifts[p.slots]) for p in answer.noise.priors.parts]
         noise = answer.noise.but(measured=measured, weights=weights, priors=Terms(tuple(parts)))
         trajectory = noise.converged(answer.optimum.solution, self.fit.dof, answer.refit)[1].trajectory
-        return answer.problem.layout.to_values(trajectory.theta), float(np.sum(noise.deviations(trajectory.outputs) ** 2))
+        return answer.problem.layout.to_values(trajectory.theta), float(
+            np.sum(noise.deviations(trajectory.outputs) ** 2)
+        )
 
     def _rebuilt(self, counts: Array) -> tuple[Array, float]:
         """A likelihood counts each experiment once, so one that is drawn twice has to be there twice."""
         question = self.fit.question
-        drawn = {name + "+" * k: run for (name, run), count in zip(question.experiments.items(), counts, strict=True) for k in range(count)}
+        drawn = {
+            name + "+" * k: run
+            for (name, run), count in zip(question.experiments.items(), counts, strict=True)
+            for k in range(count)
+        }
         problem = Problem(replace(question, experiments=drawn))
-        start = np.array([self.fit.estimates.get(label, self.fit.estimates.get(label.rstrip("+"))) for label in problem.layout.labels])
+        start = np.array(
+            [
+                self.fit.estimates.get(label, self.fit.estimates.get(label.rstrip("+")))
+                for label in problem.layout.labels
+            ]
+        )
         answer = solve(problem, problem.layout.to_theta(start), is_solved=True)
         found = pd.Series(problem.layout.to_values(answer.optimum.theta), problem.layout.labels)
-        return found.reindex(self.fit.estimates.index).to_numpy(), float(np.sum(answer.noise.deviations(answer.noise.outputs(answer.values)) ** 2))
+        return found.reindex(self.fit.estimates.index).to_numpy(), float(
+            np.sum(answer.noise.deviations(answer.noise.outputs(answer.values)) ** 2)
+        )
 
 
 class _Resampler(Refits):
@@ -127,7 +154,9 @@ def batches(fit: Fit, n: int) -> list[range]:
     return [range(low, min(low + size, n)) for low in range(0, n, size)]
 
 
-def bootstrap(fit: Fit, n: int = 1000, *, method: str = "residual", seed: Any = 0, workers: Workers = None) -> Bootstrap:
+def bootstrap(
+    fit: Fit, n: int = 1000, *, method: str = "residual", seed: Any = 0, workers: Workers = None
+) -> Bootstrap:
     """Refit `n` data sets.
 
     Args:
@@ -150,7 +179,9 @@ def bootstrap(fit: Fit, n: int = 1000, *, method: str = "residual", seed: Any = 
     if method == "experiment" and n_runs < 8:
         doubts.append(f"{n_runs} experiments are too few to resample reliably. The intervals are likely too narrow.")
     if len(lost := fit.std_errors.index[np.isinf(fit.std_errors)]):
-        doubts.append(f"The data do not determine {listing(lost)}. Refits stay near their start, so their spread means nothing.")
+        doubts.append(
+            f"The data do not determine {listing(lost)}. Refits stay near their start, so their spread means nothing."
+        )
     result = Bootstrap(fit=fit, samples=samples, method=method, failures=failures, warnings=tuple(doubts))
     result.announce()
     return result

@@ -44,11 +44,15 @@ class Sensitivity(Result):
         """The measure by parameter and response, averaged over the samples. Sobol's is weighted by variance."""
         weights = self.table["variance"] if self.method == "sobol" else pd.Series(1.0, self.table.index)
         groups = [self.table["parameter"], self.table["response"]]
-        means = (self.table[self.measure] * weights).groupby(groups, sort=False).sum() / weights.groupby(groups, sort=False).sum()
+        means = (self.table[self.measure] * weights).groupby(groups, sort=False).sum() / weights.groupby(
+            groups, sort=False
+        ).sum()
         return means.unstack(sort=False)
 
     def headline(self) -> str:
-        found = [f"{response} depends most on {own.idxmax()}" for response, own in self.overall.items() if own.notna().any()]
+        found = [
+            f"{response} depends most on {own.idxmax()}" for response, own in self.overall.items() if own.notna().any()
+        ]
         return f"{'; '.join(found[:6]) or 'No response varies'}."
 
     def blocks(self) -> list[Block]:
@@ -85,20 +89,40 @@ def sensitivity(
     for name, (low, high) in zip(ranges, bounds, strict=True):
         least, most = system.catalog.members(name)[0].bounds
         if not 0 < high - low < np.inf or low < least or high > most:
-            raise DataError(f"The range of '{name}', ({low:g}, {high:g}), must be finite, not empty, and within its bounds ({least:g}, {most:g}).")
+            raise DataError(
+                f"The range of '{name}', ({low:g}, {high:g}), must be finite, not empty, and within its bounds "
+                f"({least:g}, {most:g})."
+            )
     problem = {"num_vars": len(bounds), "names": list(ranges), "bounds": [list(pair) for pair in bounds]}
     points, analyse = _salib(problem, is_sobol, n, seed)
     outputs = job.run(points, workers)
     if (failed := np.isnan(outputs).all(axis=1)).any():
         where = ", ".join(f"{name} = {value:.4g}" for name, value in zip(ranges, points[failed][0], strict=True))
-        raise SolveError(f"The model cannot be solved at {failed.sum()} of {len(points)} points, such as {where}. Narrow the ranges.")
+        raise SolveError(
+            f"The model cannot be solved at {failed.sum()} of {len(points)} points, such as {where}. Narrow the ranges."
+        )
     samples, parts = system.samples, []
     for k, values in enumerate(outputs.T):
         varies = np.isfinite(values).all() and np.ptp(values) > 1e-12 * np.abs(values).max()
         found = analyse(values) if varies else {}
-        place = {"experiment": system.sheets[samples.experiment[k]].name, system.catalog.time_name or "row": (samples.time if system.catalog.time_name else samples.row)[k]}
-        indices = {ours: np.asarray(found[theirs], float) if varies else np.nan for ours, theirs in _COLUMNS[method].items()}
-        parts.append(pd.DataFrame({**place, "response": samples.responses[samples.response[k]].name, "parameter": list(ranges), **indices, "variance": values.var() if varies else 0.0}))
+        place = {
+            "experiment": system.sheets[samples.experiment[k]].name,
+            system.catalog.time_name or "row": (samples.time if system.catalog.time_name else samples.row)[k],
+        }
+        indices = {
+            ours: np.asarray(found[theirs], float) if varies else np.nan for ours, theirs in _COLUMNS[method].items()
+        }
+        parts.append(
+            pd.DataFrame(
+                {
+                    **place,
+                    "response": samples.responses[samples.response[k]].name,
+                    "parameter": list(ranges),
+                    **indices,
+                    "variance": values.var() if varies else 0.0,
+                }
+            )
+        )
     return Sensitivity(table=pd.concat(parts, ignore_index=True), method=method, runs=len(points))
 
 

@@ -8,12 +8,18 @@ from mechfit.errors import DataError, MechfitError, MechfitWarning, ModelError, 
 from mechfit.estimation.estimate import estimate
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.parameters import Parameter
+from mechfit.estimation.rivals.criticism import criticize
+from mechfit.estimation.rivals.discrimination import discriminate
+from mechfit.estimation.rivals.fitting import estimate_rivals
+from mechfit.estimation.rivals.pure_error import balance_error, polynomial_error
+from mechfit.estimation.rivals.validation import cross_validate, validate
 from mechfit.estimation.uncertainty.landscapes import landscape
 from mechfit.estimation.uncertainty.posterior import sample
 from mechfit.estimation.uncertainty.profiles import profile
 from mechfit.estimation.uncertainty.ranking import identifiability
 from mechfit.estimation.uncertainty.resampling import bootstrap
 from mechfit.estimation.uncertainty.screening import sensitivity
+from mechfit.models import kinetics, reactors
 from mechfit.models.simulation import simulate
 from mechfit.models.sweeps import sweep
 from mechfit.report.page import write_report
@@ -31,13 +37,21 @@ __all__ = [
     "ModelError",
     "Parameter",
     "SolveError",
+    "balance_error",
     "bootstrap",
+    "criticize",
+    "cross_validate",
+    "discriminate",
     "estimate",
+    "estimate_rivals",
     "identifiability",
+    "kinetics",
     "landscape",
     "load",
     "plot",
+    "polynomial_error",
     "profile",
+    "reactors",
     "read_experiments",
     "read_table",
     "sample",
@@ -45,6 +59,7 @@ __all__ = [
     "sensitivity",
     "simulate",
     "sweep",
+    "validate",
     "write_report",
     "write_table",
 ]

@@ -42,7 +42,7 @@ def test_the_profile_of_a_linear_model_is_its_t_interval(sigma):
     profile = mf.profile(fit)
     assert profile.intervals().to_numpy() == pytest.approx(fit.intervals().to_numpy(), rel=1e-6)
     assert profile.intervals(0.68).to_numpy() == pytest.approx(fit.intervals(0.68).to_numpy(), rel=1e-4)
-    with pytest.raises(mf.DataError, match="level=0.99999"):
+    with pytest.raises(mf.DataError, match="Run profile with level="):
         profile.intervals(0.99999)
 
 
@@ -193,7 +193,7 @@ def test_condensed_refits_are_ipopts_answers(bounds):
     refits = Refits(mf.estimate(series(), batch(), parameters))
     with np.errstate(all="ignore"):
         values, squares, reasons = refits.refit(
-            np.array([np.append(d.A, d.B) for d in tables]), np.ones((8, 1), int), np.zeros((8, 2))
+            np.array([np.append(d.A, d.B) for d in tables]), np.ones((8, 18), int), np.zeros((8, 2))
         )
     fits = [mf.estimate(series(), batch(table), parameters) for table in tables]
     assert not reasons

@@ -44,13 +44,13 @@ def _echelon(rows: Array) -> Array:
     rows = linalg.orth(rows.T).T
     pivots = np.sort(linalg.qr(rows, pivoting=True)[2][: len(rows)])
     reduced = np.linalg.solve(rows[:, pivots], rows)
-    return np.where(np.abs(reduced) < 1e-6, 0.0, reduced)
+    return np.where(np.abs(reduced) < 1e-3, 0.0, reduced)
 
 
 def _simple(coefficients: Array) -> list[Fraction] | None:
     fractions = [Fraction(float(c)).limit_denominator(4) for c in coefficients]
     is_close = all(
-        0 < abs(f) <= 10 and abs(f - c) < 1e-4 * abs(c) for f, c in zip(fractions, coefficients, strict=True)
+        0 < abs(f) <= 10 and abs(f - c) < 2e-3 * abs(c) for f, c in zip(fractions, coefficients, strict=True)
     )
     return fractions if is_close else None
 

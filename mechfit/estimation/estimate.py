@@ -1,11 +1,12 @@
 """The verb `estimate`."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from mechfit.data.experiment import as_experiments
+from mechfit.data.experiment import Experiment, as_experiments
 from mechfit.errors import DataError, listing
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.multistart import search_all
@@ -48,17 +49,31 @@ def estimate(
         seed, workers: For those starts: their random seed, and a number of processes or an executor.
         values, time, tolerance, mesh, solver_options: As for `simulate`.
     """
-    question = Question(
-        private_copy(concrete(model)),
-        as_experiments(experiments),
-        as_parameters(parameters),
+    question = asked(
+        model,
+        experiments,
+        parameters,
+        errors,
+        hessian,
         Settings().updated(values, time, tolerance, mesh, solver_options),
-        one_of("errors", errors, ERROR_MODELS),
-        one_of("hessian", hessian, ("gauss_newton", "exact")),
     )
     fit = answered(question, check_count("starts", starts), entropy(seed), workers)
     fit.announce()
     return fit
+
+
+def asked(model: Any, experiments: Any, parameters: Any, errors: str, hessian: str, settings: Settings) -> Question:
+    choices = one_of("errors", errors, ERROR_MODELS), one_of("hessian", hessian, ("gauss_newton", "exact"))
+    return Question(
+        private_copy(concrete(model)), as_experiments(experiments), as_parameters(parameters), settings, *choices
+    )
+
+
+def refitted(fit: Fit, experiments: Mapping[str, Experiment]) -> Fit:
+    """The fit on some of its own data, from its estimates."""
+    problem = Problem(replace(fit.question, experiments=experiments))
+    history, start = History(problem), problem.layout.to_theta(fit.estimates[problem.layout.labels].to_numpy())
+    return as_fit(solve(problem, start, history), history)
 
 
 def answered(question: Question, starts: int = 1, seed: int = 0, workers: Workers = None) -> Fit:

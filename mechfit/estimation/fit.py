@@ -40,8 +40,10 @@ class Fit(Result):
         estimates, std_errors: By parameter. A standard error is NaN on a bound, and infinite where the data
             do not determine the parameter.
         covariance, correlation: By parameter, both ways.
-        residuals: One row for each measured value. `residual` is measured less predicted.
-        inputs: The time and the inputs at each row of `residuals`.
+        residuals: One row for each measured value. `residual` is measured less predicted, and
+            `standardized` is in standard deviations of the error model. Rows with the same `replicate` were
+            measured alike.
+        inputs: The time, the inputs and any initial values that differ, at each row of `residuals`.
         history: The parameters and the sum of squares at each iterate.
         minima: The distinct minima, best first, with how many starts reached each. `deviance` is the rise in
             −2 log likelihood.

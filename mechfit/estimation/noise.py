@@ -37,6 +37,8 @@ class Constant:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.layout, self.samples = problem, problem.layout, problem.samples
         self.measured, self.weights = problem.collocation.measured, problem.weights
+        self.counts = np.ones(len(self.weights), int)
+        """How many times each sample counts, in a resampled data set."""
         self.is_known = problem.sigma_is_known
         self.priors = self.layout.prior_terms
         self.size = float(np.sqrt(np.mean((self.weights * self.measured) ** 2))) or 1.0
@@ -56,7 +58,7 @@ class Constant:
     def pilot(self) -> Task:
         """Plain least squares, with which every search begins."""
         layout = self.layout
-        squares = Squares(self.measured, self.weights, self.priors, self.scale)
+        squares = Squares(self.measured, self.weights * np.sqrt(self.counts), self.priors, self.scale)
         return Task(squares, self.problem.region, np.abs(layout.start), layout.logarithmic)
 
     def task(self) -> Task:
@@ -69,7 +71,10 @@ class Constant:
     def next_scale(self, outputs: Array, dof: int) -> float:
         if self.is_known or not self.priors.parts:
             return self.scale
-        return max(float(np.linalg.norm(self.deviations(outputs))) / math.sqrt(max(dof, 1)), 1e-7 * self.size)
+        return max(
+            float(np.linalg.norm(self.deviations(outputs).repeat(self.counts))) / math.sqrt(max(dof, 1)),
+            1e-7 * self.size,
+        )
 
     def converged(self, solution: Solution, dof: int, refit: Refit) -> tuple[Self, Solution]:
         """Refit until the scale is the one that the residuals give."""
@@ -135,6 +140,15 @@ class Constant:
         """What was estimated about the noise."""
         return {} if self.is_known else {"sigma": math.sqrt(self.variance(u, dof))}
 
+    def _counted(self, density: Density, n_theta: int) -> Density:
+        """The first slot of each term is the sample that it is for."""
+        counts = self.counts[density.slots[:, 0] - n_theta]
+        return density._replace(slots=density.slots.repeat(counts, axis=0), data=density.data.repeat(counts, axis=0))
+
+    def term_samples(self) -> Array:
+        """The sample that each of the innovations is for."""
+        return np.arange(len(self.weights))
+
     def _prior_densities(self) -> list[Density]:
         return [Density(f.arguments, f.expressions, ca.SX(0), slots, data) for f, slots, data in self.priors.parts]
 
@@ -166,13 +180,16 @@ class Huber(Constant):
         slots = len(self.layout) + np.arange(len(self.weights))[:, None]
         data = np.column_stack([self.measured, self.weights / self.scale])
         density = Density(arguments, weight * (y - measured), ca.SX(0), slots, data, self.THRESHOLD)
-        misfit = Likelihood([density, *self._prior_densities()], self.size * math.sqrt(len(slots)) / self.scale)
+        misfit = Likelihood(
+            [self._counted(density, len(self.layout)), *self._prior_densities()],
+            self.size * math.sqrt(len(slots)) / self.scale,
+        )
         return self._task_for(misfit, *np.zeros((3, 0)))
 
     def next_scale(self, outputs: Array, dof: int) -> float:
         if self.is_known:
             return 1.0
-        sizes = np.sort(np.abs(self.deviations(outputs)))
+        sizes = np.sort(np.abs(self.deviations(outputs).repeat(self.counts)))
         # With the k smallest residuals inside the threshold, Σψ² = dof·E ψ² gives the scale outright.
         room = max(dof, 1) * self._MEAN_SQUARE - self.THRESHOLD**2 * np.arange(len(sizes))[::-1]
         scales = np.sqrt(np.cumsum(sizes**2) / np.where(room > 0, room, np.nan))

@@ -148,6 +148,16 @@ def _inputs(answer: Answer) -> pd.DataFrame:
         columns[time] = problem.samples.time[problem.order]
     for k, quantity in enumerate(problem.system.equations.inputs, 1):
         columns[quantity.name] = np.where(np.isnan(data[:, k]), quantity.value or 0.0, data[:, k])
+    schedule, experiments = problem.system.schedule, problem.samples.experiment[problem.order]
+    initial = pd.DataFrame(
+        [
+            {f"{q}(0)": schedule.numbers[k, j] for q, j in start.numbers.items()}
+            for k, start in enumerate(schedule.starts)
+        ]
+    )
+    columns |= {
+        name: own.to_numpy()[experiments] for name, own in initial.items() if own.nunique() > 1 and own.notna().all()
+    }
     return pd.DataFrame(columns, index=range(len(data)))
 
 
@@ -169,4 +179,14 @@ def _residuals(answer: Answer) -> pd.DataFrame:
         "weight": problem.weights**2,
         "weighted": -answer.noise.deviations(outputs),
     }
+    terms, shrinkage = np.argsort(answer.noise.term_samples()), 1.0
+    if not answer.noise.is_known and problem.question.errors != "huber":
+        shrinkage = np.sqrt(max(answer.dof, 0) / len(samples))
+    columns["standardized"] = -shrinkage * answer.noise.innovations(answer.values)[terms]
+    columns["leverage"] = answer.optimum.curvature.leverage()[terms]
+    is_local = any(parameter.local for parameter in problem.parameters.values())
+    kinds = np.column_stack(
+        [system.schedule.settings()[samples.segment], samples.time, samples.response, samples.experiment * is_local]
+    )
+    columns["replicate"] = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
     return pd.DataFrame({name: values[problem.order] for name, values in columns.items()})

@@ -70,7 +70,8 @@ class Estimated(Constant):
         return u[len(self.layout) : len(self.layout) + len(self.table)]
 
     def likelihood(self, with_priors: bool = False) -> Likelihood:
-        densities = self.densities() + (self._prior_densities() if with_priors else [])
+        densities = [self._counted(density, len(self.layout) + len(self.table)) for density in self.densities()]
+        densities += self._prior_densities() if with_priors else []
         return Likelihood(densities, float(np.linalg.norm(self.normalisers * self.measured).clip(1, 1e4)))
 
     def task(self) -> Task:
@@ -89,6 +90,9 @@ class Estimated(Constant):
 
     def innovations(self, u: Array) -> Array:
         return self.likelihood().standardised(u)
+
+    def term_samples(self) -> Array:
+        return np.concatenate([density.slots[:, 0] for density in self.densities()]) - self.places(np.zeros(1, int))
 
     def disturbed(self, u: Array, innovations: Array) -> Array:
         from scipy.sparse.linalg import spsolve
@@ -325,9 +329,9 @@ class Determinant(Estimated):
                     share = ca.dot(ca.densify(row), ca.densify(earlier_row)) / ca.sumsqr(earlier_row)
                     row, innovation = row - share * earlier_row, innovation - share * earlier
                 done.append((row, innovation))
-                found.append(
-                    Density(ca.vertcat(y, own, measured, weight), innovation, ca.log(ca.sumsqr(row)) / 2, slots, data)
-                )
+                order = sorted(range(slots.shape[1]), key=place.__ne__)
+                arguments = ca.vertcat(ca.vertcat(y, own)[order], measured, weight)
+                found.append(Density(arguments, innovation, ca.log(ca.sumsqr(row)) / 2, slots[:, order], data))
         return found
 
     def log_posterior(self, u: Array, misfit: Misfit, variance: float) -> float:
@@ -346,7 +350,7 @@ class Determinant(Estimated):
             f"correlation[{self.names[j]},{self.names[i]}]": float(covariance[i, j] / sigma[i] / sigma[j])
             for i, j in zip(*self.below, strict=True)
         }
-        residuals = self.deviations(self.outputs(u))[self.whole]
+        residuals = self.deviations(self.outputs(u))[self.whole].repeat(self.counts[self.whole[:, 0]], axis=0)
         determinant = (
             {"determinant": float(np.linalg.det(residuals.T @ residuals))} if len(self.whole) == len(self.grid) else {}
         )

@@ -107,9 +107,9 @@ class Tree:
             if is_block and component.is_reference():
                 continue
             keys = component.keys()
-            if self.time_position(component) is not None and not is_block and not component.is_reference():
-                is_finite = component.index_set().isfinite()
-                keys = component.index_set() if is_finite else keys  # a rule may skip every declared time
+            is_sparse = isinstance(component, pyo.Param) or self.time_position(component) is not None
+            if is_sparse and not is_block and not component.is_reference() and component.index_set().isfinite():
+                keys = component.index_set()  # a Param may have no value yet, and a rule may skip every declared time
             for key in list(keys):
                 path = (*above, (component.local_name, self.split(component, key)[0]))
                 if is_block:

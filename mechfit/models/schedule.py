@@ -64,6 +64,21 @@ class Schedule:
         many.start_pieces = [Piece(function, (segments + offsets).ravel()) for function, segments in self.start_pieces]
         return many
 
+    def settings(self) -> Array:
+        """A number for each segment, which is the same for those run alike."""
+        edges = np.searchsorted(self.phases.real, np.arange(self.size + 1))
+        seen: dict[Any, int] = {}
+        runs = (
+            (
+                tuple(self.starts[k].names),
+                numbers.tobytes(),
+                self.phases.imag[low:high].tobytes(),
+                self._inputs[low:high].tobytes(),
+            )
+            for k, numbers, low, high in zip(self.experiment.tolist(), self.numbers, edges, edges[1:], strict=False)
+        )
+        return np.array([seen.setdefault(run, len(seen)) for run in runs])
+
     def label(self, segment: int) -> str:
         sheet = self.sheets[self.experiment[segment]]
         return sheet.label if self.equations.n_states else sheet.place(self.row[segment])

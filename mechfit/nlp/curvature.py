@@ -145,6 +145,11 @@ class Curvature:
         gauss_newton = self._singular[0] ** 2 @ determined**2
         return bool(np.any(gauss_newton < _DWARFED * np.diag(determined.T @ self._hessian @ determined)))
 
+    def leverage(self) -> Array:
+        """The diagonal of the hat matrix: how far each residual pulls the fit towards itself."""
+        values, vectors, _ = self._singular
+        return np.sum((self.jacobian @ (vectors[:, values >= _SINGULAR] / values[values >= _SINGULAR])) ** 2, axis=1)
+
     def root(self, exact: bool) -> Array:
         """L, such that L Lᵀ is the inverse Hessian on the determined directions, in terms of θ."""
         if exact:

@@ -75,6 +75,15 @@ def colours(count: int) -> list[Any]:
     return list(PALETTE[:count]) if count <= len(PALETTE) else list(colormaps["viridis"](np.linspace(0, 0.92, count)))
 
 
+def dots(count: int) -> dict[str, Any]:
+    return {
+        "s": 18 if count < 200 else 8 if count < 1000 else 3,
+        "linewidths": 0,
+        "rasterized": count > 1000,
+        "zorder": 3,
+    }
+
+
 def key(parent: Any, axes: Sequence[Any], names: Sequence[Any], title: str, markers: bool = True) -> None:
     """A legend for `colours(len(names))`, or a colour bar where there are too many for one."""
     if len(names) > len(PALETTE):

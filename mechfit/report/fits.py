@@ -14,15 +14,6 @@ from mechfit.report import canvas
 from mechfit.report.canvas import GREY, MARKERS, MOST_PANELS, PALETTE, colours, key, panels, plain
 
 
-def _dots(count: int) -> dict[str, Any]:
-    return {
-        "s": 18 if count < 200 else 8 if count < 1000 else 3,
-        "linewidths": 0,
-        "rasterized": count > 1000,
-        "zorder": 3,
-    }
-
-
 def draw_fit(fit: Fit) -> Figure:
     table = fit.residuals.assign(x=fit.inputs[fit.axis] if fit.axis else fit.residuals["row"])
     responses, experiments = table["response"].unique().tolist(), list(fit.question.experiments)
@@ -50,7 +41,7 @@ def draw_fit(fit: Fit) -> Figure:
             "color": colour if len(responses) > 1 else PALETTE[-1],
             "marker": MARKERS[k % len(MARKERS)],
             "alpha": 0.8,
-            **_dots(len(table)),
+            **canvas.dots(len(table)),
         }
         residuals.scatter(own["x"], own["weighted"], **style)
         parity.scatter(own["predicted"], own["measured"], **style)
@@ -87,7 +78,11 @@ def _data_and_curves(axes: Any, fit: Fit, data: pd.DataFrame, curves: pd.DataFra
     if is_few:
         for name, rows in data.groupby("experiment", sort=False):
             axes.scatter(
-                rows["x"], rows["measured"], color=palette[place[name]], marker=MARKERS[place[name]], **_dots(len(data))
+                rows["x"],
+                rows["measured"],
+                color=palette[place[name]],
+                marker=MARKERS[place[name]],
+                **canvas.dots(len(data)),
             )
     else:
         axes.scatter(
@@ -95,7 +90,7 @@ def _data_and_curves(axes: Any, fit: Fit, data: pd.DataFrame, curves: pd.DataFra
             data["measured"],
             color=[palette[place[name]] for name in data["experiment"]],
             alpha=0.7,
-            **_dots(len(data)),
+            **canvas.dots(len(data)),
         )
     if len(bare := data[~data["experiment"].isin(curves["experiment"])]):
         axes.scatter(bare["x"], bare["predicted"], color="black", marker="_", linewidths=1, label="model", zorder=4)

@@ -115,7 +115,7 @@ def _ranked(columns: Array, limit: float) -> pd.DataFrame:
     columns = np.asarray(np.linalg.qr(columns, mode="r"))
     left, waiting = columns.copy(), list(range(columns.shape[1]))
     kept: list[int] = []
-    rows = {}
+    rows: dict[int, list[Any]] = {}
     while waiting:
         waiting.remove(k := max(waiting, key=lambda j: float(np.linalg.norm(left[:, j]))))
         errors, collinearity = _errors(columns[:, [*kept, k]])

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,8 +13,6 @@ from mechfit.errors import DataError, MechfitError, SolveError, listing
 from mechfit.estimation.estimate import one_of
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.noise import Constant
-from mechfit.estimation.problem import Problem
-from mechfit.estimation.solving import solve
 from mechfit.estimation.uncertainty.batched import refit_all
 from mechfit.estimation.uncertainty.draws import Draws
 from mechfit.estimation.uncertainty.job import Job, require_fit, require_noise
@@ -58,7 +56,7 @@ class Bootstrap(Draws):
 
 
 class Refits(Job):
-    """Refits on other measurements, or with each experiment counted some number of times."""
+    """Refits on other measurements, or with each sample counted some number of times."""
 
     @cached_property
     def is_batched(self) -> bool:
@@ -71,55 +69,29 @@ class Refits(Job):
     def refit(self, measured: Array, counts: Array, shifts: Array) -> tuple[Array, Array, list[str]]:
         """Estimates and sums of squares, NaN where a refit failed, and why each did. `shifts` move the priors."""
         answer, layout = self.answer, self.answer.problem.layout
-        weights = answer.noise.weights * np.sqrt(counts)[:, answer.problem.samples.experiment]
         values, squares, reasons = np.full((len(measured), len(layout)), np.nan), np.full(len(measured), np.nan), []
         if self.is_batched:
-            thetas, squares = refit_all(
-                self.neighbourhood, answer.problem.region, answer.optimum.curvature.sizes, measured, weights
-            )
+            weights, sizes = answer.noise.weights * np.sqrt(counts), answer.optimum.curvature.sizes
+            thetas, squares = refit_all(self.neighbourhood, answer.problem.region, sizes, measured, weights)
             values = layout.to_values(thetas)
         for k in np.flatnonzero(np.isnan(squares)):
             try:
-                if type(answer.noise) is Constant or np.all(counts[k] == 1):
-                    values[k], squares[k] = self._one(measured[k], weights[k], shifts[k])
-                else:
-                    values[k], squares[k] = self._rebuilt(counts[k])
+                noise, u = self.one(measured[k], counts[k], shifts[k])
+                values[k], squares[k] = layout.to_values(u), counts[k] @ noise.deviations(noise.outputs(u)) ** 2
             except MechfitError as error:
                 reasons.append(str(error).rpartition(", but ")[2].partition(". ")[0])
         is_local = (layout.slots != layout.slots[0]).any(axis=0)
-        for row, slots in enumerate(layout.slots[:, is_local]):
-            values[np.ix_(counts[:, row] == 0, slots)] = np.nan
+        for row, slots in enumerate(layout.slots[:, is_local] if is_local.any() else []):
+            values[np.ix_(~counts[:, answer.problem.samples.experiment == row].any(axis=1), slots)] = np.nan
         return values, squares, reasons
 
-    def _one(self, measured: Array, weights: Array, shifts: Array) -> tuple[Array, float]:
+    def one(self, measured: Array, counts: Array, shifts: Array) -> tuple[Constant, Array]:
+        """One careful refit: its error model, and its u."""
         answer = self.answer
         parts = [p._replace(data=p.data + [1, 0] * p.data[:, 1:] * shifts[p.slots]) for p in answer.noise.priors.parts]
-        noise = answer.noise.but(measured=measured, weights=weights, priors=Terms(tuple(parts)))
-        trajectory = noise.converged(answer.optimum.solution, self.fit.dof, answer.refit)[1].trajectory
-        return answer.problem.layout.to_values(trajectory.theta), float(
-            np.sum(noise.deviations(trajectory.outputs) ** 2)
-        )
-
-    def _rebuilt(self, counts: Array) -> tuple[Array, float]:
-        """A likelihood counts each experiment once, so one that is drawn twice has to be there twice."""
-        question = self.fit.question
-        drawn = {
-            name + "+" * k: run
-            for (name, run), count in zip(question.experiments.items(), counts, strict=True)
-            for k in range(count)
-        }
-        problem = Problem(replace(question, experiments=drawn))
-        start = np.array(
-            [
-                self.fit.estimates.get(label, self.fit.estimates.get(label.rstrip("+")))
-                for label in problem.layout.labels
-            ]
-        )
-        answer = solve(problem, problem.layout.to_theta(start), is_solved=True)
-        found = pd.Series(problem.layout.to_values(answer.optimum.theta), problem.layout.labels)
-        return found.reindex(self.fit.estimates.index).to_numpy(), float(
-            np.sum(answer.noise.deviations(answer.noise.outputs(answer.values)) ** 2)
-        )
+        noise = answer.noise.but(measured=measured, counts=counts, priors=Terms(tuple(parts)))
+        noise, solution = noise.converged(answer.optimum.solution, self.fit.dof, answer.refit)
+        return noise, solution.trajectory.values
 
 
 class _Resampler(Refits):
@@ -134,13 +106,15 @@ class _Resampler(Refits):
         # Residuals are smaller than the errors behind them, by the degrees of freedom that the fit took.
         inflation = math.sqrt(size / max(self.fit.dof, 1))
         scale = 1.0 if noise.is_known or self.fit.errors == "huber" else inflation
-        measured, counts = np.tile(noise.measured, (len(numbers), 1)), np.ones((len(numbers), n_runs), int)
+        measured, counts = np.tile(noise.measured, (len(numbers), 1)), np.ones((len(numbers), size), int)
         shifts = np.empty((len(numbers), len(self.fit.estimates)))
         for k, number in enumerate(numbers):
             random = np.random.default_rng([self.seed, number])
             shifts[k] = random.normal(size=shifts.shape[1])
             if self.method == "experiment":
-                counts[k] = np.bincount(random.integers(n_runs, size=n_runs), minlength=n_runs)
+                counts[k] = np.bincount(random.integers(n_runs, size=n_runs), minlength=n_runs)[
+                    noise.samples.experiment
+                ]
             elif self.method == "residual":
                 measured[k] = noise.disturbed(u, inflation * (pool - pool.mean())[random.integers(size, size=size)])
             else:

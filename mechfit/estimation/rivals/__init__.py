@@ -1,0 +1,1 @@
+"""Choosing among models, and judging whether one is good enough."""

@@ -71,7 +71,10 @@ def sweep(
     if not isinstance(over, Mapping | pd.DataFrame) or not len(over):
         raise DataError("over must be a dict from a name to its values, or a DataFrame with a row for each case.")
     names = [str(name) for name in over]
-    columns = [[finite_number(f"Each value of '{name}'", x) for x in np.ravel(np.array(over[name], object)).tolist()] for name in over]
+    columns = [
+        [finite_number(f"Each value of '{name}'", x) for x in np.ravel(np.array(over[name], object)).tolist()]
+        for name in over
+    ]
     values = np.array(
         list(zip(*columns, strict=True) if isinstance(over, pd.DataFrame) else itertools.product(*columns))
     )

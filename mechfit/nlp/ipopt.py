@@ -20,6 +20,9 @@ _DEFAULTS: dict[str, Any] = {
     "nlp_scaling_method": "none",  # programs arrive scaled
     "bound_relax_factor": 0.0,  # a model may be undefined just outside a bound
     "check_derivatives_for_naninf": "yes",  # MUMPS can crash on NaN
+    "mumps_permuting_scaling": 0,  # MUMPS's own scaling ruins the pivots of a long chain
+    "mumps_scaling": 0,
+    "mumps_pivot_order": 6,  # each parameter is a dense row
     "max_iter": 500,
     "mu_init": 1e-4,
     "tol": 1e-9,

@@ -1,0 +1,31 @@
+"""Every Python block in the manual runs, after the README's script."""
+
+import re
+import shutil
+
+import pytest
+from cases import EXAMPLES
+
+ROOT = EXAMPLES.parent
+PAGES = sorted((ROOT / "docs").glob("*.md"))
+
+
+def blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S)
+
+
+@pytest.mark.filterwarnings("ignore::mechfit.MechfitWarning")
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)
+def test_the_code_runs(page, tmp_path, monkeypatch):
+    shutil.copytree(EXAMPLES, tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for code in blocks(ROOT / "README.md") + blocks(page):
+        exec(code, names)
+    assert names["fit"].estimates["k1"] == pytest.approx(0.708, abs=0.01)
+
+
+@pytest.mark.parametrize("page", [ROOT / "README.md", *PAGES], ids=lambda page: page.stem)
+def test_the_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []

@@ -59,7 +59,7 @@ def draw_draws(result: Draws) -> Figure:
         for column, other in enumerate(samples.columns[: row + 1]):
             one = canvas.tidied(figure.add_subplot(grid[row, column]), 3)
             if row == column:
-                one.hist(samples[name].dropna(), 35, spans[name], color=PALETTE[0], alpha=0.7)
+                one.hist(samples[name].dropna(), 35, range=spans[name], color=PALETTE[0], alpha=0.7)
                 one.axvline(result.fit.estimates[name], color=PALETTE[1])
                 for limit in limits.loc[name]:
                     one.axvline(limit, color=GREY, ls="--", lw=1)

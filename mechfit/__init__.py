@@ -1,9 +1,14 @@
 """Simulate Pyomo models and fit them to data, with honest uncertainty."""
 
-from mechfit.data.experiment import Experiment
+from mechfit.data.experiment import Experiment, ramp
 from mechfit.data.splitting import read_experiments
 from mechfit.data.tables import read_table
 from mechfit.data.writing import write_table
+from mechfit.design.control import optimize
+from mechfit.design.experiments import design_experiment
+from mechfit.design.fronts import pareto
+from mechfit.design.variables import Steps
+from mechfit.design.weights import design_weights
 from mechfit.errors import DataError, MechfitError, MechfitWarning, ModelError, SolveError
 from mechfit.estimation.estimate import estimate
 from mechfit.estimation.fit import Fit
@@ -37,10 +42,13 @@ __all__ = [
     "ModelError",
     "Parameter",
     "SolveError",
+    "Steps",
     "balance_error",
     "bootstrap",
     "criticize",
     "cross_validate",
+    "design_experiment",
+    "design_weights",
     "discriminate",
     "estimate",
     "estimate_rivals",
@@ -48,9 +56,12 @@ __all__ = [
     "kinetics",
     "landscape",
     "load",
+    "optimize",
+    "pareto",
     "plot",
     "polynomial_error",
     "profile",
+    "ramp",
     "reactors",
     "read_experiments",
     "read_table",

@@ -75,6 +75,14 @@ def check_level(level: Any) -> float:
     return float(level)
 
 
+def quantile(level: float, dof: int | None) -> float:
+    """The half-width of an interval in standard errors: Student's t, or with no `dof` the normal one."""
+    from scipy.special import ndtri, stdtrit
+
+    share = (1 + check_level(level)) / 2
+    return float(ndtri(share) if dof is None else stdtrit(dof, share) if dof > 0 else math.nan)
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
     """`warnings` are the reasons to doubt the result, which were also raised as `MechfitWarning`s."""

@@ -102,6 +102,13 @@ class Experiment:
         return f"Experiment({', '.join(parts)})"
 
 
+def ramp(values: pd.Series | Mapping[float, float]) -> pd.Series:
+    """Values by time, for `conditions`, that are joined by straight lines and not held in steps."""
+    series = pd.Series(values, copy=True)
+    series.attrs["ramp"] = True
+    return series
+
+
 def _equal(a: Any, b: Any) -> bool:
     if isinstance(a, dict) and isinstance(b, dict):
         return a.keys() == b.keys() and all(_equal(a[key], b[key]) for key in a)
@@ -190,7 +197,7 @@ class _Checks:
         steps = pd.Series([finite_number(f"Each value in {label}", v) for v in value], times, float)
         if steps.empty or steps.index.has_duplicates:
             raise DataError(f"{label} needs at least one step, and one value for each time.")
-        return steps.sort_index()
+        return ramp(steps.sort_index()) if "ramp" in value.attrs else steps.sort_index()
 
     def columns(self, columns: Any) -> Mapping[str, str | None]:
         renamed = self.each("columns", columns, lambda _, name: None if name is None else str(name))

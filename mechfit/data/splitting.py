@@ -15,7 +15,7 @@ from mechfit.data.experiment import Experiment, Table
 from mechfit.data.grid import Hints
 from mechfit.data.headers import find_header
 from mechfit.data.origin import place
-from mechfit.data.tables import parts_of, with_elapsed_time
+from mechfit.data.tables import PARTS, parts_of, with_elapsed_time
 from mechfit.errors import DataError, suggestion
 
 _OPTIONS = list(inspect.signature(Experiment).parameters)[1:]
@@ -25,6 +25,8 @@ def read_experiments(
     path_or_table: Table | Sequence[Table], *, by: str | Sequence[str] | None = None, **options: Any
 ) -> list[Experiment]:
     """One experiment for each file, sheet, block, and value of the column `by`, named after them.
+
+    Without `by`, a column called `experiment` serves as one.
 
     `path_or_table` may be a list, or a pattern such as `runs/*.csv`. The other keywords are the hints of
     `read_table`, and the arguments of `Experiment`, which apply to each.
@@ -63,12 +65,9 @@ def _sources(given: Any) -> list[Any]:
 
 def _groups(table: pd.DataFrame, keys: list[str], hints: Hints) -> Iterator[tuple[str | None, pd.DataFrame]]:
     headers = [_label_column(table, key) for key in keys]
-    if (
-        table.attrs.get("parts") in table
-        and table.attrs["parts"] not in headers
-        and table[table.attrs["parts"]].nunique() > 1
-    ):
-        headers.insert(0, table.attrs["parts"])
+    parts = table.attrs.get("parts", None if keys else PARTS)
+    if parts in table and parts not in headers and (table[parts].nunique() > 1 or not keys):
+        headers.insert(0, _label_column(table, parts))
     if not headers:
         yield None, with_elapsed_time(table, hints)[0]
         return

@@ -64,9 +64,7 @@ def _over_time(answer: Answer, k: int, sheet: Sheet, axis: str | None, count: in
     steps = {quantity.name: sheet.profile(quantity) for quantity in sheet.conditions}
     yield Experiment(
         times=times,
-        conditions={
-            name: pd.Series(p.values, p.times) if len(p.times) > 1 else p.values[0] for name, p in steps.items()
-        },
+        conditions={name: profile.as_condition() for name, profile in steps.items()},
         initial={quantity.name: schedule.numbers[k, place] for quantity, place in schedule.starts[k].numbers.items()},
         t0=sheet.t0,
     )

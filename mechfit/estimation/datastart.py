@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from mechfit.errors import SolveError
-from mechfit.estimation.finish import Optimum, snapped, unknown_scales
+from mechfit.estimation.finish import Optimum
 from mechfit.estimation.problem import Problem
 from mechfit.models.coldstart import solve_starts
 from mechfit.models.collocation import MOST_ELEMENTS, Solution
@@ -18,7 +18,7 @@ from mechfit.models.refinement import USELESS, relative_errors
 from mechfit.models.tracer import When
 from mechfit.nlp import ipopt
 from mechfit.nlp.condensed import Task
-from mechfit.nlp.fullspace import FullSpace, Scales
+from mechfit.nlp.fullspace import FullSpace, Scales, unknown_scales
 from mechfit.nlp.functions import Array
 from mechfit.nlp.nullspace import curvature_at
 from mechfit.nlp.trajectory import Trajectory
@@ -58,13 +58,13 @@ class DataStart:
     def solve(self, guess: Solution) -> Optimum:
         task, origin = self.task, guess.trajectory
         sizes = task.sizes(origin.theta, np.full(len(origin.theta), np.inf))
-        scales = Scales(sizes, unknown_scales(origin), (0.1 * task.misfit.data_norm) ** 2)
-        program = FullSpace(task.misfit, task.region, origin, scales)
+        scales = Scales(sizes, [unknown_scales(origin)], (0.1 * task.misfit.data_norm) ** 2)
+        program = FullSpace(task.misfit, task.region, origin.theta, [origin], scales)
         options = {"constr_mult_init_max": 0.0, "tol": 1e-10, **self.problem.settings.solver_options}
         outcome = ipopt.solve(program, np.zeros(len(program.lower)), options, lambda x: self.observe(program.at(x)))
         if not outcome.solved:
             raise SolveError(f"IPOPT, started from the data, stopped with: {outcome.message}")
-        found, region = snapped(program, outcome.iterate), task.region
+        found, region = program.snapped(outcome.iterate), task.region
         on_bound = (found.theta <= region.lower) | (found.theta >= region.upper)
         active = region.is_equality | (program.constraints(outcome.iterate.x)[found.unknowns.size :] > -1e-6)
         try:

@@ -11,7 +11,7 @@ from mechfit.models.collocation import Solution
 from mechfit.nlp import ipopt
 from mechfit.nlp.condensed import Point, Task
 from mechfit.nlp.curvature import Curvature
-from mechfit.nlp.fullspace import FullSpace, Scales
+from mechfit.nlp.fullspace import FullSpace, Scales, unknown_scales
 from mechfit.nlp.functions import Array
 from mechfit.nlp.trajectory import Trajectory
 
@@ -41,14 +41,6 @@ class Optimum:
         return Point(self.task, self.solution.trajectory)
 
 
-def unknown_scales(trajectory: Trajectory) -> Array:
-    """Each unknown's size in its segment. One that is about zero there borrows a size from the others."""
-    own = np.where(np.isfinite(trajectory.scales), trajectory.scales, 0.0)
-    anywhere = own.max(axis=0, initial=0.0)
-    fallback = np.where(anywhere > 0, anywhere, anywhere[anywhere > 0].min(initial=1.0))
-    return np.where(own > 0, np.maximum(own, 1e-6 * anywhere), fallback)
-
-
 def program_at(point: Point) -> FullSpace:
     """Scaled so that a unit step in any parameter changes the residuals by at most about their own size."""
     trajectory = point.trajectory
@@ -56,7 +48,13 @@ def program_at(point: Point) -> FullSpace:
     responsive = (np.abs(trajectory.sensitivity) @ theta[trajectory.chain.point_slots][:, :, None])[:, :, 0]
     noise = trajectory.factor.linearised().noise
     unknowns = np.fmax(unknown_scales(trajectory), trajectory.chain.groups.max(np.fmax(1e-3 * responsive, 1e9 * noise)))
-    return FullSpace(point.task.misfit, point.task.region, trajectory, Scales(theta, unknowns, point.yardstick**2))
+    return FullSpace(
+        point.task.misfit,
+        point.task.region,
+        trajectory.theta,
+        [trajectory],
+        Scales(theta, [unknowns], point.yardstick**2),
+    )
 
 
 def active_limits(point: Point) -> Array:
@@ -80,18 +78,7 @@ def run_ipopt(
     ):
         start = program.warm_start(point.gradient)
     outcome = ipopt.solve(program, start, options, lambda x: observe(program.at(x)))
-    return (snapped(program, outcome.iterate) if outcome.iterations else point.trajectory), outcome
-
-
-def snapped(program: FullSpace, iterate: ipopt.Iterate) -> Trajectory:
-    """An interior-point solution, with the parameters that press on a bound put onto it."""
-    found, region = program.at(iterate.x), program.region
-    n = len(found.theta)
-    on_lower = (iterate.x - program.lower)[:n] <= np.minimum(iterate.lower_multipliers[:n], 1e-4)
-    on_upper = (program.upper - iterate.x)[:n] <= np.minimum(iterate.upper_multipliers[:n], 1e-4)
-    return Trajectory(
-        found.chain, np.where(on_lower, region.lower, np.where(on_upper, region.upper, found.theta)), found.unknowns
-    )
+    return (program.snapped(outcome.iterate) if outcome.iterations else point.trajectory), outcome
 
 
 def optimum_at(point: Point, solution: Solution) -> Optimum:

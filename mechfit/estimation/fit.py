@@ -19,7 +19,7 @@ from mechfit.models.settings import MeshOption, Settings, Values
 from mechfit.models.simulation import solved, tabulate
 from mechfit.models.source import Source, pose
 from mechfit.nlp.functions import Array
-from mechfit.results import Block, Result, Table, cell, check_level, counted, plus_minus
+from mechfit.results import Block, Result, Table, cell, counted, plus_minus, quantile
 
 _ASSUMED = {
     "constant": "least squares",
@@ -127,10 +127,7 @@ class Fit(Result):
 
     def quantile(self, level: float = 0.95) -> float:
         """The half-width of an interval, in standard errors: Student's t, or normal where sigma is known."""
-        from scipy.special import ndtri, stdtrit
-
-        share = (1 + check_level(level)) / 2
-        return float(ndtri(share) if self.sigma_is_known else stdtrit(self.dof, share) if self.dof > 0 else math.nan)
+        return quantile(level, None if self.sigma_is_known else self.dof)
 
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
         """Linearised confidence intervals."""

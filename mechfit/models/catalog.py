@@ -53,6 +53,10 @@ class Quantity:
         return next(iter(self.values.values()), None)
 
     @property
+    def is_objective(self) -> bool:
+        return isinstance(self.component, pyo.Objective)
+
+    @property
     def units(self) -> Any:
         return getattr(self.component, "_units", None)
 
@@ -71,7 +75,7 @@ class Catalog:
         self.time_name: str | None = None if self.time_set is None else self.time_set.local_name
         self.by_path: dict[Path, Quantity] = {}
         self._names: dict[str, list[Quantity]] = defaultdict(list)
-        members = list(self.tree.members((pyo.Var, DerivativeVar, pyo.Param, pyo.Expression, Integral)))
+        members = list(self.tree.members((pyo.Var, DerivativeVar, pyo.Param, pyo.Expression, Integral, pyo.Objective)))
         for component, path in members:
             if not component.is_reference():
                 self.by_path[path] = self._describe(component, path)

@@ -171,12 +171,8 @@ class _Solver:
         starts, slots = [Piece(self.function, np.zeros(1, int))], np.arange(n_slots)[None]
         chain = Chain(collocation.scheme, self.function, starts, [], np.zeros(1, int), nothing, data, slots)
         sizes = np.where(guess == 0, 1.0, np.abs(guess))
-        program = FullSpace(
-            Total(),
-            Region(theta, theta),
-            Trajectory(chain, theta, guess[None]),
-            Scales(np.ones(n_slots), sizes[None], 1.0),
-        )
+        origin, scales = Trajectory(chain, theta, guess[None]), Scales(np.ones(n_slots), [sizes[None]], 1.0)
+        program = FullSpace(Total(), Region(theta, theta), theta, [origin], scales)
         if self.fence:
             program.lower[n_slots:], program.upper[n_slots:] = (
                 (b - guess) / sizes for b in (self.fence.lower, self.fence.upper)

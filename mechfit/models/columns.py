@@ -16,6 +16,7 @@ _TIME_NAMES = ("t", "time")
 
 class Role(Enum):
     TIME = "time"
+    START = "start"
     VALUE = "value"
     INITIAL = "initial"
 
@@ -79,6 +80,8 @@ class Headers:
         catalog = self.catalog
         if catalog.time_set is not None and name in (catalog.time_name, catalog.time_set.name):
             return Meaning(Role.TIME)
+        if catalog.time_set is not None and initial_of(name) == catalog.time_name:
+            return Meaning(Role.START)
         if members := catalog.members(name):
             return self._member(members, name)
         if (state := initial_of(name)) and (members := catalog.members(state)):

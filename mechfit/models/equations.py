@@ -2,13 +2,14 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from mechfit.errors import MismatchError, ModelError, listing
 from mechfit.models.catalog import Kind, Quantity
-from mechfit.models.initial import Starts
+from mechfit.models.initial import Start, Starts
 from mechfit.models.relations import trace_constraints, trace_expression
 from mechfit.models.structure import Structure, column
 from mechfit.models.tracer import Tracer, When
@@ -54,7 +55,7 @@ class Equations:
         self.free_values = {q: ca.exp(self.slots[k]) if free[q] else self.slots[k] for k, q in enumerate(free)}
         self.numbers = ca.SX.sym("number", self.n_states)
         at_start = [q for q in self.inputs if (q, When.START) in tracer.symbols]
-        self._at_start = [self.inputs.index(quantity) for quantity in at_start]
+        self.at_start = [self.inputs.index(quantity) for quantity in at_start]
         self.arguments = column(
             [
                 structure.unknowns,
@@ -74,6 +75,8 @@ class Equations:
             raise MismatchError(f"{listing(misnamed)} has no balance, so it has no initial value to estimate.")
         self.starts = Starts(structure, self.outputs, self.numbers, initial, column([self._named, self.slots]))
         self.rates = self.function(structure.rates)
+        self._starts: dict[Any, tuple[Start, PointFunction]] = {}
+        self._responses: dict[tuple[Quantity, bool], PointFunction] = {}
         self._pointwise = list(tracer.pointwise)
 
     def _with_everything(
@@ -84,7 +87,7 @@ class Equations:
             if quantity.kind is Kind.VARIABLE and structure.determines(quantity):
                 if quantity.antiderivative is None or quantity.derivative:
                     found[quantity] = tracer.symbol(quantity)
-            elif quantity.kind in (Kind.EXPRESSION, Kind.INTEGRAL):
+            elif quantity.kind in (Kind.EXPRESSION, Kind.INTEGRAL) and not quantity.is_objective:
                 try:
                     found[quantity] = trace_expression(tracer, quantity)
                 except ModelError:  # nobody asked for it
@@ -116,9 +119,18 @@ class Equations:
     def function(self, reduced: ca.SX) -> PointFunction:
         return PointFunction(self.arguments, self.slotted(reduced), self.width + len(self.free))
 
+    def start(self, pattern: tuple[Any, ...], label: str) -> tuple[Start, PointFunction]:
+        """The start for what an experiment states, measures and reports there, and its equations."""
+        if pattern not in self._starts:
+            built = self.starts.build(pattern[0], pattern[1], pattern[2], label)
+            self._starts[pattern] = built, self.function(built.residual)
+        return self._starts[pattern]
+
     def response(self, quantity: Quantity, logarithm: bool = False) -> PointFunction:
-        value = self.structure.reduced(self.outputs[quantity])
-        return self.function(ca.log(value) if logarithm else value)
+        if (quantity, logarithm) not in self._responses:
+            value = self.structure.reduced(self.outputs[quantity])
+            self._responses[quantity, logarithm] = self.function(ca.log(value) if logarithm else value)
+        return self._responses[quantity, logarithm]
 
     def is_known(self, expression: ca.SX) -> bool:
         """Whether the system determines all that an expression of the model uses."""
@@ -151,7 +163,7 @@ class Equations:
     def data(self, times: Array, inputs: Array, first_inputs: Array, numbers: Array) -> Array:
         """The data of points, one row each."""
         pointwise = [rule(times) for rule in self._pointwise]
-        return np.column_stack([times, inputs, first_inputs[:, self._at_start], numbers, *pointwise])
+        return np.column_stack([times, inputs, first_inputs[:, self.at_start], numbers, *pointwise])
 
     @cached_property
     def timed_switches(self) -> PointFunction:

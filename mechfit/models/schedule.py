@@ -14,9 +14,9 @@ from mechfit.models.catalog import Quantity
 from mechfit.models.equations import Equations
 from mechfit.models.initial import Start
 from mechfit.models.samples import Samples
-from mechfit.models.sheet import Sheet
+from mechfit.models.sheet import Profile, Sheet
 from mechfit.nlp.chain import Piece
-from mechfit.nlp.functions import Array
+from mechfit.nlp.functions import Array, PointFunction
 
 _SCANNED = 1024
 
@@ -48,13 +48,14 @@ class Schedule:
             self._lay_out_phases()
         else:
             self.phases, self._inputs = keys(self.segments, self.t0), self._inputs_by_row()
+            self.slopes = np.zeros(self._inputs.shape)
         self.knots = np.union1d(self._sampled, self.phases)
         self._lay_out_starts(samples)
 
     def repeated(self, count: int) -> "Schedule":
         """So many copies of all the segments, one after another."""
         many, offsets = copy.copy(self), self.size * np.arange(count)[:, None]
-        for name in ("experiment", "row", "t0", "end", "slack", "numbers", "_inputs"):
+        for name in ("experiment", "row", "t0", "end", "slack", "numbers", "_inputs", "slopes"):
             setattr(many, name, np.concatenate([getattr(self, name)] * count))
         many.size = count * self.size
         many.segments, many.phases, many.knots = (
@@ -73,7 +74,7 @@ class Schedule:
                 tuple(self.starts[k].names),
                 numbers.tobytes(),
                 self.phases.imag[low:high].tobytes(),
-                self._inputs[low:high].tobytes(),
+                self._inputs[low:high].tobytes() + self.slopes[low:high].tobytes(),
             )
             for k, numbers, low, high in zip(self.experiment.tolist(), self.numbers, edges, edges[1:], strict=False)
         )
@@ -96,20 +97,28 @@ class Schedule:
         inputs, switches = self.equations.inputs, []
         profiles = [{q: sheet.profile(q) for q in inputs if q in sheet.conditions} for sheet in self.sheets]
         for segment, own in enumerate(profiles):
-            times = np.concatenate([[*self.equations.tracer.breakpoints], *(p.times[1:] for p in own.values())])
+            times = np.concatenate(
+                [[*self.equations.tracer.breakpoints], *(p.times[0 if p.is_ramp else 1 :] for p in own.values())]
+            )
             switches.append(keys(segment, times))
         self.phases = keys(self.segments, self.t0)
         self._add_phases(np.concatenate(switches))
+        self._fill_inputs(profiles)
+        if self.equations.timed_switches.size:
+            self._add_phases(self._crossings())
+            self._fill_inputs(profiles)
+
+    def _fill_inputs(self, profiles: list[dict[Quantity, Profile]]) -> None:
+        inputs, edges = self.equations.inputs, np.searchsorted(self.phases.real, np.arange(self.size + 1))
         self._inputs = np.full((len(self.phases), len(inputs)), np.nan)
-        edges = np.searchsorted(self.phases.real, np.arange(self.size + 1))
+        self.slopes = np.zeros(self._inputs.shape)
         for segment, own in enumerate(profiles):
             rows = slice(edges[segment], edges[segment + 1])
+            times, slack = self.phases.imag[rows], self.slack[segment]
             for quantity, profile in own.items():
-                self._inputs[rows, inputs.index(quantity)] = profile.after(self.phases.imag[rows] + self.slack[segment])
-        if self.equations.timed_switches.size:
-            before = self.phases
-            self._add_phases(self._crossings())
-            self._inputs = self._inputs[np.searchsorted(before, self.phases, "right") - 1]
+                self._inputs[rows, inputs.index(quantity)] = profile.after(times if profile.is_ramp else times + slack)
+                if profile.is_ramp:
+                    self.slopes[rows, inputs.index(quantity)] = profile.slopes(times + slack)
 
     def _add_phases(self, switches: Array) -> None:
         segments = switches.real.astype(int)
@@ -150,7 +159,8 @@ class Schedule:
     def data(self, phases: Array, times: Array) -> Array:
         segments = self.phases.real[phases].astype(int)
         first = self.phase(self.segments, self.t0)[segments]
-        return self.equations.data(times, self._inputs[phases], self._inputs[first], self.numbers[segments])
+        inputs = self._inputs[phases] + self.slopes[phases] * (times - self.phases.imag[phases])[:, None]
+        return self.equations.data(times, inputs, self._inputs[first], self.numbers[segments])
 
     def start_data(self) -> Array:
         return self.data(self.phase(self.segments, self.t0), self.t0)
@@ -175,7 +185,7 @@ class Schedule:
         sampled: list[dict[Quantity, list[int]]] = [{} for _ in self.sheets]
         for k in at_start.tolist():
             sampled[samples.experiment[k]].setdefault(samples.responses[samples.response[k]], []).append(k)
-        built: dict[Any, Start] = {}
+        functions: dict[Start, PointFunction] = {}
         self.starts: list[Start] = []
         """The start of each experiment."""
         self.idle = np.zeros(len(samples), bool)
@@ -183,16 +193,16 @@ class Schedule:
         for k, sheet in enumerate(self.sheets):
             stated, measured = sheet.initial if equations.n_states else {}, self.measured_at_start(sheet)
             pattern = tuple(stated), tuple(measured), tuple(sampled[k])
-            if pattern not in built:
-                built[pattern] = equations.starts.build(*pattern, sheet.label)
-            self.starts.append(start := built[pattern])
+            start, function = equations.start(pattern, sheet.label)
+            self.starts.append(start)
+            functions[start] = function
             for quantity, position in start.numbers.items():
                 self.numbers[k, position] = (measured | stated)[quantity]
             for quantity in start.idle:
                 self.idle[sampled[k][quantity]] = True
         self.groups = {
             start: np.flatnonzero(np.array([own is start for own in self.starts])[self.experiment])
-            for start in built.values()
+            for start in functions
         }
         """The segments that share each start."""
-        self.start_pieces = [Piece(equations.function(s.residual), some) for s, some in self.groups.items()]
+        self.start_pieces = [Piece(functions[s], some) for s, some in self.groups.items()]

@@ -1,12 +1,12 @@
 """An experiment in a model's terms: numbers by quantity, in the model's units."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mechfit.data.experiment import Experiment
+from mechfit.data.experiment import Experiment, ramp
 from mechfit.data.headers import split_unit
 from mechfit.data.origin import place
 from mechfit.data.stamps import is_stamp
@@ -20,16 +20,31 @@ _NAME_THE_UNIT = "Name the unit of the model's time, as in read_experiments(...,
 
 
 class Profile(NamedTuple):
-    """Each value holds from its time until the next, and the first also before."""
+    """Each value holds from its time until the next, or in a ramp runs straight to it. The first also holds before."""
 
     times: Array
     values: Array
+    is_ramp: bool = False
+
+    def _at(self, times: Array, side: Literal["left", "right"]) -> Array:
+        if self.is_ramp:
+            return np.interp(times, self.times, self.values)
+        return self.values[np.maximum(np.searchsorted(self.times, times, side) - 1, 0)]
 
     def after(self, times: Array) -> Array:
-        return self.values[np.maximum(np.searchsorted(self.times, times, "right") - 1, 0)]
+        return self._at(times, "right")
 
     def before(self, times: Array) -> Array:
-        return self.values[np.maximum(np.searchsorted(self.times, times, "left") - 1, 0)]
+        return self._at(times, "left")
+
+    def slopes(self, times: Array) -> Array:
+        return np.pad(np.diff(self.values) / np.diff(self.times), 1)[np.searchsorted(self.times, times, "right")]
+
+    def as_condition(self) -> float | pd.Series:
+        if len(self.times) == 1:
+            return float(self.values[0])
+        steps = pd.Series(self.values, self.times)
+        return ramp(steps) if self.is_ramp else steps
 
 
 Condition = float | Array | Profile
@@ -46,11 +61,13 @@ class Sheet:
         self._cells = _cells(table)
         self.rows: Array = np.arange(len(table) if table is not None else len(experiment.times or [0]))
         self.times: Array | None = None
+        self.t0 = float(self._catalog.times[0]) if self._catalog.times else 0.0
         self.columns: dict[Quantity, Array] = {}
         self.initial: dict[Quantity, float] = {}
         self.conditions: dict[Quantity, Condition] = {}
         self.units: dict[str, str] = {}
         """The unit of each column that has one, after any conversion."""
+        self._ramps: set[Quantity | None] = set()
         self._conversions: dict[Quantity, Conversion] = {}
 
         spare = {*_named_columns(experiment), *self._attrs.get("labels", ())}
@@ -85,7 +102,11 @@ class Sheet:
                 raise DataError(f"The columns of {self.label} are empty: it has no measurements and no times.")
         for header, meaning in self._meanings.items():
             values = self._converted(header, numbers[header][self.rows], meaning.quantity, is_label=True)
-            if meaning.quantity is None:
+            if split_unit(header)[1] == "ramp":
+                self._ramps.add(meaning.quantity)
+            if meaning.role is Role.START:
+                self.t0 = self._single(header, values)
+            elif meaning.quantity is None:
                 self.times = values
             elif meaning.role is Role.VALUE:
                 self.columns[meaning.quantity] = values
@@ -110,7 +131,6 @@ class Sheet:
 
     def _read_options(self) -> None:
         experiment, catalog = self.experiment, self._catalog
-        self.t0 = float(catalog.times[0]) if catalog.times else 0.0
         if experiment.t0 is not None:
             self.t0 = self._number(experiment.t0, None)
         for quantity, value in catalog.expand(experiment.initial, "initial").items():
@@ -122,7 +142,7 @@ class Sheet:
             if isinstance(value, str):
                 condition = self._converted(value, self._numbers(value)[self.rows], quantity)
             elif isinstance(value, pd.Series):
-                condition = Profile(value.index.to_numpy(float), value.to_numpy(float))
+                condition = Profile(value.index.to_numpy(float), value.to_numpy(float), "ramp" in value.attrs)
             if (
                 not quantity.derivative
                 and (column := self.columns.pop(quantity, None)) is not None
@@ -153,7 +173,8 @@ class Sheet:
 
     def _unit(self, header: str) -> str | None:
         is_name = bool(self._catalog.members(header))
-        return self._attrs.get("units", {}).get(header) or (None if is_name else split_unit(header)[1])
+        unit = self._attrs.get("units", {}).get(header) or (None if is_name else split_unit(header)[1])
+        return None if unit == "ramp" else unit
 
     def _conversion(self, header: str, quantity: Quantity | None) -> Conversion:
         if (unit := self._unit(header)) is None:
@@ -247,8 +268,8 @@ class Sheet:
                 f"The input '{quantity}' has two values at t = {times[clash.argmax()]:g} in {self.label}. "
                 "If the table has several runs, split it with read_experiments(..., by=...)."
             )
-        kept = np.append(True, changes)
-        return Profile(times[kept], values[kept])
+        kept = np.append(True, times[1:] != times[:-1] if quantity in self._ramps else changes)
+        return Profile(times[kept], values[kept], quantity in self._ramps)
 
     def by_row(self, quantity: Quantity, rows: Array) -> Array:
         """An input of an algebraic model."""

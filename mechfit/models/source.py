@@ -50,6 +50,8 @@ class Source:
 
 
 def as_source(source: Any) -> Source:
+    if isinstance(source, Source):
+        return source
     return source.as_source() if hasattr(type(source), "as_source") else Source(source)
 
 
@@ -63,15 +65,21 @@ class Posed:
 
 
 def pose(
-    source: Source, experiments: Any, settings: Settings, varied: Iterable[str] = (), keeps_estimates: bool = False
+    source: Source,
+    experiments: Any,
+    settings: Settings,
+    varied: Iterable[str] = (),
+    keeps_estimates: bool = False,
+    goals: Iterable[str] | None = None,
+    like: System | None = None,
 ) -> Posed:
     """What is `varied` overrides everything, and its places in θ are left for the caller to fill.
 
     What a new experiment says of a parameter replaces its estimate there, unless the two are equal
-    and this `keeps_estimates`.
+    and this `keeps_estimates`. `goals` and `like` are those of `System`.
     """
     named, fitted = source.named(experiments)
-    catalog = Catalog(source.model, settings.time)
+    catalog = like.catalog if like else Catalog(source.model, settings.time)
     local = {label: value for label, value in settings.values.items() if "@" in label and label in source.estimates}
     shared = {name: value for name, value in settings.values.items() if name not in local}
     overridden = catalog.expand(shared, "values")
@@ -79,7 +87,8 @@ def pose(
     opened = list(dict.fromkeys(q for name in varied for q in catalog.find(name, "the call")))
     free = list(dict.fromkeys([*free, *opened]))
     settings = replace(settings, values={q.name: value for q, value in overridden.items() if q not in opened})
-    system = System(catalog, named, dict.fromkeys(free, False), settings, fitting=False)
+    needed = None if goals is None else [quantity for name in goals for quantity in catalog.find(name, "the call")]
+    system = System(catalog, named, dict.fromkeys(free, False), settings, False, needed, like)
 
     theta, position = list(source.estimates.values()), {label: k for k, label in enumerate(source.estimates)}
     places = {quantity.name: len(theta) + k for k, quantity in enumerate(opened)}

@@ -46,6 +46,8 @@ class Structure:
         """Equations at the first time."""
         self.among_inputs: list[Relation] = []
         """Equations with no unknown in them."""
+        self.at_end: list[Relation] = []
+        """Equations at the last time that determine nothing. Only an optimisation can meet them."""
         self.solved: list[Solved] = []
         self.implicit: list[Solved] = []
         self._definitions: dict[Key, ca.SX] = {}
@@ -54,10 +56,20 @@ class Structure:
         self._sort_static()
         in_equations = {q for r in relations.timed for q, when in self.unknowns_in(r.residual) if when is When.NOW}
         self.states = [q for q in tracer.catalog.by_path.values() if self._is_state(q, in_equations)]
-        self._integrands = self._trace_integrals([*(r.residual for r in self._equations), *outputs.values()])
+        limits = [
+            r.residual
+            for r in relations.inequalities
+            if {when for _, when in self.unknowns_in(r.residual)} != {When.START}
+        ]
+        self._integrands = self._trace_integrals([*(r.residual for r in self._equations), *outputs.values(), *limits])
         partners = self._match(outputs, candidates)
 
         used = [*(r.residual for r in self._equations), *outputs.values(), *self._integrands.values()]
+        used += [
+            e
+            for e in limits
+            if all(q in partners or q in self.states for q, when in self.unknowns_in(e) if when is When.START)
+        ]
         self.carried = list(dict.fromkeys(q for e in used for q, when in self.unknowns_in(e) if when is When.START))
         """Quantities whose first value is used later on."""
         self._eliminate(partners)
@@ -143,10 +155,9 @@ class Structure:
         self.inputs = choose_inputs(graph, len(self._equations), [q for q in candidates if q in used])
         graph = {q: rows for q, rows in graph.items() if q not in self.inputs}
         partners = match(graph)
-        if len(partners) < max(len(graph), len(self._equations)):
-            for row, relation in enumerate(self._equations[n_timed:], n_timed):
-                if row not in partners.values() and self._uses_end(relation.residual):
-                    raise _boundary_value_problem(relation.name)
+        spare = [r for row, r in enumerate(self._equations) if row >= n_timed and row not in partners.values()]
+        self.at_end = [relation for relation in spare if self._uses_end(relation.residual)]
+        if len(partners) < max(len(graph), len(self._equations) - len(self.at_end)):
             states = {state: holds.get(state, []) for state in self.states}
             raise explain_imbalance(graph, [r.name for r in self._equations], states)
         for quantity in [*graph, *self.states]:
@@ -194,14 +205,14 @@ class Structure:
         timed += [(q.name, e) for q, e in self._integrands.items()] + [(r.name, r.residual) for r in self.starts]
         for name, expression in timed:
             if self.looks_ahead(expression):
-                raise _boundary_value_problem(name)
+                raise boundary_value_problem(name)
 
     def looks_ahead(self, expression: ca.SX) -> bool:
         """Whether an expression needs a value at the last time."""
         return any(when is When.END or q in self._late for q, when in self.unknowns_in(expression))
 
 
-def _boundary_value_problem(name: str) -> ModelError:
+def boundary_value_problem(name: str) -> ModelError:
     return ModelError(
         f"'{name}' depends on a value at the last time, or on an Integral. mechfit solves initial-value "
         "problems in time, so every condition has to hold at the start."

@@ -1,6 +1,6 @@
 """A model together with experiments: the one way from Pyomo to equations."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 
 import numpy as np
@@ -15,6 +15,7 @@ from mechfit.models.samples import Samples
 from mechfit.models.schedule import Schedule
 from mechfit.models.settings import Settings
 from mechfit.models.sheet import Profile, Sheet
+from mechfit.models.structure import boundary_value_problem
 from mechfit.models.tracer import Tracer, quiet_pyomo
 
 
@@ -24,6 +25,8 @@ class System:
     Args:
         free: The parameters, and whether each is estimated as its logarithm.
         fitting: Whether the samples are the measured values, or every response in every row.
+        goals: What an optimisation needs besides the responses. The model may then have equations at the end.
+        like: A system whose experiments differ only in their numbers, so that its equations serve again.
     """
 
     def __init__(
@@ -33,6 +36,8 @@ class System:
         free: Mapping[Quantity, bool],
         settings: Settings,
         fitting: bool,
+        goals: Iterable[Quantity] | None = None,
+        like: "System | None" = None,
     ) -> None:
         self.catalog, self.free, self.settings, self.fitting = catalog, free, settings, fitting
         headers = Headers(catalog)
@@ -49,7 +54,10 @@ class System:
             self._sort_out(sheet, values)
         try:
             with quiet_pyomo():
-                self.equations = self._compile({q: value for q, value in values.items() if not is_state(q)})
+                constants = {quantity: value for quantity, value in values.items() if not is_state(quantity)}
+                self.equations: Equations = like.equations if like else self._compile(constants, goals or ())
+            if goals is None and (final := self.equations.structure.at_end):
+                raise boundary_value_problem(final[0].name)
             self._settle_inputs()
             self.samples = Samples(self.sheets, self.equations, fitting)
             self.schedule = Schedule(self.sheets, self.equations, self.samples)
@@ -58,7 +66,8 @@ class System:
             raise
         if fitting:
             self.samples = self.samples.without(self.schedule.idle)
-        self._note_idle_inputs(values)
+        if like is None:
+            self._note_idle_inputs(values)
 
     @property
     def units(self) -> dict[str, str]:
@@ -114,7 +123,7 @@ class System:
             stated.update((quantity, float(level)) for level in levels)
         self.stated.append(stated)
 
-    def _compile(self, constants: Mapping[Quantity, float]) -> Equations:
+    def _compile(self, constants: Mapping[Quantity, float], goals: Iterable[Quantity]) -> Equations:
         sheets = self.sheets
         conditions = dict.fromkeys(quantity for sheet in sheets for quantity in sheet.conditions)
         for sheet in sheets:
@@ -133,7 +142,7 @@ class System:
         candidates = [quantity for quantity in plain if quantity not in named]
         is_plan = any(not sheet.responses and set(sheet.columns) <= set(candidates) for sheet in sheets)
         tracer = Tracer(self.catalog, constants, given, self._span())
-        return Equations(tracer, self.free, dict.fromkeys(wanted), candidates, is_plan and not self.fitting)
+        return Equations(tracer, self.free, dict.fromkeys([*wanted, *goals]), candidates, is_plan and not self.fitting)
 
     def _span(self) -> tuple[float, float]:
         if self.catalog.time_set is None:

@@ -40,6 +40,8 @@ class Chain:
     slots: Array
     """For each segment, the index in θ behind each slot."""
     fence: Fence | None = None
+    slots_by_point: bool = False
+    """Whether `slots` has a row for each point. Such a chain has no sensitivities, only gradients."""
 
     @cached_property
     def groups(self) -> Groups:
@@ -77,7 +79,7 @@ class Chain:
 
     @cached_property
     def point_slots(self) -> Array:
-        return self.groups.spread(self.slots)
+        return self.slots if self.slots_by_point else self.groups.spread(self.slots)
 
     def arguments(self, theta: Array, unknowns: Array) -> Array:
         return np.hstack([unknowns, theta[self.point_slots], self.data])

@@ -32,15 +32,22 @@ class Terms:
     """A vector function of u. Repeated entries of a derivative add up, and a Hessian has both triangles."""
 
     parts: tuple[Part, ...] = ()
+    sums: Array | None = None
+    """For each term, the entry that it is added to. By default each is an entry of its own."""
+
+    @cached_property
+    def _entries(self) -> Array:
+        return np.arange(sum(len(part.slots) for part in self.parts)) if self.sums is None else self.sums
 
     def __len__(self) -> int:
-        return sum(len(part.slots) for part in self.parts)
+        return len(self._entries) if self.sums is None else int(self.sums.max(initial=-1)) + 1
 
     def __call__(self, u: Array) -> Array:
-        return joined([part.function(part.arguments(u)) for part in self.parts])
+        values = joined([part.function(part.arguments(u)) for part in self.parts])
+        return values if self.sums is None else np.bincount(self.sums, values).astype(float)
 
     def _by_part(self, values: Array) -> list[Array]:
-        return np.split(values, np.cumsum([len(part.slots) for part in self.parts], dtype=int))[:-1]
+        return np.split(values[self._entries], np.cumsum([len(part.slots) for part in self.parts], dtype=int))[:-1]
 
     @cached_property
     def jacobian_pattern(self) -> Pattern:

@@ -76,6 +76,13 @@ class Trajectory:
         np.add.at(right, self.chain.output_points, seeds[:, None] * self.gradients[:, : self.chain.scheme.width])
         return -self.factor.solve_transposed(right[:, :, None])[:, :, 0]
 
+    def gradient(self, seeds: Array) -> Array:
+        """The derivative, with respect to θ, of the sum of the outputs weighted by `seeds`."""
+        chain, width = self.chain, self.chain.scheme.width
+        by_point = np.einsum("pw,pws->ps", self.multipliers(seeds), self.factor.slot_jacobian)
+        np.add.at(by_point, chain.output_points, seeds[:, None] * self.gradients[:, width:])
+        return np.bincount(chain.point_slots.ravel(), by_point.ravel(), len(self.theta))
+
     def curvature(self, seeds: Array) -> Array:
         """The second derivative, with respect to θ, of the sum of the outputs weighted by `seeds`."""
         chain, n_slots = self.chain, self.chain.slots.shape[1]

@@ -44,7 +44,13 @@ def encode(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return {"$": "array", "shape": list(value.shape), **_column(value.ravel())}
     if isinstance(value, pd.Series):
-        return {"$": "Series", "name": encode(value.name), "index": _index(value.index), **_column(value)}
+        return {
+            "$": "Series",
+            "name": encode(value.name),
+            "attrs": encode(value.attrs),
+            "index": _index(value.index),
+            **_column(value),
+        }
     if isinstance(value, pd.DataFrame):
         cells = [_column(column) for _, column in value.items()]
         return {
@@ -100,7 +106,9 @@ def decode(value: Any) -> Any:
         case "array":
             return np.asarray(_values(value)).reshape(value["shape"])
         case "Series":
-            return pd.Series(_values(value), _labels(value["index"]), name=decode(value["name"]))
+            series = pd.Series(_values(value), _labels(value["index"]), name=decode(value["name"]))
+            series.attrs = decode(value["attrs"])
+            return series
         case "DataFrame":
             table = pd.DataFrame(dict(enumerate(map(_values, value["cells"]))), index=_labels(value["index"]))
             table.columns, table.attrs = _labels(value["columns"]), decode(value["attrs"])

@@ -1,0 +1,1 @@
+"""Experimental design and optimal control, on the same equations as a fit."""

@@ -1,0 +1,58 @@
+"""Other values that the parameters might have."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mechfit.design.limits import as_ranges
+from mechfit.errors import DataError, listing
+from mechfit.estimation.fit import Fit
+from mechfit.workers import check_count
+
+_BY_DEFAULT = 16
+_LARGEST_GRID = 81
+
+
+def scenarios_of(source: Any, given: Any, seed: int, is_average: bool) -> pd.DataFrame:
+    """A row for each: as given in a table, over ranges, or drawn from a fit's uncertainty.
+
+    Ranges give their corners and middles, or for an average the middles of equal cells.
+    """
+    if isinstance(given, pd.DataFrame):
+        if given.empty or not np.isfinite(given.apply(pd.to_numeric, errors="coerce").to_numpy(float)).all():
+            raise DataError("A table of scenarios needs a column for each parameter, and a number in every cell.")
+        return given.astype(float).reset_index(drop=True)
+    if isinstance(given, Mapping):
+        ranges = as_ranges("scenarios", given)
+        low, high = np.array(list(ranges.values())).reshape(-1, 2).T
+        if not ranges or not np.isfinite(high - low).all():
+            raise DataError("Each range in scenarios must be two finite numbers.")
+        levels = 9 if len(ranges) == 1 else 5 if len(ranges) == 2 else 3 if 3 ** len(ranges) <= _LARGEST_GRID else 2
+        marks = (np.arange(levels) + 0.5) / levels if is_average else np.linspace(0, 1, levels)
+        shares = np.array(list(itertools.islice(itertools.product(marks, repeat=len(ranges)), _LARGEST_GRID + 1)))
+        if len(shares) > _LARGEST_GRID:
+            shares = np.random.default_rng(seed).choice(marks, (64, len(ranges)))
+        return pd.DataFrame(low + (high - low) * shares, columns=list(ranges))
+    if not isinstance(source, Fit):
+        raise DataError("Give scenarios as ranges by name or as a table, or pass a Fit to draw them from.")
+    return _drawn(source, _BY_DEFAULT if given is None else check_count("scenarios", given, 2), seed)
+
+
+def _drawn(fit: Fit, count: int, seed: int) -> pd.DataFrame:
+    """Gaussian draws in mirrored pairs. With enough of them they have exactly the fit's covariance."""
+    if len(lost := fit.std_errors.index[np.isinf(fit.std_errors)]) or not np.isfinite(fit._root).all():
+        raise DataError(
+            f"The fit does not bound {listing(lost) or 'its parameters'}. Give scenarios as ranges by name."
+        )
+    half = np.random.default_rng(seed).normal(size=(-(-count // 2), fit._root.shape[1]))
+    if len(half) >= half.shape[1]:
+        half = np.linalg.qr(half).Q * np.sqrt(len(half))
+    layout, centre = fit._answer.problem.layout, fit.estimates.to_numpy()
+    changes = np.vstack([half, -half])[:count] @ fit._root.T
+    values = np.where(
+        layout.logarithmic, centre * np.exp(changes / np.where(layout.logarithmic, centre, np.inf)), centre + changes
+    )
+    return pd.DataFrame(np.clip(values, *layout.bounds.T), columns=fit.estimates.index)

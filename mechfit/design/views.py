@@ -1,0 +1,189 @@
+"""One model on the plans, at one or more values of its parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mechfit.design.limits import Limit, Ranges, gather
+from mechfit.design.plans import Plan
+from mechfit.errors import DataError, MismatchError, SolveError
+from mechfit.estimation.information import noise_levels
+from mechfit.models.catalog import Catalog
+from mechfit.models.collocation import Collocation, Solution
+from mechfit.models.marching import solve_at
+from mechfit.models.refinement import moved_to, refine
+from mechfit.models.source import Posed, Source, pose
+from mechfit.models.system import System
+from mechfit.nlp.functions import Array
+
+
+class View:
+    """A source, compiled for the plans when they are first run.
+
+    Args:
+        origin: What the caller passed as the source, which tells the noise.
+        labels: The parameters whose sensitivities are needed.
+        scenarios: A row of parameter values for each scenario. A missing one keeps its estimate.
+    """
+
+    def __init__(
+        self, origin: Any, source: Source, labels: Sequence[str] = (), scenarios: pd.DataFrame | None = None
+    ) -> None:
+        self.origin, self.source, self.labels = origin, source, list(labels)
+        self.estimates = pd.Series(source.estimates, dtype=float)
+        table = pd.DataFrame(index=[0]) if scenarios is None else scenarios
+        self.thetas = (
+            table.reindex(columns=self.estimates.index).astype(float).fillna(self.estimates).to_numpy(copy=True)
+        )
+        self.directions = np.eye(len(self.estimates))[:, self.estimates.index.get_indexer(self.labels)]
+        """The changes of the estimates along which sensitivities are taken."""
+        self.is_logarithmic = getattr(origin, "errors", None) == "log"
+        self.goals: list[str] = []
+        self.ranges: tuple[Ranges, Ranges] = ({}, {})
+        self.limits: list[Limit] = []
+        self._system: System | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            **{name: value for name, value in vars(self).items() if name != "catalog"},
+            "_system": None,
+            "limits": [],
+        }
+
+    @cached_property
+    def catalog(self) -> Catalog:
+        return Catalog(self.source.model, self.source.settings.time)
+
+    def free_up(self, names: Sequence[str]) -> None:
+        """What is varied is an input of the plans, whatever else it was."""
+        settings, source = self.source.settings, self.source
+        values = {
+            q.name: v
+            for q, v in self.catalog.expand(
+                {n: v for n, v in settings.values.items() if "@" not in n}, "values"
+            ).items()
+        }
+        if twice := [name for name in names if name in values]:
+            raise DataError(f"'{twice[0]}' is varied, and also set in `values`. Leave it out of one of them.")
+        self.planned = replace(
+            source, parameters=tuple(name for name in source.parameters if name not in names), done={}
+        )
+        self.kept = {name: source.estimates[name] for name in names if name in source.estimates}
+
+    def completed(self, plans: Sequence[Plan]) -> list[Plan]:
+        """A plan in which an estimate is not varied keeps that estimate."""
+        initial = {name: value for name, value in self.kept.items() if self.catalog.members(name)[0].derivative}
+        conditions = {name: value for name, value in self.kept.items() if name not in initial}
+        return [
+            replace(
+                plan,
+                initial=initial | plan.initial,
+                conditions={n: v for n, v in conditions.items() if n not in plan.rows} | plan.conditions,
+            )
+            for plan in plans
+        ]
+
+    def pose(self, plans: Sequence[Plan], tolerance: float) -> Posed:
+        experiments = [plan.experiment(self.catalog) for plan in self.completed(plans)]
+        goals = [*self.goals, *self.ranges[0], *self.ranges[1]]
+        settings = replace(self.planned.settings, tolerance=tolerance)
+        posed = pose(self.planned, experiments, settings, keeps_estimates=True, goals=goals, like=self._system)
+        if self._system is None:
+            self._system = system = posed.collocation.system
+            is_stepped = any(isinstance(value, pd.Series) for plan in plans for value in plan.conditions.values())
+            self.limits = gather(system.equations, *self.ranges, is_stepped)
+        return posed
+
+    def run(self, plans: Sequence[Plan], tolerance: float) -> "Run":
+        return Run(self, self.pose(plans, tolerance))
+
+    def run_on(self, experiments: Any) -> "Run":
+        """Other experiments than the plans, such as those already done."""
+        return Run(self, pose(self.source, experiments, self.source.settings, keeps_estimates=True, goals=()))
+
+
+@dataclass(eq=False)
+class Run:
+    """A view, simulated. Its chain has all the plans for one scenario after another."""
+
+    view: View
+    posed: Posed
+
+    def __post_init__(self) -> None:
+        view, one = self.view, self.posed.collocation
+        thetas = np.tile(self.posed.theta, (len(view.thetas), 1))
+        thetas[:, : view.thetas.shape[1]] = view.thetas
+        if view.is_logarithmic and not view.goals:
+            one = Collocation(
+                one.system, one.slots[np.unique(one.schedule.experiment, return_index=True)[1]], logarithms=True
+            )
+        self.one, (self.many, self.places) = one, one.repeated(*thetas.shape)
+        self.solution: Solution = refine(self.many, solve_at(self.many, thetas.ravel()), 2 if view.labels else 0)
+
+    def split(self, pieces: Array | int) -> Solution:
+        solution, converged = moved_to(self.many, self.solution, self.solution.mesh.split(pieces))
+        return solution if converged.all() else self.solution
+
+    @property
+    def seeds(self) -> Array:
+        """For each segment, how its slots move along each direction."""
+        directions, size = self.view.directions, len(self.posed.theta)
+        return np.pad(directions, [(0, size - len(directions)), (0, 0)])[self.many.slots % max(size, 1)]
+
+    @property
+    def features(self) -> Array:
+        """By scenario and sample: the response, and then its derivative along each direction."""
+        trajectory = self.solution.trajectory
+        slopes = np.zeros((len(trajectory.outputs), 0))
+        if self.view.labels:
+            slopes = np.einsum("os,osd->od", trajectory.slot_jacobian, self.seeds[trajectory.chain.output_segments])
+        features = np.column_stack([trajectory.outputs, slopes])[self.places]
+        if (wrong := ~np.isfinite(features).all(axis=(0, 2)) & (self.weights > 0)).any():
+            samples, k = self.one.system.samples, int(wrong.argmax())
+            raise SolveError(
+                f"'{samples.responses[samples.response[k]]}' has no value in "
+                f"{self.one.schedule.label(samples.segment[k])}."
+            )
+        return np.nan_to_num(features, posinf=0.0, neginf=0.0)
+
+    @cached_property
+    def weights(self) -> Array:
+        """1/σ at each sample."""
+        view, system = self.view, self.one.system
+        predicted = self.solution.trajectory.outputs[self.places[0]]
+        if view.goals:
+            return np.ones(len(predicted))
+        levels = noise_levels(system, view.origin, np.ones(len(predicted)) if view.is_logarithmic else predicted)
+        if np.isnan(levels).any():
+            name = system.samples.responses[system.samples.response[np.isnan(levels).argmax()]]
+            raise MismatchError(
+                f"The fit does not tell the noise of '{name}', which it did not measure. Give the plan a sigma."
+            )
+        return 1 / levels
+
+    def excesses(self) -> list[tuple[Limit, float, float]]:
+        """Each limit, by how much it is broken between the mesh's points too, and the size of what it limits."""
+        if not self.view.limits:
+            return []
+        trajectory, found = (self.solution if self.many.fixed else self.split(3)).trajectory, []
+        for limit in self.view.limits:
+            along = limit.value(trajectory.arguments)[:, 0]
+            size = max(np.abs(along[np.isfinite(along)]).max(initial=0.0), abs(limit.level))
+            terms = np.abs(
+                limit.value.jacobian(trajectory.arguments[limit.points(trajectory.chain)])[
+                    :, 0, : trajectory.unknowns.shape[1]
+                ]
+            )
+            size = max(size, float(np.nan_to_num(terms @ trajectory.scales.max(axis=0)).max(initial=0.0)) * 1e-2) or 1.0
+            found.append(
+                (
+                    limit,
+                    float(np.nan_to_num(limit.excess(along[limit.points(trajectory.chain)]), nan=np.inf).max()),
+                    size,
+                )
+            )
+        return found

@@ -5,7 +5,7 @@ READY := .venv/.installed
 .PHONY: demo test bench
 
 demo: $(READY)
-	$(BIN)/python examples/two_batches.py
+	$(BIN)/python examples/cycle.py
 
 test: $(READY)
 	$(BIN)/ruff check .
@@ -15,7 +15,7 @@ test: $(READY)
 	$(BIN)/pytest -n auto
 
 bench: $(READY)
-	$(BIN)/python benchmarks/batches.py
+	for name in batches refits rivals control reading; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 $(READY): pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "mechfit needs Python 3.11 or later: try make PYTHON=python3.11")'

@@ -34,5 +34,3 @@ if __name__ == "__main__":
     runs = mf.read_experiments(DATA, by="run", initial={"A": 1, "B": 0})
     fit = mf.estimate(model, runs, ["k1", "E1", "k2", "E2"])
     print(fit.summary())
-    mf.write_report(fit, "report.html")
-    print("\nThe report is in report.html")

@@ -176,7 +176,10 @@ def _load_model(path: str) -> Any:
         line = lines[-1] if lines else getattr(error, "lineno", None)
         raise ModelError(f"'{path}'{f', line {line}' if line else ''}: {type(error).__name__}: {error}") from None
     if model is None:
-        raise ModelError(f"'{path}' must define `model`: a Pyomo ConcreteModel, or a function that returns one.")
+        raise ModelError(
+            f"'{path}' must define `model`: a Pyomo ConcreteModel, or a function that returns one. If yours is m, add "
+            "`model = m`."
+        )
     return model
 
 

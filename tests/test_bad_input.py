@@ -6,7 +6,7 @@ import signal
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from cases import batch, explicit, ode, series, series_data
+from cases import arrhenius_series, batch, explicit, ode, series, series_data
 
 import mechfit as mf
 from mechfit.nlp.fullspace import FullSpace
@@ -146,6 +146,23 @@ def test_a_column_that_matches_nothing():
     assert fit(data=batch(series_data().assign(Bee=1.0), columns={"Bee": None})).dof == 16
 
 
+def test_slips_that_would_pass_for_an_answer():
+    with pytest.warns(mf.MechfitWarning, match="as if it were in kelvin"):
+        mf.simulate(arrhenius_series(), batch({"t": [1], "T (°C)": [25]}))
+    with pytest.warns(mf.MechfitWarning, match="taken as one run"):
+        fit(data=batch(series_data().assign(run=list("aaaabbbbb"))))
+    with pytest.raises(mf.DataError, match="in min in experiment 'run1', and in s"):
+        fit(data=[batch(series_data().rename(columns={"t": f"t ({unit})"})) for unit in ("min", "s")])
+    m = arrhenius_series()
+    m.T[0], m.T[10] = 290, 320
+    with pytest.warns(mf.MechfitWarning, match="only at the two ends"):
+        mf.simulate(m, batch())
+    m.steps = pyo.Suffix()
+    m.steps[m.T] = {0: 290, 2: 320}
+    with pytest.warns(mf.MechfitWarning, match="Suffix"):
+        mf.simulate(m, batch())
+
+
 def test_an_input_whose_value_was_baked_in():
     m = ode({"A": lambda m, t: -pyo.value(m.k) * m.A[t]}, k=1)
     with pytest.warns(mf.MechfitWarning, match="No equation uses 'k'"):
@@ -154,9 +171,8 @@ def test_an_input_whose_value_was_baked_in():
 
 def test_a_jump_whose_time_depends_on_a_parameter():
     m = ode({"A": lambda m, t: -m.k * pyo.Expr_if(m.A[t] >= 0.5, 2, 1) * m.A[t]}, k=0.5)
-    with pytest.warns(mf.MechfitWarning) as caught:
+    with pytest.raises(mf.ModelError, match="'balance_A' jumps"):
         mf.estimate(m, mf.Experiment({"t": [1, 2, 3], "A": [0.4, 0.25, 0.15]}, initial={"A": 1}), ["k"])
-    assert any("'balance_A' jumps" in str(warning.message) for warning in caught)
 
 
 def test_ctrl_c_stops_ipopt(monkeypatch):

@@ -304,6 +304,58 @@ def test_a_rule_that_uses_the_time_and_a_reaction_order():
     assert_agrees(fit, lambda p: (1 + (p[1] - 1) * p[0] * X**2 / 2) ** (1 / (1 - p[1])) - y, [0.3, 1.5])
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_monod_growth_until_the_substrate_is_gone(seed):
+    def growth(m, t):
+        return m.mu * m.S[t] / (m.K + m.S[t]) * m.X[t]
+
+    times = np.arange(1.0, 17)
+
+    def peer(p):
+        def rates(_, y):
+            return np.array([1, -2]) * p[0] * max(y[1], 0) / (p[1] + max(y[1], 0)) * y[0]
+
+        return solve_ivp(rates, (0, 16), [0.1, 20], "LSODA", times, rtol=1e-11, atol=1e-13).y
+
+    y = peer([0.5, 0.1]) + 0.05 * np.random.default_rng(seed).normal(size=(2, 16))
+    data = mf.Experiment({"t": times, "X": y[0], "S": y[1]}, initial={"X": 0.1, "S": 20})
+    fit = mf.estimate(
+        ode({"X": growth, "S": lambda m, t: -2 * growth(m, t)}, mu=0.4, K=0.5),
+        data,
+        {"mu": None, "K": mf.Parameter(bounds=(1e-4, 10))},
+    )
+    assert fit.rss == pytest.approx(
+        least_squares(lambda p: (peer(p) - y).ravel(), [0.5, 0.1], bounds=([0, 1e-4], 10), diff_step=1e-4)[2], rel=1e-3
+    )
+
+
+@pytest.mark.parametrize("order", [0.3, 0.5])
+def test_an_order_below_one_with_the_reactant_running_out(order):
+    def exact(p):
+        return np.maximum(1 - (1 - p[1]) * p[0] * T, 0) ** (1 / (1 - p[1]))
+
+    y = exact([0.3, order]) + 0.005 * NOISE[:9]
+    fit = mf.estimate(
+        ode({"A": lambda m, t: -m.k * m.A[t] ** m.n}, k=0.5, n=1),
+        mf.Experiment({"t": T, "A": y}, initial={"A": 1}),
+        ["k", "n"],
+    )
+    estimates, errors, _ = least_squares(lambda p: exact(p) - y, [0.3, order])
+    assert list((fit.estimates - estimates) / errors) == pytest.approx([0, 0], abs=0.1)
+    assert list(fit.std_errors) == pytest.approx(errors, rel=0.02)
+
+
+def test_log_errors_over_ten_decades():
+    times = np.array([1, 2, 20, 40])
+    fit = mf.estimate(
+        decay(0.5),
+        mf.Experiment({"t": times, "A": 1e9 * np.exp(-0.6 * times)}, initial={"A": 1e9}),
+        ["k"],
+        errors="log",
+    )
+    assert fit.estimates["k"] == pytest.approx(0.6)
+
+
 def test_an_implicit_algebraic_model():
     m = pyo.ConcreteModel()
     params(m, x=1, k=50)

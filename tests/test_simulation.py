@@ -10,6 +10,7 @@ from cases import arrhenius_series, decay, explicit, ode, params, series, series
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
+from scipy.special import sici
 
 import mechfit as mf
 
@@ -103,6 +104,36 @@ def test_rates_that_jump_when_a_state_crosses_a_level():
     assert_close(run(faster, times, {"A": 1}).A, np.minimum(np.exp(-times), np.exp(-2 * times) / 0.3))
     zero_order = ode({"A": lambda m, t: -pyo.Expr_if(m.A[t] >= 0, 0.55, 0)})
     assert_close(run(zero_order, times, {"A": 1}).A, np.maximum(1 - 0.55 * times, 0))
+
+
+@pytest.mark.parametrize("saturation", [0.05, 1e-2, 1e-4, 1e-7])
+def test_a_substrate_runs_out_and_does_not_leap_over_its_pole(saturation):
+    def growth(m, t):
+        return 0.5 * m.S[t] / (saturation + m.S[t]) * m.X[t]
+
+    table = run(ode({"X": growth, "S": lambda m, t: -2 * growth(m, t)}), [4, 8, 12, 16], {"X": 0.1, "S": 20})
+    assert list(table.S[2:]) == pytest.approx([0, 0], abs=1e-5)
+    assert list(table.X[2:]) == pytest.approx([10.1, 10.1])
+
+
+def test_a_denominator_may_change_sign_where_there_is_no_pole():
+    table = run(ode({"x": lambda m, t: 1, "y": lambda m, t: pyo.sin(m.x[t]) / m.x[t]}), [2.3], {"x": -1, "y": 0})
+    assert_close(table.y, sici(1.3)[0] + sici(1)[0])
+
+
+def test_a_ramp_as_a_condition_or_a_column():
+    given = mf.Experiment(times=[1, 3], initial={"A": 1}, conditions={"k": mf.ramp({0: 0, 2: 1})})
+    logged = mf.Experiment({"t": [0, 1, 2, 3], "k (ramp)": [0, 0.5, 1, 1]}, initial={"A": 1})
+    assert_close(mf.simulate(decay(), [given, logged]).A, np.exp([-0.25, -2, 0, -0.25, -1, -2]))
+
+
+def test_a_guess_on_its_bound_still_picks_the_root():
+    m = pyo.ConcreteModel()
+    params(m, a=1)
+    m.x = pyo.Var(initialize=0, within=pyo.NonNegativeReals)
+    m.equilibrium = pyo.Constraint(expr=2 * (m.a - m.x) * (1 - m.x) == m.x**2)
+    a = np.array([0.1, 0.5, 5])
+    assert_close(mf.simulate(m, mf.Experiment({"a": a})).x, a + 1 - np.sqrt(a**2 + 1))
 
 
 def test_the_log_of_a_state_that_decays_through_many_decades():

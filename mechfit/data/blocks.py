@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
+import numpy as np
+
 from mechfit.data.grid import MISSING, Cell, Grid, Hints, is_numeric
 from mechfit.errors import DataError
 
@@ -106,7 +108,8 @@ class _Finder:
         elif not candidates or (hints.names and len(rows[min(candidates)]) != len(hints.names)):
             return []
         else:
-            main = max(candidates, key=lambda k: len(_filled(rows[k])))
+            sizes = dict(zip(candidates, np.diff([*candidates, len(rows)]), strict=True))
+            main = max(candidates, key=lambda k: (len(_filled(rows[k])), sizes[k]))
             data = candidates[main]
             is_title = len(_filled(rows[main])) == 1 < len(_filled(rows[data]))
             is_title |= self.grid.sep == " " and len(rows[main]) != len(rows[data])

@@ -56,7 +56,7 @@ def _sources(given: Any) -> list[Any]:
         if not given:
             raise DataError("The list of files is empty.")
         return [source for one in given for source in _sources(one)]
-    if isinstance(given, str | os.PathLike) and not os.path.exists(given) and "*" in os.fspath(given):
+    if isinstance(given, str | os.PathLike) and not os.path.exists(given) and {"*", "?"} & set(os.fspath(given)):
         if not (paths := sorted(glob.glob(os.fspath(given)))):
             raise DataError(f"No file matches '{os.fspath(given)}'.")
         return paths

@@ -162,6 +162,8 @@ class Brief:
         whitening = precision.whitening(
             np.vstack([np.concatenate(rows) for rows in [past, *new]]) / np.sqrt(len(past)), view.labels
         )
+        if self.criterion in ("D", "A", "E", "condition"):
+            precision.require_rank([np.vstack([*past, *rows]) @ whitening for rows in new], whitening, view.labels)
         formula = precision.formula(self.criterion, self.targets() @ whitening)
         view.directions, past = view.directions @ whitening, past @ whitening
         grams = [

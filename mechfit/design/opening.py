@@ -187,7 +187,7 @@ def open_up(
     chain, count, n = old.chain, run.view.directions.shape[1], equations.n_states
     columns = _Columns(run, chain, variables, theta)
     opened = sorted(columns.places)
-    key = equations, tuple(opened)
+    key = equations, tuple(opened), count
     opener = openers[key] = openers.get(key) or Opener(equations, opened, count)
 
     data = np.column_stack([chain.data, np.ones(len(chain.data))])

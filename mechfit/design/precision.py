@@ -34,6 +34,17 @@ def whitening(rows: Array, labels: Sequence[str]) -> Array:
     return vectors.T / values / lengths[:, None]
 
 
+def require_rank(designs: Sequence[Array], whitening: Array, labels: Sequence[str]) -> None:
+    """Each design may be singular, although all together are not, as when there are too few samples."""
+    padding = np.zeros((len(labels),) * 2)
+    _, values, vectors = max(
+        (np.linalg.svd(np.vstack([rows, padding]), full_matrices=False) for rows in designs), key=lambda svd: svd.S[-1]
+    )
+    if (is_open := values < 1e-12 * values[0]).any():
+        shares = np.linalg.norm(whitening @ vectors[is_open].T, axis=1) / np.linalg.norm(whitening, axis=1)
+        raise undetermined([label for label, share in zip(labels, shares, strict=True) if share > 1e-4])
+
+
 def undetermined(names: Sequence[str]) -> MismatchError:
     return MismatchError(
         f"No design of this kind can determine {listing(names)}. Add samples, responses or plans, vary more, "

@@ -11,6 +11,7 @@ import pandas as pd
 from mechfit.design.limits import Limit, Ranges, gather
 from mechfit.design.plans import Plan
 from mechfit.errors import DataError, MismatchError, SolveError
+from mechfit.estimation.fit import Fit
 from mechfit.estimation.information import noise_levels
 from mechfit.models.catalog import Catalog
 from mechfit.models.collocation import Collocation, Solution
@@ -33,7 +34,8 @@ class View:
     def __init__(
         self, origin: Any, source: Source, labels: Sequence[str] = (), scenarios: pd.DataFrame | None = None
     ) -> None:
-        self.origin, self.source, self.labels = origin, source, list(labels)
+        self.origin: Any = origin if isinstance(origin, Fit) else None
+        self.source, self.labels = source, list(labels)
         self.estimates = pd.Series(source.estimates, dtype=float)
         table = pd.DataFrame(index=[0]) if scenarios is None else scenarios
         self.thetas = (
@@ -99,7 +101,8 @@ class View:
         return posed
 
     def run(self, plans: Sequence[Plan], tolerance: float) -> "Run":
-        return Run(self, self.pose(plans, tolerance))
+        is_exacting = self.labels and tolerance < 1e-4  # sensitivities are less accurate than the responses
+        return Run(self, self.pose(plans, max(tolerance / 30, 1e-11) if is_exacting else tolerance))
 
     def run_on(self, experiments: Any) -> "Run":
         """Other experiments than the plans, such as those already done."""

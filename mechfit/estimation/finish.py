@@ -48,6 +48,8 @@ def program_at(point: Point) -> FullSpace:
     responsive = (np.abs(trajectory.sensitivity) @ theta[trajectory.chain.point_slots][:, :, None])[:, :, 0]
     noise = trajectory.factor.linearised().noise
     unknowns = np.fmax(unknown_scales(trajectory), trajectory.chain.groups.max(np.fmax(1e-3 * responsive, 1e9 * noise)))
+    own = np.fmax(1e4 * np.abs(trajectory.unknowns), np.fmax(responsive, 1e9 * noise))  # it matters under a logarithm
+    unknowns = np.fmin(trajectory.chain.groups.spread(unknowns), np.where(trajectory.unknowns != 0, own, np.inf))
     return FullSpace(
         point.task.misfit,
         point.task.region,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from mechfit.errors import MismatchError, ModelError, SolveError, listing
 from mechfit.estimation.datastart import DataStart
 from mechfit.estimation.finish import Optimum, optimum_at, run_ipopt
 from mechfit.estimation.problem import Problem
+from mechfit.models.checks import moving_jump
 from mechfit.models.collocation import Solution
 from mechfit.models.marching import SMOOTH, solve_at
 from mechfit.models.mesh import Mesh
@@ -22,12 +24,17 @@ from mechfit.nlp.trajectory import Trajectory, solve_chain
 
 _MOST_STEPS = 2000
 _PROBE_STEPS = 150
+_PATIENCE = 40
+"""Steps on a dynamic model, after which a poor fit is tried another way."""
 _WILD = 1e3
 """Predictions this many times the data's size say that the simulation has run away."""
 _UNSTABLE = 1e6
 """A growth of small disturbances beyond which simulation cannot be trusted."""
 _SETTLED = 1e-6
 """The share of the sum of squares that a Newton step may still promise to remove at a solution."""
+_NEAR_ENOUGH = 0.1
+"""How many standard errors from the minimum a fit of a model with a kink may end."""
+_ROUNDS = 8
 _DECADES = (1, 2, 3, 4.5, 6, 7.5, 9, 11, 13)
 
 
@@ -45,9 +52,12 @@ class Search:
         self, problem: Problem, task: Task, observe: Callable[[str, Trajectory], None] = lambda *_: None
     ) -> None:
         self.problem, self.collocation, self.task, self.observe = problem, problem.collocation, task, observe
-        self.options = problem.settings.solver_options
-        self.steps_left = int(self.options.get("max_iter", _MOST_STEPS))
         self.is_dynamic = bool(problem.system.equations.n_states)
+        if self.is_dynamic and self.collocation.fixed is None:
+            self.task = task = replace(task, afresh=self._afresh)
+        self._is_settling = False
+        self.options = problem.settings.solver_options
+        self.steps_left = int(self.options.get("max_iter", _MOST_STEPS // 5 if self.is_dynamic else _MOST_STEPS))
         self.data_start = DataStart(problem, task, lambda trajectory: observe("ipopt", trajectory))
 
     def from_start(self, theta: Array, explore: bool = True) -> Optimum:
@@ -59,6 +69,7 @@ class Search:
             if not self.is_dynamic:
                 raise
             return self._from_data(theta, None, failure)
+        self._refuse_jumps(start)
         self.observe("start", start.point.trajectory)
         if self.is_dynamic and np.linalg.norm(start.point.residual) > _WILD * self.task.misfit.data_norm:
             return self._from_data(theta, start, None)
@@ -69,6 +80,12 @@ class Search:
     def _simulated(self, theta: Array, is_probe: bool = False) -> Meshed:
         solution = solve_at(self.collocation, theta, _PROBE_STEPS) if is_probe else solve_at(self.collocation, theta)
         return Meshed(solution.mesh, Point(self.task, solution.trajectory))
+
+    def _afresh(self, near: Trajectory, theta: Array) -> Trajectory | None:
+        with suppress(SolveError, ModelError):
+            solution = solve_at(self.collocation, theta, _PROBE_STEPS + 2 * int(near.chain.counts.max()))
+            return (refine(self.collocation, solution, 0) if self._is_settling else solution).trajectory
+        return None
 
     def _check(self, point: Point) -> None:
         problem = self.problem
@@ -104,9 +121,10 @@ class Search:
         return None
 
     def _from_simulation(self, theta: Array, start: Meshed, may_use_data: bool) -> Optimum:
-        best = self._descended(start, roughly=True)
+        most = _PATIENCE if self.is_dynamic else _MOST_STEPS
+        best = self._descended(start, roughly=True, most=most)
         if self._is_poor(best.point):
-            best = self._descended(best)
+            best = self._descended(best, most=most)
         if may_use_data and self._is_poor(best.point):
             with suppress(SolveError):
                 found = self.data_start.solve(self.data_start.guess(theta))
@@ -115,7 +133,7 @@ class Search:
                 elif found.point.cost < best.point.cost / 2:
                     return self.data_start.refined(found)
         if self._is_poor(best.point) and (scaled := self._scanned(theta, start.point, np.ones(len(theta), bool))):
-            best = self._better(best, self._descended(scaled))
+            best = self._better(best, self._descended(scaled, most=most))
         best = self._settled(best)
         for _ in range(min(len(theta), 5)):
             if (escape := self._off_plateau(theta, best.point)) is None:
@@ -140,7 +158,7 @@ class Search:
         if self.collocation.fixed is None and found.point.trajectory.roughness().max() > SMOOTH:
             found = self._settled(found)
         point = found.point
-        if len(self.task.region.limits) or not np.isfinite(point.second).all() or _flaw(point, point.curvature):
+        if len(self.task.region.limits) or self._flaw(point):
             return self._finished(found).solution
         return Solution(found.mesh, point.trajectory)
 
@@ -194,27 +212,29 @@ class Search:
                 is_new = np.any(trials != np.vstack([theta, trials[:-1]]), axis=1)
                 yield [trial for trial in trials[is_new] if region.allows(trial)]
 
-    def _descended(self, start: Meshed, roughly: bool = False) -> Meshed:
-        mesh, point = start
+    def _descended(self, start: Meshed, roughly: bool = False, most: int = _MOST_STEPS) -> Meshed:
+        point, self._is_settling = start.point, not roughly and most == _MOST_STEPS
         if not point.task.region.allows(point.theta):  # IPOPT will bring it within the limits
             region = Region(self.task.region.lower, self.task.region.upper)
-            point = Point(Task(self.task.misfit, region, self.task.typical, self.task.logarithmic), point.trajectory)
+            point = Point(replace(self.task, region=region), point.trajectory)
         allowed = max(10 * SMOOTH, 3 * point.trajectory.roughness().max())
 
         def accepted(better: Point) -> Point:
-            nonlocal mesh, allowed
+            nonlocal allowed
             self.steps_left -= 1
             if self.collocation.fixed is None and better.trajectory.roughness().max() > allowed:
                 with suppress(SolveError, ModelError):
                     solution = solve_at(self.collocation, better.theta)
                     if (fresh := better.on(solution.trajectory)).cost < np.inf and fresh.is_smooth:
-                        mesh, better = solution.mesh, fresh
+                        better = fresh
                 allowed = max(10 * SMOOTH, 3 * better.trajectory.roughness().max())
             self.observe("condensed", better.trajectory)
             return better
 
-        point = descend(point, max(self.steps_left, 0), accepted, roughly=roughly)
-        return Meshed(mesh, point if point.task is self.task else Point(self.task, point.trajectory))
+        point = descend(point, min(max(self.steps_left, 0), most), accepted, roughly=roughly)
+        return Meshed(
+            point.trajectory.chain.mesh, point if point.task is self.task else Point(self.task, point.trajectory)
+        )
 
     def _settled(self, found: Meshed) -> Meshed:
         """Descend all the way, on a mesh that meets the tolerance."""
@@ -231,32 +251,58 @@ class Search:
     def _finished(self, found: Meshed) -> Optimum:
         if self.is_dynamic and found.point.trajectory.growth() > _UNSTABLE:
             return self.near(Solution(found.mesh, found.point.trajectory), is_stable=False)
-        for attempt in range(8):
-            found = self._by_ipopt(found)
+        for attempt in range(_ROUNDS):
+            # Where a reactant runs out, or a rate jumps, each step moves a kink off the mesh that was made for it.
+            is_kinked = self.is_dynamic and attempt >= 2
+            if attempt and not len(self.task.region.limits) and (not is_kinked or self._flaw(found.point, is_kinked)):
+                found = self._descended(found)
+            try:
+                found, is_solved = self._by_ipopt(found, is_kinked), True
+            except SolveError:
+                if not self.is_dynamic or attempt == _ROUNDS - 1 or self.steps_left <= 0:
+                    raise
+                is_solved = False
             solution = refine(self.collocation, Solution(found.mesh, found.point.trajectory), 0 if attempt else 2)
-            if solution.mesh is found.mesh:
-                break
+            if solution.mesh is found.mesh and is_solved and self._has_curvature(found.point):
+                optimum = optimum_at(found.point, solution)
+                optimum = replace(optimum, curvature=_trusted(optimum.curvature, is_kinked))
+                if not (flaw := self._flaw(found.point, is_kinked, optimum.curvature)):
+                    self._refuse_jumps(found)
+                    return optimum
+                if not self.is_dynamic or is_kinked:
+                    raise self._failure(found.point, flaw)
             found = Meshed(solution.mesh, found.point.on(solution.trajectory))
-            found = found if len(self.task.region.limits) else self._descended(found)
-        else:
-            raise SolveError("The estimates keep changing as the mesh is refined. The model may not be smooth.")
-        point = found.point
-        if not (point.is_smooth and np.isfinite(point.second).all()):
-            raise self._failure(point, "the model has no second derivative there")
-        optimum = optimum_at(point, solution)
-        if flaw := _flaw(point, optimum.curvature):
-            raise self._failure(point, flaw)
-        return optimum
+        raise self._failure(found.point, self._flaw(found.point) or "they keep changing as the mesh is refined")
 
-    def _by_ipopt(self, found: Meshed) -> Meshed:
-        """On a ridge the gradient never vanishes, so less is asked of it there, and in a second attempt."""
+    def _refuse_jumps(self, found: Meshed) -> None:
+        if jump := moving_jump(self.collocation, Solution(found.mesh, found.point.trajectory)):
+            raise ModelError(jump)
+
+    @staticmethod
+    def _has_curvature(point: Point) -> bool:
+        return point.is_smooth and bool(np.isfinite(point.second).all())
+
+    def _flaw(self, point: Point, is_kinked: bool = False, curvature: Curvature | None = None) -> str | None:
+        if not self._has_curvature(point):
+            return "the model has no second derivative there"
+        curvature = curvature or _trusted(point.curvature, is_kinked)
+        if not curvature.is_minimum:
+            return "that is a saddle point and not a minimum"
+        share = max(_SETTLED, _NEAR_ENOUGH**2 / len(point.residual)) if is_kinked else _SETTLED
+        return (
+            "the sum of squares is still falling" if curvature.newton_step()[1] > share * point.yardstick**2 else None
+        )
+
+    def _by_ipopt(self, found: Meshed, is_kinked: bool) -> Meshed:
+        """On a ridge, or at a kink, the gradient never vanishes, so less is asked of it."""
         has_limits = bool(len(self.task.region.limits))
-        attempts: list[dict[str, float]] = [
-            {"max_iter": 300 if has_limits else 30},
-            {"max_iter": 300, "tol": 1e-6, "acceptable_tol": 1e-5},
-        ]
-        is_ridge = not has_limits and np.isfinite(found.point.second).all() and found.point.curvature.flat.size > 0
-        for options in attempts[int(is_ridge) :]:
+        tolerances = [1e-9, 1e-6, 1e-3]
+        if is_kinked and not has_limits:
+            tolerances = [_NEAR_ENOUGH / np.sqrt(len(found.point.residual))]
+        elif not has_limits and self._has_curvature(found.point) and found.point.curvature.flat.size:
+            tolerances = tolerances[1:]
+        for tolerance in tolerances:
+            options = {"max_iter": 300 if has_limits else 30, "tol": tolerance, "acceptable_tol": max(1e-7, tolerance)}
             point = found.point
             trajectory, outcome = run_ipopt(point, {**options, **self.options}, lambda at: self.observe("ipopt", at))
             if trajectory is not point.trajectory:
@@ -283,15 +329,11 @@ class Search:
             f"{label} = {value:.4g}" for label, value in zip(layout.labels, layout.to_values(point.theta), strict=True)
         ]
         return SolveError(
-            f"The fit did not converge. It stopped at {', '.join(values[:8])}{', …' * (len(values) > 8)}, but "
-            f"{reason}. "
-            "Try other starts or starts=20, add bounds, and smooth any kink in the model."
+            f"The fit did not converge. It stopped at {', '.join(values[:8])}{', …' * (len(values) > 8)}, "
+            f"but {reason}. Try other starts or starts=20, add bounds, and smooth any kink in the model."
         )
 
 
-def _flaw(point: Point, curvature: Curvature) -> str | None:
-    if not curvature.is_minimum:
-        return "that is a saddle point and not a minimum"
-    if curvature.newton_step()[1] > _SETTLED * point.yardstick**2:
-        return "the sum of squares is still falling"
-    return None
+def _trusted(curvature: Curvature, is_kinked: bool) -> Curvature:
+    """Second derivatives are unbounded at a kink, so there a sign of a saddle is not believed."""
+    return replace(curvature, second=0 * curvature.second) if is_kinked and not curvature.is_minimum else curvature

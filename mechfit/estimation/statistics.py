@@ -50,6 +50,13 @@ def as_fit(answer: Answer, history: History, minima: pd.DataFrame | None = None,
         *doubts_about(problem.collocation, optimum.solution),
     ]
 
+    if (
+        optimum.is_stable
+        and (short := np.sqrt(curvature.newton_step()[1] * len(curvature.residual)) / curvature.yardstick) > 0.05
+    ):
+        doubts.append(
+            f"The model is not smooth here, and the search ended about {short:.1g} standard errors from the minimum."
+        )
     exact = problem.question.hessian == "exact"
     if curvature.gauss_newton_is_singular and not exact:
         exact = True

@@ -23,6 +23,11 @@ def doubts_about(collocation: Collocation, solution: Solution) -> list[str]:
     return found[:_MOST_SHOWN] + more
 
 
+def moving_jump(collocation: Collocation, solution: Solution) -> str | None:
+    """A jump in the rates that makes derivatives wrong, if the solution meets one."""
+    return next(_Checks(collocation, solution).jumps(), None) if collocation.equations.state_switches.size else None
+
+
 class _Checks:
     def __init__(self, collocation: Collocation, solution: Solution) -> None:
         self.equations, self.schedule = collocation.equations, collocation.schedule
@@ -124,7 +129,7 @@ class _Checks:
                 if (is_real := np.abs(there) > 0.3 * np.maximum(np.abs(jump[at]), np.abs(jump[at + 1]))).any():
                     yield (
                         f"'{name}' jumps {self._where(points[at[is_real][0]])}, at a time that depends on the "
-                        "parameters. Derivatives cannot see that, so estimates and standard errors may be wrong. "
+                        "parameters. Derivatives cannot see that, so estimates and standard errors would be wrong. "
                         "Smooth the jump, with tanh for example."
                     )
                     break

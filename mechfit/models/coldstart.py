@@ -72,10 +72,22 @@ def solve_starts(collocation: Collocation, theta: Array) -> Started:
 def _guesses(collocation: Collocation) -> Array:
     equations, schedule = collocation.equations, collocation.schedule
     quantities = [quantity for quantity, _ in equations.structure.x] + equations.structure.z
-    guess = np.tile(np.array([guess_for(quantity) for quantity in quantities]), (len(schedule.sheets), 1))
+    guess = np.tile(
+        np.array([q.value if q.value in q.bounds else guess_for(q) for q in quantities], float),
+        (len(schedule.sheets), 1),
+    )
     for own, sheet in zip(guess, schedule.sheets, strict=True):
         own[:] = [sheet.initial.get(quantity, value) for quantity, value in zip(quantities, own, strict=True)]
-    return guess[schedule.experiment]
+    guess = guess[schedule.experiment]
+    for k, quantity in enumerate(quantities if not equations.n_states else []):  # the root nearest to the data
+        for row, sheet in enumerate(schedule.sheets):
+            if quantity in sheet.columns:
+                own = np.flatnonzero(schedule.experiment == row)
+                measured = sheet.columns[quantity][schedule.row[own]]
+                guess[own, k] = np.where(
+                    (measured > quantity.bounds[0]) & (measured < quantity.bounds[1]), measured, guess[own, k]
+                )
+    return guess
 
 
 def _check_defined(collocation: Collocation, segments: Array, arguments: Array) -> None:
@@ -118,7 +130,7 @@ class _Solver:
 
     def _newton(self, rows: Array, guess: Array, fence: Fence | None) -> tuple[Array, Array]:
         known, width = self.known[rows], guess.shape[1]
-        return newton(
+        found, converged = newton(
             lambda v: self.function(np.hstack([v, known])),
             lambda v: linearise_blocks(self.function.jacobian(np.hstack([v, known]))[:, :, :width], v),
             guess,
@@ -127,6 +139,10 @@ class _Solver:
             halvings=20,
             fence=fence,
         )
+        if fence:  # a guess on a bound is free to leave it
+            slack = 1e-12 * np.abs(found).max(axis=1, keepdims=True)
+            converged &= np.all((found >= fence.lower - slack) & (found <= fence.upper + slack), axis=1)
+        return found, converged
 
     def solve(self, guess: Array, collocation: Collocation) -> tuple[Array, Array]:
         found, solved = self._newton(np.arange(len(guess)), guess, self.fence)

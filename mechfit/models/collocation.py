@@ -126,7 +126,17 @@ class Collocation:
         starts = [Piece(function, first[segments]) for function, segments in schedule.start_pieces]
         equations = self.equations
         return Chain(
-            self.scheme, equations.rates, starts, outputs, counts, mesh.lengths, data, self.slots, equations.fence
+            self.scheme,
+            equations.rates,
+            starts,
+            outputs,
+            counts,
+            mesh.lengths,
+            data,
+            self.slots,
+            equations.fence,
+            equations.poles,
+            mesh,
         )
 
     def node_times(self, mesh: Mesh) -> Array:

@@ -15,6 +15,7 @@ from mechfit.models.structure import Structure, column
 from mechfit.models.tracer import Tracer, When
 from mechfit.nlp.functions import Array, PointFunction
 from mechfit.nlp.newton import Fence
+from mechfit.nlp.poles import Poles
 
 
 def is_state(quantity: Quantity) -> bool:
@@ -181,6 +182,10 @@ class Equations:
         jumps = [jump for solved in structure.solved for jump in self.tracer.features[solved.relation.name].jumps]
         reduced = [structure.reduced(switch) for switch, _ in jumps if self.is_known(switch)]
         return self.function(column(s for s in reduced if _uses(s, column([structure.unknowns, self._named]))))
+
+    @cached_property
+    def poles(self) -> Poles | None:
+        return Poles.of(self.rates, self.width) if self.n_states else None
 
     @cached_property
     def uses_time(self) -> bool:

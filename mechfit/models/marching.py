@@ -18,22 +18,45 @@ from mechfit.progress import pulse
 
 SMOOTH = 3e-3
 """The highest Legendre mode that a step may have, relative to the size of its unknown."""
+_MANY_PHASES = 30
 
 
-def solve_at(collocation: Collocation, theta: Array, most_steps: int = MOST_ELEMENTS // 4) -> Solution:
-    """Solve the equations on a mesh that resolves the solution, though not yet to any tolerance."""
+def solve_at(
+    collocation: Collocation, theta: Array, most_steps: int = MOST_ELEMENTS // 4, finer: Mesh | None = None
+) -> Solution:
+    """Solve the equations on a mesh that resolves the solution, though not yet to any tolerance.
+
+    It has all the boundaries of `finer`, if that is given.
+    """
     schedule, started = collocation.schedule, solve_starts(collocation, theta)
-    for stops in (schedule.phases, schedule.knots):
+    if (
+        finer is None
+        and len(schedule.phases) > _MANY_PHASES * schedule.size
+        and (found := _at_once(collocation, theta, started))
+    ):
+        return found
+    for stops in (schedule.phases, schedule.knots) if finer is None else (keys(finer.segment, finer.left),):
         path = _March(collocation, theta, started, stops).run(most_steps)
         mesh = collocation.fixed
         if mesh is None:
-            mesh = path.mesh if stops is schedule.knots else collocation.coarsest.as_dense_as(path.mesh)
+            mesh = path.mesh if stops is not schedule.phases else collocation.coarsest.as_dense_as(path.mesh)
         guess = collocation.laid_on(path, mesh, theta)
         trajectory, converged = solve_chain(guess.chain, theta, guess.unknowns)
         if converged.all():
             return Solution(mesh, trajectory)
     advice = "Its mesh may be too coarse." if collocation.fixed else "The model may be unstable, or not smooth."
     raise SolveError(f"The equations of {schedule.label(int(converged.argmin()))} could not be solved. {advice}")
+
+
+def _at_once(collocation: Collocation, theta: Array, started: Started) -> Solution | None:
+    """Where switches already make the elements short, Newton's method may need no march at all."""
+    mesh = collocation.fixed or collocation.coarsest
+    chain = collocation.chain(mesh)
+    guess = chain.groups.spread(started.consistent)
+    guess[chain.groups.first] = started.start
+    trajectory, converged = solve_chain(chain, theta, guess)
+    is_ode = chain.scheme.n_states == chain.scheme.width
+    return Solution(mesh, trajectory) if is_ode and converged.all() and trajectory.roughness().max() <= SMOOTH else None
 
 
 class _March:
@@ -78,7 +101,8 @@ class _March:
         self.floor[some] = np.where(is_new, np.maximum(self.floor[some], 1e-2 * size), self.floor[some])
         scale = np.maximum(size, np.maximum(1e-3 * self.peak[some], self.floor[some]))
         excess = self.scheme.roughness(before, points) / (SMOOTH * scale + 10 * noise + 1e-300)
-        may_jump = np.isin(keys(some, left), self.schedule.phases) | (right - left < 1e-4 * self.horizon[some])
+        opens_phase = self.schedule.phases.imag[self.schedule.phase(some, left)] == left
+        may_jump = opens_phase | (right - left < 1e-4 * self.horizon[some])
         excess[:, self.scheme.n_states :] *= np.where(may_jump, 0.0, 0.1)[:, None]
         excess = np.where(converged, excess.max(axis=1), np.inf)
 
@@ -121,6 +145,9 @@ class _March:
             tolerance=1e-6,
             fence=self.equations.fence if self.refusals[some].max() % 4 < 3 else None,
         )
+        if self.equations.poles:
+            arguments = np.hstack([points, known]).reshape(len(some), POINTS, -1)
+            converged &= ~self.equations.poles.crossed(before[:, : scheme.n_states], arguments)
         return points.reshape(shape), np.nan_to_num(groups.max(latest[0].noise)), converged
 
     def _failure(self, segment: int, is_endless: bool) -> SolveError:

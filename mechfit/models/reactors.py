@@ -77,7 +77,7 @@ class _Builder:
                 if reference is not None:
                     self.add(f"E{suffix}", pyo.Var()).fix(self.values.pop(f"E{suffix}", 5e4))
         if reference is not None:
-            self.input("T", finite_number("reference", reference))
+            self.input("T", finite_number("reference", reference), units=pyo.units.K)
         for name in self.species:
             self.add(name, pyo.Var(*self.sets, bounds=(0, None)))
 
@@ -87,10 +87,13 @@ class _Builder:
         self.model.add_component(name, component)
         return component
 
-    def input(self, name: str, default: float | None) -> None:
+    def input(self, name: str, default: float | None, units: Any = None) -> None:
         value = self.values.pop(name, default)
         self.add(
-            name, pyo.Param(*self.sets, mutable=True, within=pyo.Reals, **({} if value is None else {"default": value}))
+            name,
+            pyo.Param(
+                *self.sets, mutable=True, within=pyo.Reals, units=units, **({} if value is None else {"default": value})
+            ),
         )
 
     def finish(self, transport: Callable[[_Now, str, Any], Any], initial: Numbers) -> Any:

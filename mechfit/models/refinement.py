@@ -4,12 +4,14 @@ The error is twice the change that halving every element makes, which bounds it 
 convergence from 1 up. The adjoint of the worst samples then says which elements cause that change.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from mechfit.errors import SolveError
 from mechfit.models.collocation import MOST_ELEMENTS, Collocation, Solution
+from mechfit.models.marching import solve_at
 from mechfit.models.mesh import Mesh
 from mechfit.nlp.functions import Array
 from mechfit.nlp.trajectory import solve_chain
@@ -87,9 +89,12 @@ def _terms(solution: Solution) -> Array:
 
 
 def moved_to(collocation: Collocation, solution: Solution, mesh: Mesh) -> tuple[Solution, Array]:
-    """The solution on another mesh, and which segments converged there."""
+    """The solution on a finer mesh, marched afresh if need be, and which segments converged there."""
     guess = collocation.laid_on(solution.path, mesh, solution.trajectory.theta)
     trajectory, converged = solve_chain(guess.chain, guess.theta, guess.unknowns)
+    if not converged.all() and collocation.fixed is None:
+        with suppress(SolveError):
+            return solve_at(collocation, guess.theta, finer=mesh), np.ones(len(converged), bool)
     return Solution(mesh, trajectory), converged
 
 
@@ -98,10 +103,8 @@ class _Comparison:
 
     def __init__(self, collocation: Collocation, solution: Solution) -> None:
         self.collocation, self.solution = collocation, solution
-        mesh = solution.mesh.split(2)
-        self.guess = collocation.laid_on(solution.path, mesh, solution.trajectory.theta)
-        trajectory, self.converged = solve_chain(self.guess.chain, self.guess.theta, self.guess.unknowns)
-        self.fine = Solution(mesh, trajectory)
+        self.fine, self.converged = moved_to(collocation, solution, solution.mesh.split(2))
+        trajectory = self.fine.trajectory
         self.errors = relative_errors(collocation, solution.trajectory.outputs, self.fine)
         self.worst = np.where(self.converged, 0.0, np.inf)
         np.maximum.at(self.worst, trajectory.chain.output_segments, np.abs(self.errors))
@@ -136,7 +139,7 @@ class _Comparison:
         segments = fine.chain.output_segments
         change = self.solution.trajectory.outputs - fine.outputs
         seeds = np.where(np.abs(self.errors) > tolerance, self.errors * np.abs(self.errors) / np.abs(change), 0.0)
-        defect = fine.chain.residual(self.guess.arguments)
+        defect = fine.chain.residual(self.collocation.laid_on(self.solution.path, self.fine.mesh, fine.theta).arguments)
         effect = (fine.multipliers(np.nan_to_num(seeds / self.worst[segments])) * defect)[fine.chain.nodes].sum(
             axis=(1, 2)
         )

@@ -39,6 +39,10 @@ class Relations:
 
 def trace_constraints(tracer: Tracer) -> Relations:
     relations, tree = Relations(), tracer.tree
+    if (special := next(tracer.catalog.model.component_objects(pyo.SOSConstraint, active=True), None)) is not None:
+        raise ModelError(
+            f"'{special.name}' is an SOS constraint, as in a Piecewise. Write it with Expr_if, or smooth it."
+        )
     for component, path in list(tree.members((pyo.Constraint,))):
         if component.is_reference() or _discretises_time(component, tracer):
             continue
@@ -160,7 +164,8 @@ def _compare(tracer: Tracer, name: str, generic: ca.SX, declared: dict[Any, Any]
         elif not same:
             raise ModelError(
                 f"'{name}' at t = {time:g} is not what its rule gives at other times. mechfit builds its own "
-                "mesh from the rule, so put any change over time into the rule, or into a stepped input."
+                "mesh from the rule, so put any change over time into the rule, or into a stepped input. If the rule "
+                "uses a Python variable that has changed since, as a loop's does, build the model inside a function."
             )
     return same_at_start
 

@@ -105,7 +105,7 @@ class Sheet:
             if split_unit(header)[1] == "ramp":
                 self._ramps.add(meaning.quantity)
             if meaning.role is Role.START:
-                self.t0 = self._single(header, values)
+                self.t0 = self.t0 if np.isnan(values).all() else self._single(header, values)
             elif meaning.quantity is None:
                 self.times = values
             elif meaning.role is Role.VALUE:
@@ -244,6 +244,18 @@ class Sheet:
                 f"or give `times`. {hint}".strip()
             )
         return self.times
+
+    def run_labels(self) -> tuple[str, list[str]] | None:
+        """A column of words that seems to name several runs, and those names."""
+        for header, cells in self._cells.items():
+            if (
+                header.lower() in ("run", "batch", "experiment")
+                and cells.dtype.kind == "O"
+                and header not in self.experiment.columns
+            ):
+                if len(names := list(dict.fromkeys(map(str, cells[~pd.isna(cells)])))) > 1:
+                    return header, names
+        return None
 
     def earliest(self, quantity: Quantity) -> float | None:
         """The first measurement of a response."""

@@ -10,6 +10,7 @@ from mechfit.data.experiment import Experiment, as_experiments
 from mechfit.errors import MismatchError
 from mechfit.models.catalog import Catalog, Quantity
 from mechfit.models.collocation import Collocation
+from mechfit.models.copying import concrete, private_copy
 from mechfit.models.equations import is_state
 from mechfit.models.settings import Settings
 from mechfit.models.system import System
@@ -27,6 +28,9 @@ class Source:
     done: Mapping[str, Experiment] = field(default_factory=dict)
     stated: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     """What each fitted experiment said of a parameter. That was only its start."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "model": private_copy(concrete(self.model))}  # the user's own cannot be pickled
 
     def named(self, experiments: Any) -> tuple[dict[str, Experiment], set[str]]:
         """Experiments by name, and which of them were fitted. Those keep the name they had in the fit."""
@@ -115,6 +119,8 @@ def pose(
 
 def _new_local(system: System, row: int, quantity: Quantity) -> float:
     sheet = system.sheets[row]
+    if quantity in system.stated[row]:
+        return system.stated[row][quantity]
     if is_state(quantity) and (measured := system.schedule.measured_at_start(sheet).get(quantity)) is not None:
         return measured
     raise MismatchError(

@@ -15,6 +15,7 @@ from mechfit.models.samples import Samples
 from mechfit.models.schedule import Schedule
 from mechfit.models.settings import Settings
 from mechfit.models.sheet import Profile, Sheet
+from mechfit.models.slips import slips
 from mechfit.models.structure import boundary_value_problem
 from mechfit.models.tracer import Tracer, quiet_pyomo
 
@@ -68,6 +69,7 @@ class System:
             self.samples = self.samples.without(self.schedule.idle)
         if like is None:
             self._note_idle_inputs(values)
+            self.doubts += slips(self.sheets, self.equations)
 
     @property
     def units(self) -> dict[str, str]:

@@ -151,6 +151,14 @@ class Tracer:
             self._defaults[quantity] = self._steps(quantity) if profile is None else profile
         return self._defaults[quantity]
 
+    def is_stepped(self, quantity: Quantity) -> bool:
+        """Whether an input follows its declared values, and the last of those is its own and not a default."""
+        is_default = (
+            isinstance(quantity.component, pyo.Param)
+            and quantity.values.get(self.catalog.times[-1]) == quantity.component.default()
+        )
+        return not is_default and self._profile_from_rule(quantity) is None
+
     def _profile_from_rule(self, quantity: Quantity) -> ca.SX | None:
         """An input's own rule, unless the declared values have been changed since."""
         component = quantity.component
@@ -283,7 +291,8 @@ class Tracer:
             except Exception as error:
                 raise ModelError(
                     f"The rule of '{name}' fails at t = {time:g} ({type(error).__name__}: {error}). "
-                    "It has to work at any time. Give values that exist only at some times as an input column."
+                    "It has to work at any time, and on the model that it is given as its first argument. "
+                    "Give values that exist only at some times as an input column."
                 ) from error
             if expression is None and skipped is None:
                 raise _gap(name, time)

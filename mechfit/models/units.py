@@ -54,3 +54,16 @@ def time_units(catalog: Catalog) -> Any:
             if ratio._get_pint_unit().dimensionality == pyo.units.pint_registry.second.dimensionality:
                 return ratio
     return None
+
+
+def is_celsius(unit: str) -> bool:
+    return _SPELLINGS.get(unit, unit) in ("degC", "degF", "C", "celsius")
+
+
+def are_different(unit: str, other: str) -> bool:
+    """Whether two spellings are plainly not one unit."""
+    try:
+        first, second = (pyo.units.pint_registry.Quantity(1.0, _SPELLINGS.get(text, text)) for text in (unit, other))
+        return not abs(first.to(second.units).magnitude - 1) < 1e-9
+    except Exception:  # pint's parser raises whatever its tokenizer does
+        return False

@@ -8,13 +8,14 @@ slots, so the work per segment does not grow with the number of local parameters
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mechfit.nlp.elements import Scheme
 from mechfit.nlp.functions import Array, PointFunction
 from mechfit.nlp.newton import Fence, Groups
+from mechfit.nlp.poles import Poles
 
 
 class Piece(NamedTuple):
@@ -40,6 +41,9 @@ class Chain:
     slots: Array
     """For each segment, the index in θ behind each slot."""
     fence: Fence | None = None
+    poles: Poles | None = None
+    mesh: Any = None
+    """Whatever the caller built the chain from."""
     slots_by_point: bool = False
     """Whether `slots` has a row for each point. Such a chain has no sensitivities, only gradients."""
 

@@ -42,6 +42,8 @@ class Task:
     """The sizes of the parameters at the start: 0 where that says nothing."""
     logarithmic: Array
     """The entries of θ in which a change of 1 is always a moderate one."""
+    afresh: Callable[[Trajectory, Array], Trajectory | None] = lambda near, theta: None
+    """Solves at a θ that Newton's method cannot reach from a nearby trajectory, perhaps on another mesh."""
 
     def sizes(self, theta: Array, reach: Array) -> Array:
         """A parameter's own size, unless it is near zero by the measure of both its start and its reach."""
@@ -131,7 +133,7 @@ class Point:
         theta = np.clip(self.theta + step, region.lower, region.upper)
         if not region.allows(theta):
             return None
-        trajectory = self.trajectory.moved(theta)
+        trajectory = self.trajectory.moved(theta) or self.task.afresh(self.trajectory, theta)
         moved = self.on(trajectory) if trajectory else None
         return moved if moved and np.isfinite(moved.cost) else None
 

@@ -21,7 +21,7 @@ class Scales:
 
     theta: Array
     unknowns: Sequence[Array]
-    """For each chain, one row for each segment."""
+    """For each chain, one row for each segment, or for each point."""
     objective: float
 
 
@@ -114,7 +114,13 @@ class FullSpace:
         self._origin = State(joined([theta, *(origin.outputs for origin in origins)]), origins)
         self._offset = joined([theta, *(origin.unknowns for origin in origins)])
         self.scale = joined(
-            [scales.theta, *(o.chain.groups.spread(s) for o, s in zip(origins, scales.unknowns, strict=True))]
+            [
+                scales.theta,
+                *(
+                    s if len(s) == len(o.unknowns) else o.chain.groups.spread(s)
+                    for o, s in zip(origins, scales.unknowns, strict=True)
+                ),
+            ]
         )
         self.objective_scale = scales.objective
         self.n_equations = len(self._offset) - len(theta)

@@ -141,4 +141,8 @@ def solve_chain(chain: Chain, theta: Array, guess: Array) -> tuple[Trajectory, A
     unknowns, converged = iterate(guess, fence=chain.fence)
     if chain.fence and not converged.all():
         unknowns, converged = iterate(np.where(chain.groups.spread(converged)[:, None], unknowns, guess))
-    return Trajectory(chain, theta, unknowns), converged
+    solved = Trajectory(chain, theta, unknowns)
+    if chain.poles and len(chain.lengths):
+        crossed = chain.poles.crossed(unknowns[chain.before, : chain.scheme.n_states], solved.arguments[chain.nodes])
+        converged[chain.segment_of_element[crossed]] = False
+    return solved, converged

@@ -151,7 +151,7 @@ def run_sheet(experiments: Sequence[Experiment], time: str | None, default_t0: f
             else:
                 table[name] = value
         starts = {f"{name}(0)": value for name, value in experiment.initial.items()}
-        starts |= {f"{clock}(0)": experiment.t0} if experiment.t0 not in (None, default_t0) else {}  # type: ignore[dict-item]
+        starts |= {f"{clock}(0)": experiment.t0} if experiment.t0 not in (None, default_t0) else {}
         table.insert(0, "experiment", experiment.name)
         tables.append(table.assign(**starts))
     sheet = pd.concat(tables, ignore_index=True)

@@ -279,7 +279,7 @@ class Studio:
         return outputs[is_open]
 
     def _feasible(self, starts: Sequence[Array], failure: Exception) -> Array:
-        """A point within the limits, by least squares on how far each is broken. If there is none, an error names them."""
+        """A point within the limits, by least squares on how far each is broken. Or an error that names them."""
         square = PointFunction(slack := ca.SX.sym("slack"), slack**2, 1)
         best: tuple[Solved, dict[str, Any]] | None = None
         for theta in starts[:3] if self.is_limited() else []:

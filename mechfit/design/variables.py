@@ -234,7 +234,9 @@ class Variables:
         shares = qmc.LatinHypercube(len(low), seed=np.random.default_rng(seed)).random(max(count - 1, 1))[: count - 1]
         for knob in self.knobs:
             if knob.steps:
-                shares[1::2, knob.places] = np.linspace(*shares[1::2, knob.places[[0, -1]]].T, len(knob.places)).T
+                shares[1::2, knob.places] = np.linspace(
+                    shares[1::2, knob.places[0]], shares[1::2, knob.places[-1]], len(knob.places)
+                ).T
                 shares[0::2, knob.places] = shares[0::2, knob.places[:1]]
             elif knob.role is Role.TIMES and not self.is_final:
                 shares[1::2, knob.places] **= 3  # much of what there is to learn comes early

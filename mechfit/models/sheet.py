@@ -248,13 +248,13 @@ class Sheet:
     def run_labels(self) -> tuple[str, list[str]] | None:
         """A column of words that seems to name several runs, and those names."""
         for header, cells in self._cells.items():
+            is_label = header.lower() in ("run", "batch", "experiment") and header not in self.experiment.columns
             if (
-                header.lower() in ("run", "batch", "experiment")
+                is_label
                 and cells.dtype.kind == "O"
-                and header not in self.experiment.columns
+                and len(names := list(dict.fromkeys(map(str, cells[~pd.isna(cells)])))) > 1
             ):
-                if len(names := list(dict.fromkeys(map(str, cells[~pd.isna(cells)])))) > 1:
-                    return header, names
+                return header, names
         return None
 
     def earliest(self, quantity: Quantity) -> float | None:

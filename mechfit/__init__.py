@@ -24,7 +24,8 @@ from mechfit.estimation.uncertainty.profiles import profile
 from mechfit.estimation.uncertainty.ranking import identifiability
 from mechfit.estimation.uncertainty.resampling import bootstrap
 from mechfit.estimation.uncertainty.screening import sensitivity
-from mechfit.models import kinetics, reactors
+from mechfit.design.studies import study
+from mechfit.models import kinetics, reactors, transport
 from mechfit.models.simulation import simulate
 from mechfit.models.sweeps import sweep
 from mechfit.report.page import write_report
@@ -69,7 +70,9 @@ __all__ = [
     "save",
     "sensitivity",
     "simulate",
+    "study",
     "sweep",
+    "transport",
     "validate",
     "write_report",
     "write_table",

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from cases import arrhenius_series, batch, explicit, ode, params, series, series_exact
+from cases import arrhenius_series, batch, decay, explicit, ode, params, series, series_exact
 from control import reactor
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 from scipy import optimize
@@ -199,3 +199,37 @@ def test_workers_give_the_same_optimum():
     assert mf.optimize(*arguments, maximize="B", workers=2).variables.equals(
         mf.optimize(*arguments, maximize="B").variables
     )
+
+
+@pytest.mark.parametrize("limit", [1e3, 1e-3])
+@pytest.mark.parametrize("is_in_model", [False, True])
+def test_the_shortest_time_to_a_limit_many_decades_down(limit, is_in_model):
+    m, final = decay(), {"A": (None, limit)}
+    if is_in_model:
+        m.sterile, final = pyo.Constraint(expr=m.A[10] <= limit), None
+    best = mf.optimize(
+        m, mf.Experiment(times=[5], initial={"A": 1e12}), {"t": (1, 60)}, minimize="t", final=final, starts=1
+    )
+    assert best.value == pytest.approx(np.log(1e12 / limit), rel=1e-5)
+
+
+def test_wide_bounds_do_not_blunt_the_search():
+    valley = explicit(lambda m: 100 * (m.u - m.x**2) ** 2 + (1 - m.x) ** 2, u=1)
+    best = mf.optimize(valley, mf.Experiment(conditions={"x": -1.2}), dict.fromkeys("xu", (-1e3, 1e3)), minimize="y")
+    assert best.variables.value.tolist() == pytest.approx([1, 1], abs=1e-5)
+    steep = explicit(lambda m: pyo.exp(m.x) - 5 * m.x)
+    for start in (1, 60):
+        best = mf.optimize(steep, mf.Experiment(conditions={"x": start}), {"x": (0, 100)}, minimize="y")
+        assert best.optima.x.tolist() == pytest.approx([np.log(5)], rel=1e-6)
+    best = mf.optimize(
+        series(0.7, 0.2), mf.Experiment(times=[1], initial={"A": 1, "B": 0}), {"t": (0, 1e6)}, maximize="B"
+    )
+    assert best.variables.value["t"] == pytest.approx(np.log(3.5) / 0.5, rel=1e-4)
+
+
+def test_an_algebraic_variables_initial_value():
+    m = decay()
+    m.c = pyo.Var(m.t, bounds=(0, None), initialize=1)
+    m.dimer = pyo.Constraint(m.t, rule=lambda m, t: m.A[t] == m.c[t] + 2 * m.c[t] ** 2)
+    best = mf.optimize(m, mf.Experiment(times=[1], initial={"c": 1}), {"c": (0.1, 2)}, maximize="A")
+    assert best.value == pytest.approx(10 / np.e, rel=1e-5)

@@ -296,3 +296,24 @@ def test_dynamic_rivals_with_states_of_their_own():
     )
     assert design.criterion == "box_hill"
     assert (design.experiments[0].initial["A"], design.experiments[0].times[0] > 10) == (2, True)
+
+
+def test_weights_where_the_best_information_is_singular():
+    m, rows = (
+        explicit(lambda m: m.a + m.b * m.x + m.c * m.x**2, a=1, b=1, c=1),
+        mf.Experiment({"x": np.linspace(-1, 1, 21)}),
+    )
+    found = mf.design_weights(m, rows, parameters=list("abc"), criterion="variance", subset=["b"])
+    assert found.weights[[0, 20]].tolist() == pytest.approx([0.5, 0.5], abs=1e-3)
+    with pytest.warns(mf.MechfitWarning, match="Allow more runs"):
+        mf.design_weights(m, rows, 2, parameters=list("abc"))
+
+
+def test_a_run_sheet_with_a_ramp_in_one_plan_only(tmp_path):
+    plans = [mf.Experiment(times=[2, 6], responses=["B"], initial={"A": 1, "B": 0}, name=name) for name in "ab"]
+    vary = {"T@a": mf.Steps(2, (280, 330), ramp=True), "T@b": (280, 330)}
+    design = mf.design_experiment(arrhenius_series(), plans, vary, parameters={"k1": 0.7, "k2": 0.2}, starts=1)
+    design.run_sheet(tmp_path / "sheet.csv")
+    again = mf.simulate(arrhenius_series(), mf.read_experiments(tmp_path / "sheet.csv", responses=["B"]))
+    expected = mf.simulate(arrhenius_series(), design.experiments)
+    assert again.B[again.t > 0].to_numpy() == pytest.approx(expected.B.to_numpy(), rel=1e-5)

@@ -19,3 +19,14 @@ def test_box_hill_needs_fewer_runs_than_chance():
 
     designed, random = study(5)
     assert designed < random
+
+
+def test_the_papers_transport_experiments(tmp_path, monkeypatch):
+    from settling import main
+
+    monkeypatch.chdir(tmp_path)
+    fit, noise, sparsity = main(replicates=2, truths=[10], peclets=[1], points=2).values()
+    assert list(fit.estimates) == pytest.approx([0.005, 1], rel=1e-3)
+    assert noise.table.query("parameter == 'D'").std_error.is_monotonic_increasing
+    assert (sparsity.table.converged == 1).all()
+    assert (tmp_path / "settling.png").exists()

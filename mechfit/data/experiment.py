@@ -29,7 +29,8 @@ class Experiment:
         times: The sampling times, where `data` has none.
         responses: What to report or fit. By default, the measured columns, or else everything.
         conditions: Inputs by name: a number, a `Series` of steps indexed by time, or a column's name.
-        initial: Initial values by name: a number or a column's name.
+        initial: Initial values by name: a number or a column's name. A field also takes a function of position, or a
+            `Series` indexed by position.
         columns: Maps headers to names in the model, or to `None` to leave them out.
         sigma: Known standard deviations: a number, or a dict from response to a number or a column.
         weights: Relative weights of the squared residuals, in the same forms.
@@ -41,7 +42,7 @@ class Experiment:
     times: tuple[float, ...] | None
     responses: tuple[str, ...] | None
     conditions: Mapping[str, float | str | pd.Series]
-    initial: Mapping[str, float | str]
+    initial: Mapping[str, Any]
     columns: Mapping[str, str | None]
     sigma: PerResponse | None
     weights: PerResponse | None
@@ -55,7 +56,7 @@ class Experiment:
         times: Iterable[float] | None = None,
         responses: Iterable[str] | None = None,
         conditions: Mapping[str, float | str | pd.Series] | None = None,
-        initial: Mapping[str, float | str] | None = None,
+        initial: Mapping[str, Any] | None = None,
         columns: Mapping[str, str | None] | None = None,
         sigma: PerResponse | None = None,
         weights: PerResponse | None = None,
@@ -70,7 +71,7 @@ class Experiment:
             "times": None if times is None else check.times(times),
             "responses": None if responses is None else check.responses(responses),
             "conditions": check.each("conditions", conditions, check.condition),
-            "initial": check.each("initial", initial, check.number_or_column),
+            "initial": check.each("initial", initial, check.initial),
             "columns": check.columns(columns),
             "sigma": check.per_response("sigma", sigma),
             "weights": check.per_response("weights", weights),
@@ -107,6 +108,19 @@ def ramp(values: pd.Series | Mapping[float, float]) -> pd.Series:
     series = pd.Series(values, copy=True)
     series.attrs["ramp"] = True
     return series
+
+
+def along(profile: Any, positions: Any, label: str) -> Any:
+    """A number, a function of position or a `Series` by position, at these positions."""
+    if isinstance(profile, pd.Series):
+        return np.interp(positions, profile.index, profile)
+    if not callable(profile):
+        return np.full(len(positions), profile)
+    try:
+        values = [profile(position) for position in positions.tolist()]
+    except Exception as error:
+        raise DataError(f"{label} fails as a function of position ({type(error).__name__}: {error}).") from error
+    return np.array([finite_number(label, value) for value in values])
 
 
 def _equal(a: Any, b: Any) -> bool:
@@ -163,6 +177,9 @@ class _Checks:
 
     def number_or_column(self, label: str, value: Any) -> float | str:
         return self.header(label, value) if isinstance(value, str) else finite_number(label, value)
+
+    def initial(self, label: str, value: Any) -> Any:
+        return value if callable(value) else self.condition(label, value)
 
     def each(self, label: str, values: Any, check: Any) -> Mapping[str, Any]:
         if values is None:

@@ -11,6 +11,7 @@ from mechfit.nlp import ipopt
 from mechfit.nlp.fullspace import FullSpace, Scales, unknown_scales
 from mechfit.nlp.functions import Array, PointFunction
 from mechfit.nlp.objectives import Region, Total
+from mechfit.nlp.reduced import solve_reduced
 from mechfit.nlp.terms import Part, Terms, joined
 from mechfit.nlp.trajectory import Trajectory
 from mechfit.progress import pulse
@@ -44,6 +45,8 @@ class Assembly:
         self.objective: list[Part] = []
         self.objective_scale = 1.0
         self.parts: list[Trajectory] = []
+        self.is_graded = False
+        """Whether a limit lies many decades below what it limits, so that each point needs its own scale."""
 
     def variables(self, start: Any, scale: Any = 1.0, lower: Any = -np.inf, upper: Any = np.inf) -> Array:
         """Add entries to θ, and return their places."""
@@ -71,15 +74,23 @@ class Assembly:
         limits = Terms(tuple(placed(part) for part, _ in self._limits), joined([rows for _, rows in self._limits], int))
         region = Region(lower, upper, limits, joined(self._is_equality, bool))
         origins = [Trajectory(part.chain, start, part.unknowns) for part in self.parts]
-        scales = Scales(scale, [_sizes(origin) for origin in origins], self.objective_scale)
+        scales = Scales(scale, [_sizes(origin, self.is_graded) for origin in origins], self.objective_scale)
         program = FullSpace(Total(Terms(tuple(map(placed, self.objective)))), region, start, origins, scales)
-        outcome = ipopt.solve(program, np.zeros(len(program.lower)), options, lambda _: pulse())
+        if any(origin.chain.scheme.families for origin in origins):
+            outcome = solve_reduced(program, options, lambda _: pulse())
+        else:
+            outcome = ipopt.solve(program, np.zeros(len(program.lower)), options, lambda _: pulse())
         return Solved(
             program.snapped_theta(outcome.iterate), program.objective(outcome.iterate.x) * self.objective_scale, outcome
         )
 
 
-def _sizes(origin: Trajectory) -> Array:
+def _sizes(origin: Trajectory, is_graded: bool) -> Array:
     """An unknown that is small at the start need not stay so, as the variables move across their ranges."""
     sizes = unknown_scales(origin)
-    return np.maximum(sizes, 1e-2 * sizes.max(axis=0, initial=0.0))
+    sizes = np.maximum(sizes, 1e-2 * sizes.max(axis=0, initial=0.0))
+    if not is_graded:
+        return sizes
+    own = np.abs(origin.unknowns)
+    peaks = np.vstack([np.maximum.accumulate(rows) for rows in np.split(own, origin.chain.groups.first[1:])])
+    return np.fmin(origin.chain.groups.spread(sizes), np.where((own > 0) & (own < peaks), 10 * own, np.inf))

@@ -225,6 +225,7 @@ class Brief:
         """Σ JᵀJ/σ² at the estimates, over what has been done and these plans, each sample taken `counts` times."""
         view, rows = self.nominal, [self.past(self.nominal, self.done[0])[0]]
         if plans:
+            view.regrid(plans)
             run = view.run(plans, max(view.source.settings.tolerance / 100, 1e-10))
             rows.append(run.features[0, :, 1:] * (run.weights * np.sqrt(1 if counts is None else counts))[:, None])
         return pd.DataFrame(np.vstack(rows).T @ np.vstack(rows), view.labels, view.labels)

@@ -7,6 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 
 from mechfit.data.experiment import Experiment, as_experiments
 from mechfit.design.goals import Goal, goal_of
@@ -22,6 +23,7 @@ from mechfit.estimation.fit import Fit
 from mechfit.estimation.information import with_parameters
 from mechfit.estimation.uncertainty.landscapes import Terrain
 from mechfit.models.catalog import Catalog
+from mechfit.models.copying import concrete, private_copy
 from mechfit.models.source import as_source
 from mechfit.nlp.functions import Array
 from mechfit.results import Block, Table, cell, plus_minus, quantile
@@ -86,12 +88,12 @@ class Process:
         ((name, self.given),) = named.items()
         self.source, self.origin, self.vary, self.seed = source, as_source(source), vary, seed
         self.origin = replace(self.origin, settings=self.origin.settings.updated(**options))
-        self.table = None
+        self.table, self.is_level = None, False
         if scenarios is not None:
             table = scenarios_of(source, scenarios, seed, is_average=False)
             self.table = table.reindex(range(-1, len(table)))
             self.origin = with_parameters(self.origin, dict.fromkeys(table), self.origin.settings, [self.given])[0]
-        self.catalog = Catalog(self.origin.model, self.origin.settings.time)
+        self.catalog = Catalog(self.origin.model, self.origin.settings)
         measured = source.residuals["response"].unique().tolist() if isinstance(source, Fit) else []
         is_bare = self.given.data is None and self.given.times is None and self.catalog.time_set is not None
         self.plan = as_plan(
@@ -100,9 +102,30 @@ class Process:
         if not is_dynamic(self.catalog) and self.plan.size > 1:
             raise DataError(f"The plan has {self.plan.size} rows, and optimize finds one steady state. Give it one.")
 
+    def named(self, goal: Any) -> Any:
+        """As a goal, the time means the final one."""
+        catalog = self.catalog
+        if (
+            catalog.time_set is None
+            or not isinstance(goal, str)
+            or goal not in (catalog.time_name, catalog.time_set.name)
+        ):
+            return goal
+        model, name = private_copy(concrete(self.origin.model)), f"final {catalog.time_name}"
+        model.add_component(
+            name, pyo.Expression(model.find_component(catalog.time_set.name), rule=lambda _, time: time)
+        )
+        self.origin = replace(self.origin, model=model)
+        self.catalog = Catalog(model, self.origin.settings)
+        return name
+
     def studio(self, goal: Goal, constraints: Any, final: Any) -> Studio:
         times = None if self.plan.times is None else self.plan.times.max(keepdims=True)
-        last = replace(self.plan, size=1, times=times, responses=goal.names, precision={}, columns={})
+        row = -1 if self.plan.times is None else int(np.flatnonzero(self.plan.times == self.plan.times.max())[-1])
+        positions = {name: own[[row]] for name, own in self.plan.positions.items()}
+        last = replace(
+            self.plan, size=1, times=times, responses=goal.names, precision={}, columns={}, positions=positions
+        )
         view = View(self.source, self.origin, (), self.table)
         view.goals, view.ranges = goal.names, (as_ranges("constraints", constraints), as_ranges("final", final))
         studio = Studio([view], Variables([last], self.vary, [self.catalog], is_final=True))
@@ -113,7 +136,12 @@ class Process:
         surveyed = studio.survey(np.array([*near, *studio.variables.starts(max(starts, 2), self.seed)]))
         scores = np.abs([studio.aim.score(runs) for _, runs in surveyed])
         assert isinstance(studio.aim, Goal)
-        studio.aim.scale = 1.0 if studio.aim.marks else 0.1 * float(np.median(scores) or scores.max() or 1.0)
+        studio.aim.scale = (
+            1.0
+            if studio.aim.marks
+            else 0.1 * float(np.quantile(scores[scores > 0], 0.25, method="lower") if scores.any() else 1.0)
+        )
+        self.is_level = len(scores) > 1 and not np.ptp(scores)
         return studio.best([theta for theta, _ in surveyed[:starts]], workers, "Optimising")
 
     def experiment(self, studio: Studio, theta: Array) -> Experiment:
@@ -124,8 +152,20 @@ class Process:
             stretch = (found.times[0] - plan.t0) / (times.max() - plan.t0) if times.max() > plan.t0 else 1.0
             times = np.where(times == times.max(), found.times[0], plan.t0 + stretch * (times - plan.t0))
         responses = None if self.given.responses is None and self.given.data is None else plan.responses
+        is_moved = any(knob.name in plan.positions for knob in studio.variables.knobs)
+        positions = (
+            {name: np.full(plan.size, found.positions[name][0]) for name in plan.positions}
+            if is_moved
+            else plan.positions
+        )
         own = replace(
-            found, size=plan.size, times=times, responses=responses, precision=plan.precision, columns=plan.columns
+            found,
+            positions=positions,
+            size=plan.size,
+            times=times,
+            responses=responses,
+            precision=plan.precision,
+            columns=plan.columns,
         )
         return own.experiment().replace(name=self.given.name)
 
@@ -150,7 +190,8 @@ def optimize(
 
     Args:
         vary: `(low, high)` or `Steps` by name. A state means its initial value, and the time the final time.
-        maximize, minimize: Any component, at the end if it is indexed by time. By default, the model's `Objective`.
+        maximize, minimize: Any component, at the end if it is indexed by time, or the time itself.
+            By default, the model's `Objective`.
         constraints, final: `(low, high)` by name, all along and at the end. The model's own hold too.
         desirability: Several goals, each `(bad, good)` or `(low, target, high)`. Their scores' geometric mean
             is maximised.
@@ -160,6 +201,7 @@ def optimize(
     """
     with np.errstate(all="ignore"):
         process = Process(source, plan, vary, scenarios, entropy(seed), options)
+        maximize, minimize = process.named(maximize), process.named(minimize)
         goal = goal_of(process.catalog, maximize, minimize, desirability)
         studio = process.studio(goal, constraints, final)
         found = process.search(studio, check_count("starts", starts), workers)
@@ -182,6 +224,10 @@ def _optimization(process: Process, studio: Studio, goal: Goal, found: list[Foun
     extra = [*goal.names, *view.ranges[0], *view.ranges[1]]
     shown = None if process.given.responses is None else list(dict.fromkeys([*process.given.responses, *extra]))
     shared = shared_fields(studio, found, heights, name, view, shown)
+    if process.is_level and not studio.idle.all():
+        shared["warnings"] += (
+            f"'{name}' is the same from every start, so the answer may be just any plan within the constraints.",
+        )
     result = Optimization(
         **shared,
         goal=name,

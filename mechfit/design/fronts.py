@@ -61,7 +61,7 @@ def pareto(
         signs = {
             one_quantity(process.catalog, name, "pareto"): sign
             for names, sign in ((maximize, -1.0), (minimize, 1.0))
-            for name in ([names] if isinstance(names, str) else names)
+            for name in map(process.named, [names] if isinstance(names, str) else names)
         }
         if len(signs) < 2:
             raise DataError("A Pareto front needs at least two goals, in maximize and minimize together.")

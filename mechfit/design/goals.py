@@ -22,7 +22,7 @@ _POOR = 0.05
 class Goal:
     """Minimises a function of some responses at the end, in the first scenario."""
 
-    is_moving = False
+    is_moving, is_graded = False, True
 
     def __init__(self, names: list[str], sign: float = 1.0, marks: Sequence[tuple[float, ...]] = ()) -> None:
         self.names, self.sign, self.marks = names, sign, marks

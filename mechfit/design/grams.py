@@ -84,7 +84,7 @@ class GramAim:
     With `is_logarithmic`, a score lower by 1 is a design e times as efficient.
     """
 
-    is_moving = False
+    is_moving = is_graded = False
 
     def __init__(self, grams: list[Gram], is_logarithmic: bool, is_worst: bool = False) -> None:
         self.grams, self.is_logarithmic, self.is_worst = grams, is_logarithmic, is_worst

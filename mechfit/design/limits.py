@@ -13,6 +13,7 @@ from mechfit.models.equations import Equations
 from mechfit.models.tracer import When
 from mechfit.nlp.chain import Chain
 from mechfit.nlp.functions import Array, PointFunction
+from mechfit.nlp.trajectory import Trajectory
 
 Ranges = Mapping[str, tuple[float, float]]
 
@@ -36,6 +37,25 @@ class Limit(NamedTuple):
 
     def excess(self, values: Array) -> Array:
         return self.sign * (values - self.level) if self.sign else np.abs(values - self.level)
+
+    def at(self, trajectory: Trajectory) -> Array:
+        return self.value(trajectory.arguments[self.points(trajectory.chain)])[:, 0]
+
+    def size(self, trajectory: Trajectory) -> tuple[float, bool]:
+        """What an excess is compared with, and whether that is decades below the values on the way."""
+        along, width = self.value(trajectory.arguments)[:, 0], trajectory.unknowns.shape[1]
+        arguments = trajectory.arguments[self.points(trajectory.chain)]
+        slopes = np.abs(self.value.jacobian(arguments)[:, 0, :width])
+        terms = float(np.nan_to_num(slopes @ trajectory.scales.max(axis=0)).max(initial=0.0))
+        size = max(np.abs(along[np.isfinite(along)]).max(initial=0.0), abs(self.level), 1e-2 * terms) or 1.0
+        if self.where is Where.END and trajectory.chain.scheme.n_states:  # such as a purity, or a kill
+            level = float(
+                np.abs(self.level - self.value(np.where(np.arange(arguments.shape[1]) < width, 0.0, arguments))).max()
+            )
+            own = 10 * max(level, float((slopes * np.abs(arguments[:, :width])).sum(axis=1).max()))
+            if level > 1e-30 * size and own < 1e-2 * size:
+                return own, True
+        return size, False
 
     def points(self, chain: Chain) -> Array:
         first = chain.groups.first
@@ -64,12 +84,8 @@ def gather(equations: Equations, constraints: Ranges, final: Ranges, is_stepped:
 
     for ranges, where in ((constraints, Where.PATH), (final, Where.END)):
         for quantity, sides in equations.catalog.expand(ranges, "the constraints").items():
-            add(
-                quantity.name,
-                structure.reduced(equations.outputs[quantity]),
-                sides,
-                where if quantity.is_timed else Where.END,
-            )
+            for value in ca.vertsplit(structure.reduced(equations.outputs[quantity])):
+                add(quantity.name, value, sides, where if quantity.is_timed else Where.END)
     for relations, low in (
         (structure.relations.inequalities, -np.inf),
         (structure.at_end + structure.among_inputs, 0.0),
@@ -86,12 +102,14 @@ def gather(equations: Equations, constraints: Ranges, final: Ranges, is_stepped:
                     Where.END if structure.looks_ahead(residual) or low == 0 else Where.PATH,
                 )
     for quantity in [*structure.states, *(solved.unknown for solved in structure.solved)]:
-        if np.isfinite(quantity.bounds).any():
+        low, high = quantity.bounds
+        low = -np.inf if quantity.whole and low == 0 else low  # a field ripples about zero where it starts with a jump
+        if np.isfinite([low, high]).any():
             symbol = tracer.symbol(quantity)
             add(
                 f"the bound {quantity}",
                 structure.reduced(symbol),
-                quantity.bounds,
+                (low, high),
                 Where.END if structure.looks_ahead(symbol) else Where.PATH,
                 True,
             )

@@ -8,6 +8,7 @@ The sensitivities that a criterion needs join the unknowns, with their own equat
 exact first and second derivatives of the information too.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -22,12 +23,13 @@ from mechfit.models.collocation import Solution
 from mechfit.models.equations import Equations
 from mechfit.models.mesh import radau
 from mechfit.nlp.chain import Chain, Piece
+from mechfit.nlp.elements import Scheme
 from mechfit.nlp.functions import Array, PointFunction
 from mechfit.nlp.trajectory import Trajectory
 
 ORDER = "the order of the samples and the switches"
 _STRETCH = -1
-"""Stands for the stretch among the columns of the data."""
+"""Stands for the stretch among the columns of the data. Those below it stand for the sensors' positions."""
 
 
 class Opener:
@@ -40,17 +42,42 @@ class Opener:
         self._moves, seeds = ca.SX.sym("s", width, count), ca.SX.sym("w", n_slots, count)
         slots, slopes = (ca.SX.sym(name, 2 * len(columns)) for name in ("v", "c"))
         base = ca.SX.sym("stretch")
-        symbols = [base if column == _STRETCH else old[n_slots + column] for column in columns]
+        self._sensors = {column: ca.SX.sym("position") for column in columns if column < _STRETCH}
+        symbols = [
+            base if column == _STRETCH else self._sensors[column] if column < 0 else old[n_slots + column]
+            for column in columns
+        ]
         self._old = ca.vertcat(ca.SX(0, 1), *symbols)
         self._new = ca.vertcat(
             ca.SX(0, 1),
-            *(s + ca.dot(slopes[2 * k : 2 * k + 2], slots[2 * k : 2 * k + 2]) for k, s in enumerate(symbols)),
+            *(
+                s * (columns[k] >= _STRETCH) + ca.dot(slopes[2 * k : 2 * k + 2], slots[2 * k : 2 * k + 2])
+                for k, s in enumerate(symbols)
+            ),
         )
         self._stretch = base if _STRETCH in columns else ca.SX(1)
         self._along = ca.vertcat(self._moves, seeds)
         self._n_variables = width * (1 + count) + 2 * len(columns)
         self._arguments = ca.vertcat(self.arranged(own, self._moves, n), slots, old, base, slopes, ca.vec(seeds))
         self._compiled: dict[tuple[PointFunction, int], PointFunction] = {}
+        self._probes: dict[tuple[Quantity, int], PointFunction] = {}
+
+    def probe(self, field: Quantity, column: int, is_logarithmic: bool) -> PointFunction:
+        """A field at a sensor. Its position is a free symbol until the function is opened."""
+        if (field, column) not in self._probes:
+            assert self.equations.catalog.space is not None
+            value = self.equations.catalog.space.grid.at(self.equations.value(field), self._sensors[column])
+            self._probes[field, column] = self.equations.function(ca.log(value) if is_logarithmic else value)
+        return self._probes[field, column]
+
+    def scheme(self, size: int) -> Scheme:
+        n, width, copies = self.equations.n_states, self.equations.width, 1 + self.count
+        families = [
+            np.where(own < n, own + k * n, own + self.count * n + k * (width - n))
+            for own in self.equations.families
+            for k in range(copies)
+        ]
+        return radau(size, n * copies, width * copies, tuple(families))
 
     @staticmethod
     def arranged(values: ca.SX, slopes: ca.SX, n: int) -> ca.SX:
@@ -105,10 +132,18 @@ class _Columns:
         self.middle[chain.nodes] = (
             chain.data[chain.nodes[:, 0], :1] + (0.5 - chain.scheme.nodes[0]) * chain.lengths[:, None]
         )
+        self.sensors = np.zeros(len(chain.output_points), int)
+        """The column of each output's position, or 0 if that is fixed."""
         for knob in variables.knobs:
             points = np.flatnonzero(self.schedule.experiment[self.segment] == knob.plan)
             if knob.role is Role.TIMES:
                 self._open_time(knob, points)
+            elif knob.role is Role.SENSORS and knob.rows is not None:
+                for sensor, place in enumerate(knob.places.tolist()):
+                    self._put(_STRETCH - 1 - sensor, points, place)
+                samples = run.many.system.samples
+                own = (samples.experiment == knob.plan) & ~np.isnan(samples.position)
+                self.sensors[own] = _STRETCH - 1 - knob.rows[samples.row[own]]
             elif members := self.equations.catalog.members(knob.name):
                 self._open_value(knob, members[0], points)
 
@@ -179,6 +214,16 @@ class _Columns:
                 self.order.append((ORDER, {place: slope}, knots[a] - knots[a + 1] - slope * theta[place]))
 
 
+def _responses(run: Run, chain: Chain, columns: _Columns, opener: Opener) -> Iterator[Piece]:
+    responses, is_logarithmic = run.one.system.samples.responses, run.view.is_logarithmic and not run.view.goals
+    for (function, points), k, sensors in zip(
+        chain.outputs, run.one.probed, chain.by_output(columns.sensors), strict=True
+    ):
+        for own in np.split(np.arange(len(points)), np.flatnonzero(np.diff(sensors)) + 1):
+            column = int(sensors[own[0]])
+            yield Piece(opener.probe(responses[k], column, is_logarithmic) if column else function, points[own])
+
+
 def open_up(
     run: Run, solution: Solution, variables: Variables, theta: Array, limits: list[Limit], openers: dict[Any, Opener]
 ) -> Opened:
@@ -191,7 +236,7 @@ def open_up(
     opener = openers[key] = openers.get(key) or Opener(equations, opened, count)
 
     data = np.column_stack([chain.data, np.ones(len(chain.data))])
-    for column in opened:
+    for column in (column for column in opened if column >= _STRETCH):
         data[:, column] -= (columns.slopes[column] * theta[columns.places[column]]).sum(axis=1)
     none, seeds = np.zeros((len(data), 0), int), chain.groups.spread(run.seeds)
     slopes = np.hstack([none, *(columns.slopes[column] for column in opened)])
@@ -201,11 +246,15 @@ def open_up(
     )
     unknowns = np.hstack([part.transpose(0, 2, 1).reshape(len(data), -1) for part in (both[:, :n], both[:, n:])])
 
-    outputs = [Piece(opener.opened(f, feature), points) for feature in range(1 + count) for f, points in chain.outputs]
+    outputs = [
+        Piece(opener.opened(f, feature), points)
+        for feature in range(1 + count)
+        for f, points in _responses(run, chain, columns, opener)
+    ]
     edges = (1 + count) * len(old.outputs) + np.cumsum([0, *(len(limit.points(chain)) for limit in limits)])
     outputs += [Piece(opener.opened(limit.value), limit.points(chain)) for limit in limits]
     new = Chain(
-        radau(chain.scheme.size, n * (1 + count), equations.width * (1 + count)),
+        opener.scheme(chain.scheme.size),
         opener.opened(chain.rates, None),
         [Piece(opener.opened(function, None), points) for function, points in chain.starts],
         outputs,

@@ -10,7 +10,7 @@ import pandas as pd
 from mechfit.design.plans import Plan
 from mechfit.design.studio import Found, Studio
 from mechfit.design.views import View
-from mechfit.errors import DataError, ModelError, SolveError, listing
+from mechfit.errors import DataError, MechfitError, listing
 from mechfit.estimation.uncertainty.landscapes import Terrain
 from mechfit.models.checks import moving_jump
 from mechfit.models.simulation import solved, tabulate
@@ -81,7 +81,7 @@ class Heights:
         for k, theta in enumerate(rows):
             try:
                 values[k] = self.read(self.studio, theta)
-            except (SolveError, ModelError):
+            except MechfitError:
                 continue
         return values
 
@@ -136,13 +136,19 @@ def drawn(view: View, plans: Sequence[Plan], responses: list[str] | None, steppe
             switches = [t for steps in plan.conditions.values() if isinstance(steps, pd.Series) for t in steps.index]
             times = np.unique([*np.linspace(plan.t0, plan.times.max(), _DRAWN), *plan.times, *switches])
             times = times[(times >= plan.t0) & (times <= plan.times.max())]
-            plan = replace(plan, times=times[np.append(np.diff(times) > 1e-12 * np.ptp(times), True)], columns={})
+            times = times[np.append(np.diff(times) > 1e-12 * np.ptp(times), True)]
+            if plan.positions:  # a curve for each sensor. At the start itself, a field may have a jump.
+                ((space, own),), times = plan.positions.items(), times[times >= min(plan.times.min(), times[1])]
+                plan = replace(plan, positions={space: np.tile(np.unique(own), len(times))})
+                times = times.repeat(len(np.unique(own)))
+            plan = replace(plan, times=times, columns={})
         dense.append(replace(plan, responses=responses, precision={}, columns={}).experiment(view.catalog))
     posed = pose(view.planned, dense, view.planned.settings, goals=())
     solution = solved(posed, quietly=True)
     table = tabulate(posed, solution, {"": solution.trajectory.outputs})
     chain, samples = solution.trajectory.chain, posed.collocation.system.samples
     rows = np.flatnonzero(samples.response == 0)
+    rows = rows[np.lexsort((samples.row[rows], samples.experiment[rows]))]
     for k, quantity in enumerate(posed.collocation.equations.inputs, 1):
         if quantity.name in stepped and quantity.name not in table:
             table[quantity.name] = chain.data[chain.output_points[rows], k]

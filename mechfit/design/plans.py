@@ -26,11 +26,13 @@ class Plan:
     times: Array | None
     responses: list[str] | None
     conditions: dict[str, Any] = field(default_factory=dict)
-    initial: dict[str, float] = field(default_factory=dict)
+    initial: dict[str, Any] = field(default_factory=dict)
     rows: dict[str, Array] = field(default_factory=dict)
     precision: dict[str, Any] = field(default_factory=dict)
     """`sigma` and `weights`, whose columns are in `columns`."""
     columns: dict[str, Array] = field(default_factory=dict)
+    positions: dict[str, Array] = field(default_factory=dict)
+    """Of each row, under the name of the space coordinate."""
 
     def experiment(self, catalog: Catalog | None = None) -> Experiment:
         """With a `catalog`, without the inputs that its model lacks."""
@@ -39,7 +41,7 @@ class Plan:
             return {name: value for name, value in entries.items() if catalog is None or catalog.members(name)}
 
         rows = known(self.rows)
-        table = rows | self.columns
+        table = rows | self.columns | self.positions
         if not table and self.times is None and self.size > 1:
             table = {"row": np.array([f"#{k}" for k in range(self.size)])}
         return Experiment(
@@ -90,6 +92,8 @@ def as_plan(name: str, experiment: Experiment, catalogs: Sequence[Catalog], meas
                 responses or [q.name for q in sheet.columns] or list(measured) or None,
             )
             _take_precision(plan, experiment, sheet.rows)
+            if catalog.space is not None and not np.isnan(sheet.positions).all():
+                plan.positions = {catalog.space.name: sheet.positions}
         _take_inputs(plan, sheet, is_dynamic(catalogs[k]))
     for header in unread or []:
         warn(
@@ -101,7 +105,7 @@ def as_plan(name: str, experiment: Experiment, catalogs: Sequence[Catalog], meas
 
 
 def _take_inputs(plan: Plan, sheet: Sheet, is_timed: bool) -> None:
-    plan.initial |= {quantity.name: value for quantity, value in sheet.initial.items()}
+    plan.initial |= sheet.initial_by_name()
     for quantity, condition in sheet.conditions.items():
         if is_timed:
             plan.conditions[quantity.name] = sheet.profile(quantity).as_condition()
@@ -111,7 +115,7 @@ def _take_inputs(plan: Plan, sheet: Sheet, is_timed: bool) -> None:
             plan.conditions[quantity.name] = condition
     for quantity, values in sheet.columns.items() if is_timed else ():
         first = values[(sheet.require_times() == sheet.t0) & ~np.isnan(values)]
-        if is_state(quantity) and len(first) and not quantity.fixed:
+        if is_state(quantity) and len(first) and not quantity.fixed and not quantity.nodes:
             plan.initial.setdefault(quantity.name, float(first.mean()))
 
 
@@ -150,7 +154,7 @@ def run_sheet(experiments: Sequence[Experiment], time: str | None, default_t0: f
                 table[f"{name} (ramp)" if steps.is_ramp else name] = steps.after(table[clock].to_numpy())
             else:
                 table[name] = value
-        starts = {f"{name}(0)": value for name, value in experiment.initial.items()}
+        starts: dict[str, Any] = {f"{name}(0)": value for name, value in experiment.initial.items() if isinstance(value, float)}
         starts |= {f"{clock}(0)": experiment.t0} if experiment.t0 not in (None, default_t0) else {}
         table.insert(0, "experiment", experiment.name)
         tables.append(table.assign(**starts))

@@ -5,6 +5,7 @@ again on the new mesh. All starts get a rough solve, and the best distinct ones 
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -44,6 +45,8 @@ class Aim(Protocol):
 
     is_moving: bool
     """Whether `settle` changes it, so that solves are repeated until nothing more is gained."""
+    is_graded: bool
+    """Whether the score may fall by many decades."""
 
     def score(self, runs: Sequence[Run], is_fine: bool = True) -> float:
         """Its value for simulated plans, as the NLP has it."""
@@ -62,6 +65,7 @@ class Aim(Protocol):
 class Found:
     theta: Array
     score: float
+    size: float
     mismatch: float = 0.0
     """Between the NLP and the check, relative to the size of the score."""
     broken: dict[str, float] = field(default_factory=dict)
@@ -86,9 +90,15 @@ class Studio:
         plans = self.variables.realise(theta)
         return [view.run(plans, tolerance or self.settings.tolerance) for view in self.views]
 
+    def _regrid(self, theta: Array) -> bool:
+        changed = [view.regrid(self.variables.realise(theta)) for view in self.views]
+        return any(changed)
+
     def survey(self, starts: Array) -> list[tuple[Array, list[Run]]]:
         """The starts that can be simulated. On the way, the variables that affect nothing are held."""
         found, failure, matters = [], None, self.held.copy()
+        with suppress(SolveError):
+            self._regrid(self.variables.ordered(starts[0], _APART))
         for theta in starts:
             try:
                 theta = self.variables.ordered(theta, _APART)
@@ -119,7 +129,9 @@ class Studio:
         if not any(isinstance(one, Found) for one in rough):
             rough = [self((self._feasible(starts, rough[0]), False))]
         found = self._distinct(rough, 2e-2, _ROUGH)
-        close = [one for one in found if one.score <= found[0].score + 0.02 * self.aim.size(found[0].score)][:_POLISHED]
+        if found:
+            self._regrid(found[0].theta)
+        close = [one for one in found if one.score <= found[0].score + 0.02 * found[0].size][:_POLISHED]
         fine = repeat(self, [(one.theta, True) for one in close], workers, label)
         for one, before in zip(fine, close, strict=True):
             if isinstance(one, Found):
@@ -140,7 +152,7 @@ class Studio:
         kept: list[Found] = []
         for one in sorted((one for one in found if isinstance(one, Found)), key=lambda one: one.score):
             for other in kept:
-                gap = abs(one.score - other.score) / self.aim.size(other.score)
+                gap = abs(one.score - other.score) / other.size
                 if gap <= level / 10 or (
                     gap <= 10 * level and np.all(np.abs(one.theta - other.theta) <= distance * self.variables.scale)
                 ):
@@ -170,6 +182,7 @@ class Studio:
             )
             assembly, opened, places = self._assemble(nudged, runs, pieces, enforced)
             self.aim.pose(assembly, runs, places, is_fine)
+            assembly.objective_scale = self._local_size(nudged, self.aim.score(runs, is_fine), assembly.objective_scale)
             is_warm = is_fine or attempt > 0
             solved = self._run(
                 assembly, {**_COLD, **_WARM, "tol": 1e-10 if is_fine else 1e-6} if is_warm else _COLD, is_warm
@@ -177,7 +190,7 @@ class Studio:
             theta = solved.theta[: len(theta)]
             runs = self.simulate(theta, tolerance / 3)
             score = self.aim.score(runs, is_fine)
-            found = Found(theta, score, abs(score - solved.value) / self.aim.size(score))
+            found = Found(theta, score, self.aim.size(score), abs(score - solved.value) / self.aim.size(score))
             waiting = self._check(found, runs, enforced, 100 * tolerance if is_fine else 1e-2)
             is_sound = (
                 not found.broken
@@ -187,7 +200,13 @@ class Studio:
             is_gain = best is None or score < best.score - 10 * tolerance * self.aim.size(score)
             best = found if is_sound and (is_gain or self.aim.is_moving) else best
             passed = self._passed(theta, opened)
-            if is_sound and (not is_gain or (np.array_equal(passed, theta) and not self.aim.is_moving)):
+            if (
+                self.aim.is_graded
+                and self._local_size(theta, score, found.size) < 1e-2 * assembly.objective_scale
+                and attempt < _ROUNDS - 1
+            ):
+                best = None  # it has fallen so far that IPOPT took a slope for none
+            elif is_sound and (not is_gain or (np.array_equal(passed, theta) and not self.aim.is_moving)):
                 break
             if not np.array_equal(passed, theta):
                 theta, runs = passed, None
@@ -195,9 +214,20 @@ class Studio:
             pieces = min(2 * pieces, 16) if (found.broken or attempt % 3 == 2) and not is_sound else pieces
         if best is None and (found.mismatch > 1e-2 or waiting or max(found.broken.values(), default=0) > 1e-2):
             raise SolveError(
-                "A fine simulation does not confirm the optimum. The model may be unstable or not smooth there."
+                "A fine simulation does not confirm the optimum. The model may be unstable or not smooth there, or "
+                "have several steady states. Bounds on its unknowns choose among those."
             )
         return best or found
+
+    def _local_size(self, theta: Array, score: float, size: float) -> float:
+        """Where a score is far below the size that the starts suggest, how much it varies nearby."""
+        if not self.aim.is_graded or abs(score) > 0.1 * size:
+            return size
+        step, changes = 1e-3 * self.variables.scale * jitter(theta.shape) * ~self.held, []
+        for near in (theta + step, theta - step):
+            with suppress(SolveError, ModelError):
+                changes.append(abs(self.aim.score(self.simulate(self.variables.ordered(near, _APART), _ROUGH)) - score))
+        return min(size, max(abs(score), 1e3 * max(changes, default=size))) or size
 
     def _run(self, assembly: Assembly, options: dict[str, Any], is_warm: bool) -> Solved:
         for own in [options, {**_COLD, "mu_init": 1e-4, "tol": 1e-8, "mu_strategy": "adaptive"}][: 1 + is_warm]:
@@ -246,6 +276,7 @@ class Studio:
 
         for run in runs:
             sizes = {limit.name: size for limit, _, size in run.excesses()}
+            assembly.is_graded |= bool(run.small)
             limits = [limit for limit in run.view.limits if not limit.is_lazy or limit.name in enforced]
             solution = (
                 run.solution if pieces == 1 or run.many.fixed or not len(run.solution.mesh) else run.split(pieces)

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from enum import Enum
 from typing import Any
 
@@ -61,6 +61,7 @@ class Role(Enum):
     STEPS = "steps"
     ROWS = "rows"
     TIMES = "times"
+    SENSORS = "sensors"
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,8 @@ class Knob:
     role: Role
     places: Array
     steps: Steps | None = None
+    rows: Array | None = None
+    """In a plan with positions, rows share times and sensors. This says which of the places each row has."""
 
 
 Linear = tuple[str, dict[int, float], float]
@@ -92,13 +95,25 @@ class Variables:
         self.labels: list[str] = []
         self._rows: list[tuple[float, float, float]] = []
         self.horizons = [plan.t0 if plan.times is None else float(plan.times.max()) for plan in plans]
-        entries = self._entries(vary, catalogs)
+        self.space = catalogs[0].space
+        is_sensor = {
+            label: self.space is not None and str(label).partition("@")[0] == self.space.name for label in vary
+        }
+        entries = self._entries({label: spec for label, spec in vary.items() if not is_sensor[label]}, catalogs)
         for (k, quantity), spec in sorted(entries.items(), key=lambda entry: (entry[0][0], entry[0][1] is not None)):
             self._add(k, quantity, spec)
+        for (k, _), spec in self._entries(
+            {label: spec for label, spec in vary.items() if is_sensor[label]}, catalogs
+        ).items():
+            self._add_sensors(k, spec)
         self.lower, self.upper, start = np.array(self._rows).T
         self.start = self.ordered(start)
         widths, sizes = self.upper - self.lower, np.abs(self.start)
         self.scale = np.where(np.isfinite(widths) & (widths > 0), widths, np.where(sizes > 0, sizes, 1.0))
+        for knob in self.knobs:  # bounds that are far wider than the plan's values say little of the scale
+            if size := sizes[knob.places].max():
+                own = self.scale[knob.places]
+                self.scale[knob.places] = np.clip(50 * size, 1e-4 * own, own)
 
     def _entries(self, vary: Mapping[str, Any], catalogs: Sequence[Catalog]) -> dict[tuple[int, Quantity | None], Any]:
         """By plan and quantity, where None is the time. An entry for one plan, or one member, wins."""
@@ -108,10 +123,9 @@ class Variables:
             if at and which not in names:
                 raise DataError(f"vary names '{label}', but there is no plan '{which}'. {suggestion(which, names)}")
             members: Sequence[Quantity | None] = [None]
-            if self.time_name is None or name not in (self.time_name, catalogs[0].time_set.name):
-                members = next((own for catalog in catalogs if (own := catalog.members(name))), None) or catalogs[
-                    0
-                ].find(name, "vary")
+            axes = [] if self.time_name is None else [self.time_name, catalogs[0].time_set.name]
+            if name not in axes and (self.space is None or name != self.space.name):
+                members = next((c for c in catalogs if c.members(name)), catalogs[0]).find(name, "vary")
             entries.update({(k, q): spec for k, plan in enumerate(names) if which in ("", plan) for q in members})
         return entries
 
@@ -131,11 +145,29 @@ class Variables:
             if (bounds[:, 0] > bounds[:, 1]).any():
                 raise MismatchError(f"The range of '{name}' lies outside its bounds in the model, {quantity.bounds}.")
         role, start = (Role.TIMES, self._times(k, *bounds[0])) if quantity is None else self._start(k, quantity, spec)
+        rows = None
+        if quantity is None and plan.positions:
+            start, rows = np.unique(start, return_inverse=True)
+        self._enter(
+            Knob(k, name, role, np.arange(len(start)), spec if isinstance(spec, Steps) else None, rows), start, bounds
+        )
+
+    def _add_sensors(self, k: int, spec: Any) -> None:
+        assert self.space is not None
+        name, plan = self.space.name, self.plans[k]
+        low, high = np.clip(as_range(f"The range of '{name}'", spec), *self.space.ends)
+        if not plan.positions or np.isnan(plan.positions[name]).any():
+            raise DataError(
+                f"'{name}' is varied, and the plan '{plan.name}' has rows with no position. Give it a column '{name}'."
+            )
+        start, rows = np.unique(plan.positions[name], return_inverse=True)
+        self._enter(Knob(k, name, Role.SENSORS, np.arange(len(start)), None, rows), start, np.array([[low, high]]))
+
+    def _enter(self, knob: Knob, start: Array, bounds: Array) -> None:
+        plan, name, role = self.plans[knob.plan], knob.name, knob.role
         bounds = np.broadcast_to(bounds, (len(start), 2))
         middle = np.where(np.isfinite(bounds).all(axis=1), np.nan_to_num(bounds, posinf=0, neginf=0).mean(axis=1), 1.0)
-        self.knobs.append(
-            Knob(k, name, role, len(self._rows) + np.arange(len(start)), spec if isinstance(spec, Steps) else None)
-        )
+        self.knobs.append(replace(knob, places=len(self._rows) + knob.places))
         self._rows += zip(*bounds.T, np.clip(np.where(np.isnan(start), middle, start), *bounds.T), strict=True)
         stem, suffix = f"{name}(0)" if role is Role.INITIAL else name, f"@{plan.name}" * (len(self.plans) > 1)
         self.labels += [stem + f"[{j}]" * (len(start) > 1) + suffix for j in range(1, len(start) + 1)]
@@ -147,15 +179,18 @@ class Variables:
             raise DataError(
                 f"The range of the time, ({low:g}, {high:g}), must be finite and not before the start, {plan.t0:g}."
             )
-        if (plan.size - 1) * self.spacing > high - low:
-            raise DataError(f"{plan.size} samples, {self.spacing:g} apart, do not fit between {low:g} and {high:g}.")
+        count = len(np.unique(plan.times)) if plan.positions else plan.size
+        if (count - 1) * self.spacing > high - low:
+            raise DataError(f"{count} samples, {self.spacing:g} apart, do not fit between {low:g} and {high:g}.")
         self.horizons[k] = self.horizons[k] if self.is_final else high
         return plan.times
 
     def _start(self, k: int, quantity: Quantity, spec: Any) -> tuple[Role, Array]:
         """The plan's own values, or else the model's, or else NaN."""
         plan, name = self.plans[k], quantity.name
-        if is_state(quantity):
+        if quantity.nodes:
+            raise MismatchError(f"'{name}' is a field over space. To vary it, write it in the model with a Param.")
+        if is_state(quantity) or (self.is_dynamic and name in plan.initial):
             return Role.INITIAL, np.array([plan.initial.get(name, next(iter(quantity.fixed.values()), np.nan))])
         if name in plan.rows:
             return Role.ROWS, plan.rows[name]
@@ -171,12 +206,13 @@ class Variables:
         return [knob for knob in self.knobs if knob.role is Role.TIMES]
 
     def ordered(self, theta: Array, gap: float = 0.0) -> Array:
-        """With each plan's times in order and apart: by the spacing, and by a share `gap` of their range."""
+        """With each plan's times in order and apart: by the spacing, and by a share `gap` of their scale."""
         theta = np.clip(theta, self.lower, self.upper)
         for knob in self.clocks() if self.is_dynamic or self.spacing else []:
             low, high, count = self.lower[knob.places[0]], self.upper[knob.places[0]], len(knob.places)
-            least = max(self.spacing, gap * (high - low) / count) * np.arange(count)
-            first = max(low, self.plans[knob.plan].t0 + gap * (high - low)) if self.is_dynamic else low
+            apart = gap and gap * self.scale[knob.places[0]]
+            least = max(self.spacing, apart / count) * np.arange(count)
+            first = max(low, self.plans[knob.plan].t0 + apart) if self.is_dynamic else low
             theta[knob.places] = (
                 np.maximum.accumulate(np.sort(theta[knob.places]) - least).clip(first, high - least[-1]) + least
             )
@@ -192,8 +228,11 @@ class Variables:
         plans = [copy.copy(plan) for plan in self.plans]
         for knob in self.knobs:
             plan, values = plans[knob.plan], theta[knob.places]
+            values = values if knob.rows is None else values[knob.rows]
             if knob.role is Role.TIMES:
                 plan.times = values
+            elif knob.role is Role.SENSORS:
+                plan.positions = {knob.name: values}
             elif knob.role is Role.INITIAL:
                 plan.initial = {**plan.initial, knob.name: float(values[0])}
             elif knob.role is Role.ROWS:

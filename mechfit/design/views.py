@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mechfit.design.limits import Limit, Ranges, gather
+from mechfit.design.limits import Limit, Ranges, Where, gather
 from mechfit.design.plans import Plan
 from mechfit.errors import DataError, MismatchError, SolveError
 from mechfit.estimation.fit import Fit
@@ -36,6 +36,7 @@ class View:
     ) -> None:
         self.origin: Any = origin if isinstance(origin, Fit) else None
         self.source, self.labels = source, list(labels)
+        self.source = replace(source, settings=self.catalog.adjusted(source.settings))
         self.estimates = pd.Series(source.estimates, dtype=float)
         table = pd.DataFrame(index=[0]) if scenarios is None else scenarios
         self.thetas = (
@@ -58,7 +59,7 @@ class View:
 
     @cached_property
     def catalog(self) -> Catalog:
-        return Catalog(self.source.model, self.source.settings.time)
+        return Catalog(self.source.model, self.source.settings)
 
     def free_up(self, names: Sequence[str]) -> None:
         """What is varied is an input of the plans, whatever else it was."""
@@ -92,7 +93,7 @@ class View:
     def pose(self, plans: Sequence[Plan], tolerance: float) -> Posed:
         experiments = [plan.experiment(self.catalog) for plan in self.completed(plans)]
         goals = [*self.goals, *self.ranges[0], *self.ranges[1]]
-        settings = replace(self.planned.settings, tolerance=tolerance)
+        settings = replace(self.planned.settings, tolerance=tolerance, is_grid_settled=True)
         posed = pose(self.planned, experiments, settings, keeps_estimates=True, goals=goals, like=self._system)
         if self._system is None:
             self._system = system = posed.collocation.system
@@ -100,8 +101,23 @@ class View:
             self.limits = gather(system.equations, *self.ranges, is_stepped)
         return posed
 
+    def regrid(self, plans: Sequence[Plan]) -> bool:
+        """Refine any grid in space for these plans, and say whether it changed."""
+        if self.catalog.space is None:
+            return False
+        experiments = [plan.experiment(self.catalog) for plan in self.completed(plans)]
+        goals, before = [*self.goals, *self.ranges[0], *self.ranges[1]], self.planned.settings
+        grid = pose(
+            self.planned, experiments, before, keeps_estimates=True, goals=goals
+        ).collocation.system.settings.grid
+        if grid != before.grid:
+            self.planned, self._system = replace(self.planned, settings=replace(before, grid=grid)), None
+        return grid != before.grid
+
     def run(self, plans: Sequence[Plan], tolerance: float) -> "Run":
-        is_exacting = self.labels and tolerance < 1e-4  # sensitivities are less accurate than the responses
+        is_exacting = (
+            self.labels and tolerance < 1e-4 and not self.catalog.space
+        )  # sensitivities are less accurate than the responses
         return Run(self, self.pose(plans, max(tolerance / 30, 1e-11) if is_exacting else tolerance))
 
     def run_on(self, experiments: Any) -> "Run":
@@ -126,6 +142,19 @@ class Run:
             )
         self.one, (self.many, self.places) = one, one.repeated(*thetas.shape)
         self.solution: Solution = refine(self.many, solve_at(self.many, thetas.ravel()), 2 if view.labels else 0)
+        sizes = {limit: limit.size(self.solution.trajectory) for limit in view.limits if limit.where is Where.END}
+        self.small = [limit for limit, (_, is_small) in sizes.items() if is_small]
+        """The limits at the end that lie decades below the values on the way. They need a mesh of their own."""
+        for _ in range(7 if self.small and not self.many.fixed else 0):
+            finer = self.split(2)
+            changes = (
+                np.abs(own.at(finer.trajectory) - own.at(self.solution.trajectory)).max()
+                / own.size(finer.trajectory)[0]
+                for own in self.small
+            )
+            if max(changes) <= one.tolerance / 10:
+                break
+            self.solution = finer
 
     def split(self, pieces: Array | int) -> Solution:
         solution, converged = moved_to(self.many, self.solution, self.solution.mesh.split(pieces))
@@ -172,21 +201,9 @@ class Run:
         """Each limit, by how much it is broken between the mesh's points too, and the size of what it limits."""
         if not self.view.limits:
             return []
-        trajectory, found = (self.solution if self.many.fixed else self.split(3)).trajectory, []
-        for limit in self.view.limits:
-            along = limit.value(trajectory.arguments)[:, 0]
-            size = max(np.abs(along[np.isfinite(along)]).max(initial=0.0), abs(limit.level))
-            terms = np.abs(
-                limit.value.jacobian(trajectory.arguments[limit.points(trajectory.chain)])[
-                    :, 0, : trajectory.unknowns.shape[1]
-                ]
-            )
-            size = max(size, float(np.nan_to_num(terms @ trajectory.scales.max(axis=0)).max(initial=0.0)) * 1e-2) or 1.0
-            found.append(
-                (
-                    limit,
-                    float(np.nan_to_num(limit.excess(along[limit.points(trajectory.chain)]), nan=np.inf).max()),
-                    size,
-                )
-            )
-        return found
+        trajectory = (self.solution if self.many.fixed else self.split(3)).trajectory
+        excesses = (limit.excess(limit.at(trajectory)) for limit in self.view.limits)
+        return [
+            (limit, float(np.nan_to_num(own, nan=np.inf).max()), limit.size(trajectory)[0])
+            for limit, own in zip(self.view.limits, excesses, strict=True)
+        ]

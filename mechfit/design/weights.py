@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mechfit.data.experiment import Experiment
-from mechfit.design.assembly import Assembly, affine
+from mechfit.design.assembly import Assembly, Solved, affine
 from mechfit.design.brief import Brief, log_det, std_errors
 from mechfit.design.experiments import Reading
 from mechfit.design.grams import GramAim
@@ -77,7 +77,7 @@ class _Mixture:
     """Gram matrices as weighted sums over the candidates."""
 
     def __init__(self, aim: GramAim, runs: list[Any], owner: Array, total: float) -> None:
-        self.aim, self.total, self.shares = aim, total, []
+        self.aim, self.total, self.shares, self.is_fine = aim, total, [], True
         features = [run.features for run in runs]
         for gram in aim.grams:
             rows, (i, j) = gram.rows(features, runs[0].weights), np.tril_indices(len(gram.columns))
@@ -95,32 +95,36 @@ class _Mixture:
         return self.aim.total(self.aim.scores(self.matrices(weights)))
 
     def optimum(self, start: Array, options: Any) -> Array:
+        """Where the best information is singular, the larger ridge of a rough solve is needed."""
+        for self.is_fine in (True, False):
+            if (solved := self._solved(start, options)).outcome.solved:
+                return solved.theta[: len(start)] / solved.theta[: len(start)].sum()
+        raise SolveError(f"The weights did not converge. IPOPT reports: {solved.outcome.message}")
+
+    def _solved(self, start: Array, options: Any) -> Solved:
         assembly = Assembly()
         places = assembly.variables(start, 1 / np.sqrt(len(start)), 0.0)
         assembly.require(1, [(affine(places, 1.0, -1 / len(places)), 0)], is_equality=True)
         sums = [
             (affine(places.repeat(s.shape[1]), s.ravel()), np.tile(np.arange(s.shape[1]), len(s))) for s in self.shares
         ]
-        self.aim.pose_sums(assembly, self.matrices(start), sums, is_fine=True)
-        solved = assembly.solve(
+        self.aim.pose_sums(assembly, self.matrices(start), sums, self.is_fine)
+        return assembly.solve(
             {
                 "mu_init": 0.1 / len(start),
                 "bound_push": 1e-8,
                 "tol": 1e-12,
-                "acceptable_tol": 1e-8,
+                "acceptable_tol": 1e-8 if self.is_fine else 1e-5,
                 "max_iter": 1000,
                 **options,
             }
         )
-        if not solved.outcome.solved:
-            raise SolveError(f"The weights did not converge. IPOPT reports: {solved.outcome.message}")
-        return solved.theta[places] / solved.theta[places].sum()
 
     def gains(self, weights: Array) -> Array:
         slopes = np.zeros(len(weights))
         for gram, shares, matrix in zip(self.aim.grams, self.shares, self.matrices(weights), strict=True):
             entries = np.append(matrix[np.tril_indices(len(matrix))], gram.weight)
-            slopes -= shares @ self.aim.function(gram, True).jacobian(entries[None])[0, 0]
+            slopes -= shares @ self.aim.function(gram, self.is_fine).jacobian(entries[None])[0, 0]
         return (slopes - weights @ slopes) / self.aim.size(self.score(weights))
 
     def rounded(self, weights: Array, runs: int) -> Array:
@@ -167,6 +171,7 @@ def design_weights(
         plans, tolerance = brief.plans, brief.nominal.source.settings.tolerance
         for view in [*brief.views, brief.nominal]:
             view.free_up([])
+            view.regrid(plans)
         simulated = [view.run(plans, tolerance) for view in brief.views]
         samples = simulated[0].one.system.samples
         owner = samples.experiment if len(plans) > 1 else samples.row
@@ -190,18 +195,24 @@ def design_weights(
         counts = weights if runs is None else mixture.rounded(weights, runs)
         information = brief.information(plans, counts[owner])
         certificate = 1 / (1 + max(float(gains.max()), 0.0))
+        efficiency = aim.efficiency(mixture.score(counts / total), mixture.score(weights))
+        doubts = [f"The weights are certified only {100 * certificate:.1f}% efficient."] * (
+            certificate < 0.99 and brief.criterion != "E"
+        )
+        doubts += [
+            f"Rounded to {runs} runs, the design keeps only {100 * efficiency:.0f}% of its efficiency. Allow more runs."
+        ] * (not efficiency > 0.5)
         result = Allocation(
             table=table if runs is None else table.assign(runs=counts),
             criterion=brief.criterion,
             value=Reading(brief).of(mixture.score(weights)),
             certificate=certificate,
-            efficiency=aim.efficiency(mixture.score(counts / total), mixture.score(weights)),
+            efficiency=efficiency,
             experiments=[] if runs is None else _experiments(plans, counts),
             information=information,
             log_det=log_det(information),
             std_errors=std_errors(information),
-            warnings=(f"The weights are certified only {100 * certificate:.1f}% efficient.",)
-            * (certificate < 0.99 and brief.criterion != "E"),
+            warnings=tuple(doubts),
         )
     result.announce()
     return result
@@ -211,7 +222,8 @@ def _settings(plans: list[Plan]) -> pd.DataFrame:
     """What tells the candidates apart."""
     if len(plans) == 1:
         return pd.DataFrame(
-            {**({} if plans[0].times is None else {"time": plans[0].times}), **plans[0].rows}, range(plans[0].size)
+            {**({} if plans[0].times is None else {"time": plans[0].times}), **plans[0].positions, **plans[0].rows},
+            range(plans[0].size),
         ).rename_axis("row")
     rows = [
         {
@@ -235,6 +247,11 @@ def _experiments(plans: list[Plan], counts: Array) -> list[Experiment]:
             for k in range(count)
         ]
     (plan,) = plans
-    rows, columns = ({name: values.repeat(counts) for name, values in own.items()} for own in (plan.rows, plan.columns))
+    rows, columns, positions = (
+        {name: values.repeat(counts) for name, values in own.items()}
+        for own in (plan.rows, plan.columns, plan.positions)
+    )
     times = None if plan.times is None else plan.times.repeat(counts)
-    return [replace(plan, size=int(counts.sum()), times=times, rows=rows, columns=columns).experiment()]
+    return [
+        replace(plan, size=int(counts.sum()), times=times, rows=rows, columns=columns, positions=positions).experiment()
+    ]

@@ -40,6 +40,8 @@ def smooth_curves(
 
 def _long(table: pd.DataFrame, axis: str, per_line: int | None) -> pd.DataFrame:
     line = 0 if per_line is None else table.groupby("experiment", sort=False).cumcount() // per_line
+    if "space" in table.attrs:
+        line = table[table.attrs["space"]]
     parts = [
         table[["experiment"]].assign(
             response=name, line=line, x=table[axis], value=table[name], std_error=table[f"{name}_se"]
@@ -60,6 +62,9 @@ def _grid(values: Array, low: float, count: int) -> Array:
 def _over_time(answer: Answer, k: int, sheet: Sheet, axis: str | None, count: int) -> Iterator[Experiment]:
     schedule, samples = answer.problem.system.schedule, answer.problem.samples
     switches = schedule.phases.imag[schedule.phases.real == k][: 2 * count]
+    if sheet_positions := np.unique(sheet.positions[~np.isnan(sheet.positions)]).tolist():
+        yield _over_space(answer, k, sheet, sheet_positions)
+        return
     times = np.union1d(_grid(samples.time[samples.experiment == k], sheet.t0, count), switches)
     steps = {quantity.name: sheet.profile(quantity) for quantity in sheet.conditions}
     yield Experiment(
@@ -70,12 +75,37 @@ def _over_time(answer: Answer, k: int, sheet: Sheet, axis: str | None, count: in
     )
 
 
+def _over_space(answer: Answer, k: int, sheet: Sheet, sensors: list[float]) -> Experiment:
+    """A grid over time and space, which holds the sensors' positions if there are few."""
+    system = answer.problem.system
+    space, sampled = system.catalog.space, system.samples.time[system.samples.experiment == k]
+    assert space is not None
+    reach = (
+        (space.ends[0], min(space.ends[1], space.ends[0] + 1.3 * (max(sensors) - space.ends[0])))
+        if max(sensors) > space.ends[0]
+        else space.ends
+    )
+    positions = np.union1d(np.linspace(*reach, 61), sensors if len(sensors) <= 12 else [])
+    times = np.union1d(
+        np.linspace(sheet.t0, sampled.max(), 81)[1:],
+        np.quantile(sampled[sampled > sheet.t0], np.linspace(0.02, 0.9, 5), method="nearest"),
+    )
+    times = times[np.append(True, np.diff(times) > 1e-9 * np.ptp(times)) | np.isin(times, sampled)]
+    grid = pd.MultiIndex.from_product([times, positions], names=[system.catalog.time_name, space.name]).to_frame(
+        index=False
+    )
+    conditions = {quantity.name: sheet.profile(quantity).as_condition() for quantity in sheet.conditions}
+    return Experiment(grid, conditions=conditions, initial=sheet.initial_by_name(), t0=sheet.t0)
+
+
 def _over_input(answer: Answer, k: int, sheet: Sheet, axis: str | None, count: int) -> Iterator[Experiment]:
     system = answer.problem.system
     rows = system.schedule.row[system.schedule.experiment == k]
     table = pd.DataFrame({quantity.name: sheet.by_row(quantity, rows) for quantity in sheet.conditions})
     if system.catalog.time_name is not None:
         table[system.catalog.time_name] = sheet.require_times()[rows]
+    if system.catalog.space is not None:
+        table[system.catalog.space.name] = sheet.positions[rows]
     if axis is None or axis not in table or table[axis].nunique() < 2:
         return
     others = table.drop(columns=axis).assign(**{axis: 0.0}).drop_duplicates()

@@ -12,6 +12,7 @@ from mechfit.estimation.fit import Fit
 from mechfit.estimation.multistart import search_all
 from mechfit.estimation.parameters import Parameters, as_parameters
 from mechfit.estimation.problem import Problem, Question
+from mechfit.estimation.regridding import Regridding
 from mechfit.estimation.solving import ERROR_MODELS, solve
 from mechfit.estimation.statistics import History, as_fit
 from mechfit.models.copying import concrete, private_copy
@@ -80,12 +81,15 @@ def answered(question: Question, starts: int = 1, seed: int = 0, workers: Worker
     """The fit, with its warnings recorded and not yet raised."""
     with np.errstate(all="ignore"):
         problem = Problem(question)
+        grids = None if problem.system.catalog.space is None else Regridding(problem)
+        problem, simulated = grids.first() if grids else (problem, None)
         start, minima, doubts = (
             search_all(problem, starts, seed, workers) if starts > 1 else (problem.layout.start, None, [])
         )
         with Progress("Fitting") as progress:
             history = History(problem, progress)
-            return as_fit(solve(problem, start, history, is_solved=starts > 1), history, minima, doubts)
+            answer = solve(problem, start, history, starts > 1, None if starts > 1 else simulated)
+            return as_fit(grids.settled(answer, history) if grids else answer, history, minima, doubts)
 
 
 def one_of(label: str, choice: Any, choices: Collection[str]) -> str:

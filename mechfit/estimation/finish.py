@@ -13,6 +13,7 @@ from mechfit.nlp.condensed import Point, Task
 from mechfit.nlp.curvature import Curvature
 from mechfit.nlp.fullspace import FullSpace, Scales, unknown_scales
 from mechfit.nlp.functions import Array
+from mechfit.nlp.reduced import solve_reduced
 from mechfit.nlp.trajectory import Trajectory
 
 _TOUCHING = 1e-7
@@ -79,7 +80,11 @@ def run_ipopt(
         > 1e-4 * point.yardstick**2
     ):
         start = program.warm_start(point.gradient)
-    outcome = ipopt.solve(program, start, options, lambda x: observe(program.at(x)))
+    if not point.trajectory.chain.scheme.families:
+        outcome = ipopt.solve(program, start, options, lambda x: observe(program.at(x)))
+    elif not (outcome := ipopt.solve(program, start, {**options, "max_iter": 0})).solved:
+        near = {"mu_init": 1e-9, "bound_push": 1e-9, "bound_frac": 1e-9, **options}
+        outcome = solve_reduced(program, near, lambda x: observe(program.at(x)))
     return (program.snapped(outcome.iterate) if outcome.iterations else point.trajectory), outcome
 
 

@@ -116,6 +116,12 @@ class Fit(Result):
         return None if counts.empty else counts.index[0] if self.mesh.elements else counts.idxmax()
 
     @property
+    def space(self) -> str | None:
+        """The name of the space coordinate, in a fit over both time and space. In `curves` it is the `line`."""
+        is_both = self.mesh.elements and self.mesh.space_elements and self.residuals.iloc[:, 2].notna().any()
+        return self.residuals.columns[2] if is_both else None
+
+    @property
     def curves(self) -> pd.DataFrame:
         """The fitted responses on a fine grid along `axis`, with their standard errors."""
         if self._curves is None:
@@ -152,7 +158,8 @@ class Fit(Result):
         return self._predicted(self.experiments if experiments is None else experiments, settings, False)
 
     def _predicted(self, experiments: Any, settings: Settings | None = None, quietly: bool = True) -> pd.DataFrame:
-        posed = pose(self.as_source(), experiments, settings or self.question.settings)
+        settings = settings or replace(self.question.settings, is_grid_settled=True)
+        posed = pose(self.as_source(), experiments, settings)
         solution = solved(posed, quietly)
         with np.errstate(all="ignore"):
             outputs, jacobian = solution.trajectory.outputs, solution.trajectory.jacobian()[:, : len(self.estimates)]
@@ -269,4 +276,4 @@ class Fit(Result):
             lines.append(f"Active constraints: {', '.join(self.active_constraints)}.")
         if self.units:
             lines.append("Units: " + ", ".join(f"{name} in {unit}" for name, unit in self.units.items()) + ".")
-        return "\n".join([*lines, str(self.mesh)] if self.mesh.elements else lines)
+        return "\n".join([*lines, str(self.mesh)] if self.mesh.elements or self.mesh.space_elements else lines)

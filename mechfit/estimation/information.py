@@ -27,7 +27,7 @@ def with_parameters(
     origin = as_source(source)
     if parameters is None and not origin.estimates:
         raise DataError("Name the parameters with parameters=[...], or pass a Fit.")
-    catalog = Catalog(origin.model, settings.time)
+    catalog = Catalog(origin.model, settings)
     values = {name: value for name, value in settings.values.items() if name in origin.estimates and "@" in name}
     values |= {
         q.name: v

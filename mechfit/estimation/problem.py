@@ -1,5 +1,6 @@
 """An estimation problem: a system, its parameters, and the limits among them."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from mechfit.data.experiment import Experiment
 from mechfit.errors import DataError, MismatchError
 from mechfit.estimation.parameters import Layout, Parameter
+from mechfit.models.adaptation import Adapter
 from mechfit.models.catalog import Catalog
 from mechfit.models.collocation import Collocation
 from mechfit.models.settings import Settings
@@ -35,13 +37,14 @@ class Problem:
 
     def __init__(self, question: Question) -> None:
         self.question, settings = question, question.settings
-        catalog = Catalog(question.model, settings.time)
+        catalog = Catalog(question.model, settings)
         self.parameters = catalog.expand(question.parameters, "parameters")
         values = catalog.expand(settings.values, "values")
-        self.settings = replace(settings, values={q.name: v for q, v in values.items() if q not in self.parameters})
-        """A value of a parameter is only its start, so it is not among these."""
+        settings = replace(settings, values={q.name: v for q, v in values.items() if q not in self.parameters})
         free = {quantity: parameter.log for quantity, parameter in self.parameters.items()}
-        self.system = system = System(catalog, question.experiments, free, self.settings, fitting=True)
+        self.system = system = System(catalog, question.experiments, free, settings, fitting=True)
+        self.settings = system.settings
+        """A value of a parameter is only its start, so it is not among these."""
         self.samples = samples = system.samples
         if not len(samples):
             raise DataError("There are no measurements after the start, and no parameter affects those at it.")
@@ -65,6 +68,30 @@ class Problem:
             )
         self.limit_names: list[str] = []
         self.region = self._region()
+
+    def adapter(self, problems: "dict[Collocation, Problem]") -> Adapter:
+        """For a model with a space coordinate. This problem on each grid is entered in `problems`."""
+
+        def build(settings: Settings) -> Collocation:
+            other = Problem(replace(self.question, settings=replace(self.question.settings, grid=settings.grid)))
+            problems[other.collocation] = other
+            return other.collocation
+
+        problems[self.collocation] = self
+        return Adapter(self.collocation, build)
+
+    def with_data(self, measured: Array, weights: Array, is_dropped: Array) -> "Problem":
+        """The same problem with other numbers for its samples, and without some of them."""
+        other, samples = copy.copy(self), copy.copy(self.samples)
+        samples.measured, samples.weight = measured, weights
+        other.system = copy.copy(self.system)
+        other.system.samples = other.samples = samples = samples.without(is_dropped)
+        other.order, other.weights = (
+            np.lexsort((samples.response, samples.row, samples.experiment)),
+            np.sqrt(samples.weight),
+        )
+        other.collocation = Collocation(other.system, self.layout.slots)
+        return other
 
     def describe(self, sample: int) -> str:
         samples = self.samples

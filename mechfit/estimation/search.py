@@ -60,22 +60,25 @@ class Search:
         self.steps_left = int(self.options.get("max_iter", _MOST_STEPS // 5 if self.is_dynamic else _MOST_STEPS))
         self.data_start = DataStart(problem, task, lambda trajectory: observe("ipopt", trajectory))
 
-    def from_start(self, theta: Array, explore: bool = True) -> Optimum:
+    def from_start(self, theta: Array, explore: bool = True, simulated: Solution | None = None) -> Optimum:
         """The minimum that a start leads to. With `explore`, other ways are tried if the descent ends badly."""
         try:
-            start = self._simulated(theta)
+            start = (
+                Meshed(simulated.mesh, Point(self.task, simulated.trajectory)) if simulated else self._simulated(theta)
+            )
             self._check(start.point)
         except SolveError as failure:
-            if not self.is_dynamic:
+            if not self.is_dynamic or self.collocation.scheme.families:  # data give no start for a field
                 raise
             return self._from_data(theta, None, failure)
         self._refuse_jumps(start)
         self.observe("start", start.point.trajectory)
-        if self.is_dynamic and np.linalg.norm(start.point.residual) > _WILD * self.task.misfit.data_norm:
+        may_use_data = self.is_dynamic and not self.collocation.scheme.families
+        if may_use_data and np.linalg.norm(start.point.residual) > _WILD * self.task.misfit.data_norm:
             return self._from_data(theta, start, None)
         if not explore:
             return self._finished(self._settled(start))
-        return self._from_simulation(theta, start, may_use_data=self.is_dynamic)
+        return self._from_simulation(theta, start, may_use_data)
 
     def _simulated(self, theta: Array, is_probe: bool = False) -> Meshed:
         solution = solve_at(self.collocation, theta, _PROBE_STEPS) if is_probe else solve_at(self.collocation, theta)
@@ -174,7 +177,7 @@ class Search:
             samples.response, weights**2
         )
         spread = np.sum((weights * (self.collocation.measured - means[samples.response])) ** 2)
-        ordered = residual[np.lexsort((samples.time, samples.experiment, samples.response))]
+        ordered = residual[np.lexsort((samples.time, samples.experiment, samples.probe))]
         is_systematic = ordered[1:] @ ordered[:-1] > 0.5 * residual @ residual
         return bool(residual @ residual > (0.05 if is_systematic else 0.7) * spread)
 
@@ -294,12 +297,14 @@ class Search:
         )
 
     def _by_ipopt(self, found: Meshed, is_kinked: bool) -> Meshed:
-        """On a ridge, or at a kink, the gradient never vanishes, so less is asked of it."""
+        """On a ridge, at a kink, or in the rounding of a PDE, the gradient never vanishes, so less is asked of it."""
         has_limits = bool(len(self.task.region.limits))
         tolerances = [1e-9, 1e-6, 1e-3]
         if is_kinked and not has_limits:
             tolerances = [_NEAR_ENOUGH / np.sqrt(len(found.point.residual))]
-        elif not has_limits and self._has_curvature(found.point) and found.point.curvature.flat.size:
+        elif self.collocation.scheme.families or (
+            not has_limits and self._has_curvature(found.point) and found.point.curvature.flat.size
+        ):
             tolerances = tolerances[1:]
         for tolerance in tolerances:
             options = {"max_iter": 300 if has_limits else 30, "tol": tolerance, "acceptable_tol": max(1e-7, tolerance)}

@@ -72,13 +72,19 @@ def determinate(problem: Problem, optimum: Optimum) -> int:
     return free - int(np.linalg.matrix_rank((flat / (np.linalg.norm(flat, axis=0) + 1e-300))[:count], tol=1e-9))
 
 
-def solve(problem: Problem, start: Array, observe: Observer = lambda *_: None, is_solved: bool = False) -> Answer:
+def solve(
+    problem: Problem,
+    start: Array,
+    observe: Observer = lambda *_: None,
+    is_solved: bool = False,
+    simulated: Solution | None = None,
+) -> Answer:
     """Least squares first, which finds the basin. Any other error model goes on from there.
 
-    A start that `is_solved` already is not left for another basin.
+    A start that `is_solved` already is not left for another basin. `simulated` is the solution at the start.
     """
     noise = ERROR_MODELS[problem.question.errors](problem)
-    answer = Answer(problem, noise, Search(problem, noise.pilot(), observe).from_start(start, explore=not is_solved))
+    answer = Answer(problem, noise, Search(problem, noise.pilot(), observe).from_start(start, not is_solved, simulated))
     pilot = answer.optimum
     if type(noise) is Constant and noise.next_scale(pilot.solution.trajectory.outputs, answer.dof) == noise.scale:
         return answer

@@ -10,6 +10,7 @@ import pandas as pd
 from mechfit.errors import listing
 from mechfit.estimation.combinations import describe_flat
 from mechfit.estimation.fit import Fit
+from mechfit.estimation.plateaus import one_sided
 from mechfit.estimation.problem import Problem
 from mechfit.estimation.solving import Answer
 from mechfit.models.checks import doubts_about
@@ -68,12 +69,21 @@ def as_fit(answer: Answer, history: History, minima: pd.DataFrame | None = None,
     root = slopes * noise.covariance_root(curvature, answer.values, dof, exact)[:count]
     relative = curvature.flat[:count] / curvature.sizes[:count, None]
     flat = (slopes * curvature.flat[:count] / (np.linalg.norm(relative, axis=0) + 1e-300))[:, relative.any(axis=0)]
-    on_bound, is_lost = optimum.on_bound[:count], flat.any(axis=1)
+    doubts += describe_flat(labels, values, flat)
+    on_bound = optimum.on_bound[:count]
+    for k, is_above in one_sided(
+        answer, np.where(on_bound | flat.any(axis=1), np.inf, np.linalg.norm(root, axis=1))
+    ).items():
+        flat = np.column_stack([flat, values[k] * (np.arange(count) == k)])
+        doubts.append(
+            f"The data do not determine '{labels[k]}': a far {'larger' if is_above else 'smaller'} value fits them "
+            "as well, as when a process is over before the first sample. profile gives its one limit."
+        )
+    is_lost = flat.any(axis=1)
     covariance = root @ root.T
     covariance[on_bound | is_lost] = covariance[:, on_bound | is_lost] = np.nan
     covariance[is_lost, is_lost] = np.inf
     errors = np.sqrt(np.diag(covariance))
-    doubts += describe_flat(labels, values, flat)
     if dof <= 0 and not noise.is_known:
         doubts.append(
             "There are no more measurements than parameters, so the noise and the standard errors are unknown."
@@ -153,12 +163,14 @@ def _inputs(answer: Answer) -> pd.DataFrame:
     data, columns = chain.data[chain.output_points[problem.order]], {}
     if (time := problem.system.catalog.time_name) is not None:
         columns[time] = problem.samples.time[problem.order]
+    if (space := problem.system.catalog.space) is not None and not np.isnan(problem.samples.position).all():
+        columns[space.name] = np.nan_to_num(problem.samples.position[problem.order], nan=space.ends[0])
     for k, quantity in enumerate(problem.system.equations.inputs, 1):
         columns[quantity.name] = np.where(np.isnan(data[:, k]), quantity.value or 0.0, data[:, k])
     schedule, experiments = problem.system.schedule, problem.samples.experiment[problem.order]
     initial = pd.DataFrame(
         [
-            {f"{q}(0)": schedule.numbers[k, j] for q, j in start.numbers.items()}
+            {f"{q}(0)": schedule.numbers[k, j] for q, j in start.numbers.items() if not q.whole}
             for k, start in enumerate(schedule.starts)
         ]
     )
@@ -174,6 +186,8 @@ def _residuals(answer: Answer) -> pd.DataFrame:
     columns: dict[str, Any] = {"experiment": np.array([sheet.name for sheet in system.sheets])[samples.experiment]}
     if system.catalog.time_name is not None:
         columns[system.catalog.time_name] = samples.time
+    if system.catalog.space is not None:
+        columns[system.catalog.space.name] = samples.position
     predicted = np.exp(outputs) if problem.question.errors == "log" else outputs
     rows = np.concatenate([sheet.rows for sheet in system.sheets])
     offsets = np.cumsum([0, *(len(sheet.rows) for sheet in system.sheets)])
@@ -193,7 +207,7 @@ def _residuals(answer: Answer) -> pd.DataFrame:
     columns["leverage"] = answer.optimum.curvature.leverage()[terms]
     is_local = any(parameter.local for parameter in problem.parameters.values())
     kinds = np.column_stack(
-        [system.schedule.settings()[samples.segment], samples.time, samples.response, samples.experiment * is_local]
+        [system.schedule.settings()[samples.segment], samples.time, samples.probe, samples.experiment * is_local]
     )
     columns["replicate"] = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
     return pd.DataFrame({name: values[problem.order] for name, values in columns.items()})

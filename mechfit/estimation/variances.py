@@ -180,8 +180,8 @@ class Autoregressive(Estimated):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         samples, times = self.samples, sample_times(problem)
-        order = np.lexsort((times, samples.experiment, samples.response))
-        follows = (np.diff(samples.response[order]) == 0) & (np.diff(samples.experiment[order]) == 0)
+        order = np.lexsort((times, samples.experiment, samples.probe))
+        follows = (np.diff(samples.probe[order]) == 0) & (np.diff(samples.experiment[order]) == 0)
         self.later, self.earlier = order[1:][follows], order[:-1][follows]
         self.gaps = times[self.later] - times[self.earlier]
         if len(self.gaps) < 2:

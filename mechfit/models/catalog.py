@@ -9,11 +9,13 @@ from enum import Enum
 from typing import Any, TypeVar
 
 import pyomo.environ as pyo
-from pyomo.dae import ContinuousSet, DerivativeVar, Integral
+from pyomo.dae import DerivativeVar, Integral
 
-from mechfit.errors import MismatchError, ModelError, listing, suggestion
+from mechfit.errors import MismatchError, ModelError, suggestion
 from mechfit.models.copying import concrete, private_copy
-from mechfit.models.paths import Path, Tree, is_timed, key_at, name_of
+from mechfit.models.paths import TIME, Path, Tree, is_timed, key_at, name_of
+from mechfit.models.settings import Settings
+from mechfit.models.space import Space, continuous_sets
 
 T = TypeVar("T")
 
@@ -25,6 +27,7 @@ class Kind(Enum):
     EXPRESSION = "an Expression"
     INTEGRAL = "an Integral"
     CONSTANT = "an immutable Param"
+    FIELD = "a field over space"
 
 
 @dataclass(eq=False)
@@ -42,6 +45,12 @@ class Quantity:
     is_integer: bool = False
     derivative: "Quantity | None" = None
     antiderivative: "Quantity | None" = None
+    nodes: "dict[int, Quantity]" = field(default_factory=dict)
+    """A field's values, by node. Each has the field as its `whole`."""
+    whole: "Quantity | None" = None
+    node: int = 0
+    terms: "list[tuple[float, Quantity]] | None" = None
+    """The weighted sum that stands in its place."""
 
     @property
     def is_timed(self) -> bool:
@@ -67,9 +76,11 @@ class Quantity:
 class Catalog:
     """A private copy of a model, with its time set and its quantities by name."""
 
-    def __init__(self, model: Any, time: Any = None) -> None:
+    def __init__(self, model: Any, settings: Settings) -> None:
         self.model = private_copy(concrete(model))
-        self.time_set = _time_set(self.model, time)
+        self.time_set, axis = continuous_sets(self.model, settings.time)
+        self.space = None if axis is None else Space(self.model, axis, self.time_set, settings.grid)
+        self.fields: dict[Path, Quantity] = {}
         self.tree = Tree(self.model, self.time_set)
         self.times: list[Any] = [] if self.time_set is None else sorted(self.time_set)
         self.time_name: str | None = None if self.time_set is None else self.time_set.local_name
@@ -79,11 +90,48 @@ class Catalog:
         for component, path in members:
             if not component.is_reference():
                 self.by_path[path] = self._describe(component, path)
+        if self.space is not None:
+            self._gather_fields(self.space)
         for component, path in members:
             self._register(component, path)
         for quantity in self.by_path.values():
             if isinstance(quantity.component, DerivativeVar):
                 self._link(quantity)
+        if self.space is not None:
+            self._define_in_space(self.space)
+
+    def adjusted(self, settings: Settings) -> Settings:
+        return settings if self.space is None else settings.on_grid(self.space.grid.boundaries)
+
+    def _gather_fields(self, space: Space) -> None:
+        for path, quantity in self.by_path.items():
+            index, node = space.split(quantity.component, path[-1][1])
+            if node is not None:
+                short = (*path[:-1], (path[-1][0], index))
+                whole = self.fields.setdefault(short, Quantity(name_of(short), short, Kind.FIELD, quantity.component))
+                whole.nodes[node], quantity.whole, quantity.node = quantity, whole, node
+
+    def _define_in_space(self, space: Space) -> None:
+        """A derivative in space, or a value at an end that no equation gives, is a sum over other nodes."""
+        by_member = {
+            (f.component.name, tuple(i for i in f.path[-1][1] if i is not TIME)): f for f in self.fields.values()
+        }
+        for (_, index), whole in by_member.items():
+            if order := space.order(whole.component):
+                state, matrix = by_member[whole.component.get_state_var().name, index], space.grid.derivatives[order]
+                for node, quantity in whole.nodes.items():
+                    row = slice(*matrix.indptr[node : node + 2])
+                    quantity.terms = [
+                        (w, state.nodes[k])
+                        for w, k in zip(matrix.data[row].tolist(), matrix.indices[row].tolist(), strict=True)
+                    ]
+        for member, node in space.loose:
+            nodes, weights = space.grid.extrapolation(-1 if node else 0)
+            quantity = by_member[member].nodes[node]
+            quantity.terms = [
+                (w, by_member[member].nodes[k]) for w, k in zip(weights.tolist(), nodes.tolist(), strict=True)
+            ]
+            quantity.derivative = None
 
     def _describe(self, component: Any, path: Path) -> Quantity:
         quantity = Quantity(name_of(path), path, Kind.EXPRESSION, component)
@@ -113,6 +161,13 @@ class Catalog:
             key = key_at(path[-1][1], self.times[0] if self.times else None)
             target = component._data.get(key)
             quantity = None if target is None else self.by_path.get(self.tree.locate(target)[0])
+        if quantity is not None and quantity.whole is not None:
+            path = quantity.whole.path if not component.is_reference() else path
+            if (
+                quantity.whole.nodes.get(1, quantity).kind not in (Kind.INPUT, Kind.CONSTANT)
+                and not component.is_reference()
+            ):
+                quantity = quantity.whole if quantity is next(iter(quantity.whole.nodes.values())) else None
         if quantity is not None:
             bare = name_of((*path[:-1], (path[-1][0], ())))
             for name in {name_of(path), bare, ".".join(step for step, _ in path)}:
@@ -178,24 +233,3 @@ def _param_value(component: Any, key: Any, data: Any) -> float | None:
         return float(pyo.value(data, exception=False))
     except (TypeError, ValueError):
         return None
-
-
-def _time_set(model: Any, chosen: Any) -> Any:
-    sets = {s.getname(fully_qualified=True, relative_to=model): s for s in model.component_objects(ContinuousSet)}
-    if chosen is not None:
-        name = chosen if isinstance(chosen, str) else getattr(chosen, "name", str(chosen))
-        if name not in sets:
-            raise MismatchError(f"time='{name}' is not a ContinuousSet of the model. {suggestion(name, sets)}")
-        time = sets[name]
-    else:
-        named = [s for local in ("time", "_time", "t") for s in sets.values() if s.local_name == local]
-        if not named and len(sets) > 1:
-            raise ModelError(f"Which of {listing(sets)} is time? Say so with time=.")
-        time = next(iter(named or sets.values()), None)
-    space = [name for name, s in sets.items() if s is not time and "scheme" not in s.get_discretization_info()]
-    if space:
-        raise ModelError(
-            f"The model has a second continuous set, {listing(space)}. mechfit meshes only time, "
-            "so discretise the others with pyomo.dae first."
-        )
-    return time

@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from mechfit.errors import ModelError
+from mechfit.models.catalog import Quantity
 from mechfit.models.collocation import Collocation, Solution
 from mechfit.models.structure import column
 from mechfit.nlp.functions import Array
@@ -36,7 +37,9 @@ class _Checks:
         self.chain = chain = solution.trajectory.chain
         self.points = chain.nodes[:, -1] if self.equations.n_states else chain.groups.first
         """The ends of the elements, where collocation is most accurate."""
-        self.slack = max(100 * collocation.tolerance, 1e-4) if self.equations.n_states else 1e-9
+        self.slack = (
+            max(100 * collocation.tolerance, 1e-4) if self.equations.n_states or self.equations.families else 1e-9
+        )
 
     def _evaluate(self, expressions: list[ca.SX], points: Array) -> Array:
         function = self.equations.function(column(map(self.structure.reduced, expressions)))
@@ -56,12 +59,17 @@ class _Checks:
         unknowns = [*self.structure.states, *(solved.unknown for solved in self.structure.solved)]
         bounded = [quantity for quantity in unknowns if np.isfinite(quantity.bounds).any()]
         symbols = [self.equations.tracer.symbol(quantity) for quantity in bounded]
+        found: dict[Quantity, list[Array]] = {}
         for quantity, values in zip(bounded, self._evaluate(symbols, self.points), strict=True):
+            found.setdefault(quantity.whole or quantity, []).append(values)
+        for whole, rows in found.items():
+            quantity, values = whole.nodes.get(1, whole), np.concatenate(rows)
             low, high = quantity.bounds
             excess = np.maximum(low - values, values - high) - 1e-14
             if (k := self._beyond(excess, values)) is not None:
                 yield (
-                    f"'{quantity}' is {values[k]:.4g} {self._where(self.points[k])}, outside its bounds "
+                    f"'{quantity.whole or quantity}' is {values[k]:.4g} "
+                    f"{self._where(self.points[k % len(self.points)])}, outside its bounds "
                     f"({low:g}, {high:g}). Bounds on what the model computes are checked, and not enforced."
                 )
 

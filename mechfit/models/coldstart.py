@@ -71,7 +71,7 @@ def solve_starts(collocation: Collocation, theta: Array) -> Started:
 
 def _guesses(collocation: Collocation) -> Array:
     equations, schedule = collocation.equations, collocation.schedule
-    quantities = [quantity for quantity, _ in equations.structure.x] + equations.structure.z
+    quantities = equations.unknowns
     guess = np.tile(
         np.array([q.value if q.value in q.bounds else guess_for(q) for q in quantities], float),
         (len(schedule.sheets), 1),

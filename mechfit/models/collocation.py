@@ -62,17 +62,30 @@ class Collocation:
         self.system, self.equations, self.schedule = system, system.equations, system.schedule
         self.slots = slots[self.schedule.experiment]
         self.measured = np.log(system.samples.measured) if logarithms else system.samples.measured
-        self._responses = [self.equations.response(quantity, logarithms) for quantity in system.samples.responses]
-        self.tolerance = system.settings.tolerance
+        samples, first = system.samples, np.unique(system.samples.probe, return_index=True)[1]
+        self.probed = samples.response[first]
+        """The response behind each piece of the outputs."""
+        positions = [None if np.isnan(position) else position for position in samples.position[first].tolist()]
+        self._responses = [
+            self.equations.response(samples.responses[k], logarithms, at)
+            for k, at in zip(self.probed.tolist(), positions, strict=True)
+        ]
+        self.tolerance = system.settings.tolerance / (1 if system.catalog.space is None else 2)
+        """For time. Space has the other half."""
+        self.grid_error = 0.0
         self.coarsest = Mesh.between(self.schedule.knots)
         self.fixed: Mesh | None = None
         """The mesh that the call or the model insists on."""
         points, time_set = POINTS, system.catalog.time_set
         if system.settings.mesh is not None and self.equations.n_states:
             self.fixed = self._mesh_of(system.settings.mesh)
-        elif self.equations.n_states and "scheme" in (declared := time_set.get_discretization_info()):
+        elif (
+            self.equations.n_states
+            and time_set is not None
+            and "scheme" in (declared := time_set.get_discretization_info())
+        ):
             points, self.fixed = declared.get("ncp", 1), self._mesh_of(self._extended(time_set.get_finite_elements()))
-        self.scheme = radau(points, self.equations.n_states, self.equations.width)
+        self.scheme = radau(points, self.equations.n_states, self.equations.width, self.equations.families)
         self.start_data = self.schedule.start_data()
 
     def repeated(self, count: int, n_theta: int) -> tuple["Collocation", Array]:
@@ -122,7 +135,7 @@ class Collocation:
 
         passed = np.searchsorted(keys(mesh.segment, mesh.right), keys(samples.segment, samples.time), "right")
         points = samples.segment + passed * size
-        outputs = [Piece(function, points[samples.response == k]) for k, function in enumerate(self._responses)]
+        outputs = list(map(Piece, self._responses, np.split(points, np.flatnonzero(np.diff(samples.probe)) + 1)))
         starts = [Piece(function, first[segments]) for function, segments in schedule.start_pieces]
         equations = self.equations
         return Chain(

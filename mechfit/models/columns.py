@@ -16,6 +16,7 @@ _TIME_NAMES = ("t", "time")
 
 class Role(Enum):
     TIME = "time"
+    SPACE = "space"
     START = "start"
     VALUE = "value"
     INITIAL = "initial"
@@ -80,6 +81,8 @@ class Headers:
         catalog = self.catalog
         if catalog.time_set is not None and name in (catalog.time_name, catalog.time_set.name):
             return Meaning(Role.TIME)
+        if catalog.space is not None and name == catalog.space.name:
+            return Meaning(Role.SPACE)
         if catalog.time_set is not None and initial_of(name) == catalog.time_name:
             return Meaning(Role.START)
         if members := catalog.members(name):

@@ -1,11 +1,13 @@
 """A model's equations as functions of one point's arguments: its unknowns, its slots and its data."""
 
 from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import casadi as ca
 import numpy as np
+from pyomo.dae import DerivativeVar
 
 from mechfit.errors import MismatchError, ModelError, listing
 from mechfit.models.catalog import Kind, Quantity
@@ -20,7 +22,8 @@ from mechfit.nlp.poles import Poles
 
 def is_state(quantity: Quantity) -> bool:
     """Whether naming this quantity means its initial value."""
-    return quantity.kind is Kind.VARIABLE and quantity.derivative is not None
+    inner = quantity.nodes.get(1, quantity)
+    return inner.kind is Kind.VARIABLE and inner.derivative is not None
 
 
 class Equations:
@@ -72,19 +75,31 @@ class Equations:
         self._named = column(tracer.symbol(*key) for key in constant)
         self._slotted = column(self.free_values[quantity] for quantity, _ in constant)
         initial = {quantity: value for quantity, value in self.free_values.items() if is_state(quantity)}
+        for whole in [quantity for quantity in initial if quantity.nodes]:  # its initial value is uniform
+            initial |= dict.fromkeys((q for q in whole.nodes.values() if q in structure.states), initial.pop(whole))
         if misnamed := [quantity for quantity in initial if quantity not in structure.states]:
             raise MismatchError(f"{listing(misnamed)} has no balance, so it has no initial value to estimate.")
         self.starts = Starts(structure, self.outputs, self.numbers, initial, column([self._named, self.slots]))
         self.rates = self.function(structure.rates)
         self._starts: dict[Any, tuple[Start, PointFunction]] = {}
-        self._responses: dict[tuple[Quantity, bool], PointFunction] = {}
+        self._responses: dict[Any, PointFunction] = {}
+        self._values: dict[Quantity, ca.SX] = {}
         self._pointwise = list(tracer.pointwise)
 
     def _with_everything(
         self, outputs: dict[Quantity, ca.SX], candidates: Collection[Quantity]
     ) -> tuple[Structure, dict[Quantity, ca.SX]]:
         tracer, structure, found = self.tracer, self.structure, {}
-        for quantity in self.catalog.by_path.values():
+        for whole in self.catalog.fields.values():
+            inner = whole.nodes.get(1)
+            if (
+                inner
+                and not isinstance(whole.component, DerivativeVar)
+                and (inner.kind is Kind.EXPRESSION or structure.determines(inner))
+            ):
+                with suppress(ModelError):
+                    found[whole] = trace_expression(tracer, whole)
+        for quantity in (q for q in self.catalog.by_path.values() if q.whole is None):
             if quantity.kind is Kind.VARIABLE and structure.determines(quantity):
                 if quantity.antiderivative is None or quantity.derivative:
                     found[quantity] = tracer.symbol(quantity)
@@ -127,11 +142,37 @@ class Equations:
             self._starts[pattern] = built, self.function(built.residual)
         return self._starts[pattern]
 
-    def response(self, quantity: Quantity, logarithm: bool = False) -> PointFunction:
-        if (quantity, logarithm) not in self._responses:
-            value = self.structure.reduced(self.outputs[quantity])
-            self._responses[quantity, logarithm] = self.function(ca.log(value) if logarithm else value)
-        return self._responses[quantity, logarithm]
+    def value(self, quantity: Quantity) -> ca.SX:
+        """A response in terms of the unknowns. For a field, it has an entry for each node."""
+        if quantity not in self._values:
+            self._values[quantity] = self.structure.reduced(self.outputs[quantity])
+        return self._values[quantity]
+
+    def response(self, quantity: Quantity, logarithm: bool = False, position: float | None = None) -> PointFunction:
+        key = quantity, logarithm, position
+        if key not in self._responses:
+            value = self.value(quantity)
+            if position is not None and self.catalog.space is not None:
+                value = self.catalog.space.grid.at(value, position)
+            self._responses[key] = self.function(ca.log(value) if logarithm else value)
+        return self._responses[key]
+
+    @property
+    def unknowns(self) -> list[Quantity]:
+        return [*(quantity for quantity, _ in self.structure.x), *self.structure.z]
+
+    @cached_property
+    def fields(self) -> dict[Quantity, PointFunction]:
+        """The values by node of each field that is among the unknowns."""
+        wholes = dict.fromkeys(quantity.whole for quantity in self.unknowns if quantity.whole)
+        nodal = {whole: trace_expression(self.tracer, whole) for whole in wholes}
+        return {whole: self.function(self.structure.reduced(own)) for whole, own in nodal.items() if self.is_known(own)}
+
+    @cached_property
+    def families(self) -> tuple[Array, ...]:
+        """The places among the unknowns of each field's values."""
+        wholes = [quantity.whole for quantity in self.unknowns]
+        return tuple(np.flatnonzero([own is whole for own in wholes]) for whole in dict.fromkeys(wholes) if whole)
 
     def is_known(self, expression: ca.SX) -> bool:
         """Whether the system determines all that an expression of the model uses."""

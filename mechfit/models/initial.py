@@ -63,7 +63,7 @@ class Starts:
 
     def _value(self, quantity: Quantity) -> ca.SX:
         value = self.outputs[quantity] if quantity in self.outputs else self.structure.tracer.symbol(quantity)
-        return self.structure.reduced(value, at_start=True)
+        return self.structure.reduced(value[1:-1] if quantity.kind is Kind.FIELD else value, at_start=True)
 
     def _unknowns_in(self, expression: ca.SX) -> list[int]:
         return [k for s in ca.symvar(expression) if (k := self._position.get(s.element_hash())) is not None]
@@ -89,30 +89,36 @@ class Starts:
                 built_in.append(_Condition(quantity.name, tracer.symbol(quantity, when) - self._value(quantity)))
             elif quantity.kind is Kind.INTEGRAL:
                 built_in.append(_Condition(quantity.name, tracer.symbol(quantity)))
-        for quantity in [*structure.states, *(solved.unknown for solved in structure.solved)]:
+        for quantity in [
+            *structure.states,
+            *(solved.unknown for solved in structure.solved if not solved.unknown.whole),
+        ]:
             for value in quantity.fixed.values():
                 if value == value:  # a Var can be fixed with no value
                     condition = _Condition(f"{quantity}(0) = {value:g}", self._value(quantity) - value)
                     (firm if quantity in structure.states else optional).append(condition)
+        states = set(structure.states)
         for relation in [*structure.starts, *structure.relations.first]:
             used = [quantity for quantity, _ in structure.unknowns_in(relation.residual)]
             if all(map(structure.determines, used)):
                 condition = _Condition(relation.name, structure.reduced(relation.residual, at_start=True))
-                (firm if used and set(used) <= set(structure.states) else optional).append(condition)
+                is_on_states = set(used) <= states
+                if is_on_states or not any(quantity.whole for quantity in used):  # a boundary condition rules its end
+                    (firm if used and is_on_states else optional).append(condition)
         firm.sort(key=lambda condition: len(self._states_behind(condition)))
         partners = match({k: self._states_behind(condition) for k, condition in enumerate(firm)})
         if extra := [condition for k, condition in enumerate(firm) if k not in partners]:
-            states = {k for condition in extra for k in self._states_behind(condition)}
-            clashing = [c.name for c in firm if states.intersection(self._states_behind(c))]
+            crowded = {k for condition in extra for k in self._states_behind(condition)}
+            clashing = [c.name for c in firm if crowded.intersection(self._states_behind(c))]
             raise ModelError(
                 f"The model is over-determined at the start: {listing(clashing)} are more conditions than "
-                f"{listing(structure.x[k][0] for k in states)} can meet. Remove one."
+                f"{listing(structure.x[k][0] for k in crowded)} can meet. Remove one."
             )
         return built_in, firm, optional
 
     def declared_value(self, state: Quantity) -> float | None:
         """The initial value that the model gives as a plain number."""
-        symbol = self.structure.tracer.symbol(state)
+        symbol = self.structure.tracer.symbol(state.nodes.get(1, state))
         for condition in self._firm:
             slope = ca.densify(ca.jacobian(condition.residual, symbol))
             offset = ca.substitute(condition.residual, symbol, ca.SX(0))
@@ -134,7 +140,9 @@ class Starts:
         ranked += from_experiment(measured, True)
         partners = match({k: self._states_behind(condition) for k, condition in enumerate(ranked)})
         if len(partners) < n:
-            lacking = [quantity for k, (quantity, _) in enumerate(structure.x) if k not in partners.values()]
+            lacking = [
+                quantity.whole or quantity for k, (quantity, _) in enumerate(structure.x) if k not in partners.values()
+            ]
             raise MismatchError(
                 f"There is no initial value for {listing(lacking)} in {label}. Give one with "
                 f"initial={{'{lacking[0]}': ...}}, fix it in the model, or name it as a parameter to estimate it."

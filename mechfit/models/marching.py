@@ -11,6 +11,7 @@ from mechfit.models.coldstart import Started, solve_starts
 from mechfit.models.collocation import MOST_ELEMENTS, Collocation, Path, Solution
 from mechfit.models.mesh import POINTS, Mesh, radau
 from mechfit.models.schedule import keys
+from mechfit.nlp.banded import BandedElements, Bands
 from mechfit.nlp.functions import Array
 from mechfit.nlp.newton import Groups, Linearised, linearise_blocks, newton
 from mechfit.nlp.trajectory import solve_chain
@@ -62,7 +63,7 @@ def _at_once(collocation: Collocation, theta: Array, started: Started) -> Soluti
 class _March:
     def __init__(self, collocation: Collocation, theta: Array, started: Started, stops: Array) -> None:
         self.equations, self.schedule = equations, schedule = collocation.equations, collocation.schedule
-        self.scheme = radau(POINTS, equations.n_states, equations.width)
+        self.scheme = radau(POINTS, equations.n_states, equations.width, equations.families)
         self.slot_values, self.start = theta[collocation.slots], started.start
         self.stops = np.union1d(stops, keys(schedule.segments, schedule.end))
         self.horizon = schedule.end - schedule.t0
@@ -95,7 +96,9 @@ class _March:
         right = np.where(count <= 1, stop, left + (stop - left) / count)
         points, noise, converged = self._solve(some, left, right, before)
 
-        size = np.maximum(np.abs(points).max(axis=1), np.abs(before))
+        size = Groups(np.ones(len(some), int), self.scheme.families).max(
+            np.maximum(np.abs(points).max(axis=1), np.abs(before))
+        )
         # A state that leaves zero like a high power of t looks rough at any step length.
         is_new = (self.peak[some] == 0) & converged[:, None]
         self.floor[some] = np.where(is_new, np.maximum(self.floor[some], 1e-2 * size), self.floor[some])
@@ -120,7 +123,7 @@ class _March:
 
     def _solve(self, some: Array, left: Array, right: Array, before: Array) -> tuple[Array, Array, Array]:
         scheme, rates, lengths = self.scheme, self.equations.rates, right - left
-        shape, groups = (len(some), POINTS, scheme.width), Groups(np.full(len(some), POINTS))
+        shape, groups = (len(some), POINTS, scheme.width), Groups(np.full(len(some), POINTS), scheme.families)
         data = self.schedule.element_data(some, left, right, scheme.nodes)
         known = np.hstack([groups.spread(self.slot_values[some]), data])
         latest: list[Linearised] = []
@@ -130,6 +133,9 @@ class _March:
             return scheme.residual(before, v.reshape(shape), values, lengths).reshape(v.shape)
 
         def linearise(v: Array) -> Linearised:
+            if (bands := Bands.of(scheme, rates)) is not None:
+                latest[:] = [BandedElements(bands, np.hstack([v, known]), lengths).linearised()]
+                return latest[0]
             jacobians = rates.jacobian(np.hstack([v, known])).reshape(*shape, -1)
             latest[:] = [linearise_blocks(scheme.matrix(jacobians, lengths), v)]
             return latest[0]
@@ -151,8 +157,7 @@ class _March:
         return points.reshape(shape), np.nan_to_num(groups.max(latest[0].noise)), converged
 
     def _failure(self, segment: int, is_endless: bool) -> SolveError:
-        structure, values = self.equations.structure, self.values[segment]
-        names = [quantity for quantity, _ in structure.x] + structure.z
+        names, values = self.equations.unknowns, self.values[segment]
         largest = int(np.abs(values).argmax())
         cause = "an equation has no solution beyond that time, or the solution grows without bound"
         if is_endless:

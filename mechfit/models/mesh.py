@@ -20,8 +20,8 @@ def _radau(points: int) -> tuple[Array, Array]:
     return np.array(nodes[1:]), np.array(calc_adot(nodes, 1), float).T[1:, 1:]
 
 
-def radau(points: int, n_states: int, width: int) -> Scheme:
-    return Scheme(*_radau(points), n_states, width)
+def radau(points: int, n_states: int, width: int, families: tuple[Array, ...] = ()) -> Scheme:
+    return Scheme(*_radau(points), n_states, width, families)
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,7 +22,7 @@ from mechfit.data.experiment import finite_number
 from mechfit.errors import ModelError, suggestion
 from mechfit.models.kinetics import arrhenius, parse_reaction
 
-__all__ = ["batch", "fed_batch", "plug_flow", "stirred_tank"]
+__all__ = ["batch", "dispersed_tube", "fed_batch", "plug_flow", "stirred_tank"]
 
 Law: TypeAlias = Callable[[Any], Any]
 Reactions: TypeAlias = str | Iterable[str | tuple[str, Law]] | Mapping[str, Law | None]
@@ -43,8 +43,8 @@ class _Now:
                 f"{suggestion(name, known)}"
             )
         if isinstance(component, ContinuousSet):
-            return self._index[0]
-        return component[self._index] if component.is_indexed() else component
+            return self._index[-1 if name == "z" else 0]
+        return component[self._index[: component.dim()]] if component.is_indexed() else component
 
     __getitem__ = __getattr__
 
@@ -52,7 +52,14 @@ class _Now:
 class _Builder:
     """`axis` names the continuous set, if there is one."""
 
-    def __init__(self, reactions: Reactions, axis: str | None, constants: Numbers, reference: float | None) -> None:
+    def __init__(
+        self,
+        reactions: Reactions,
+        axis: str | None,
+        constants: Numbers,
+        reference: float | None,
+        length: float | None = None,
+    ) -> None:
         entries = (
             [reactions]
             if isinstance(reactions, str)
@@ -71,6 +78,9 @@ class _Builder:
         self.model, self.reference = pyo.ConcreteModel(), reference
         self.values = {name: finite_number(f"constants['{name}']", value) for name, value in (constants or {}).items()}
         self.sets = [] if axis is None else [self.add(axis, ContinuousSet(bounds=(0, 1)))]
+        self.sets += (
+            [] if length is None else [self.add("z", ContinuousSet(bounds=(0, finite_number("length", length))))]
+        )
         for j, (reaction, law) in enumerate(zip(self.reactions, self.laws, strict=True), 1):
             for suffix in [] if law else [f"{j}", f"{j}r"][: 1 + reaction.is_reversible]:
                 self.add(f"k{suffix}", pyo.Var(bounds=(0, None))).fix(self.values.pop(f"k{suffix}", 1.0))
@@ -92,7 +102,11 @@ class _Builder:
         self.add(
             name,
             pyo.Param(
-                *self.sets, mutable=True, within=pyo.Reals, units=units, **({} if value is None else {"default": value})
+                *self.sets[:1],
+                mutable=True,
+                within=pyo.Reals,
+                units=units,
+                **({} if value is None else {"default": value}),
             ),
         )
 
@@ -127,7 +141,7 @@ class _Builder:
             return (_Now(m, index)[f"d{name}"] if is_dynamic else 0) == transport(_Now(m, index), name, production)
 
         for name in self.species if is_dynamic else []:
-            self.add(f"d{name}", DerivativeVar(self.model.component(name)))
+            self.add(f"d{name}", DerivativeVar(self.model.component(name), wrt=self.sets[0]))
         self.add("r", pyo.Expression(range(1, len(reactions) + 1), *self.sets, rule=rate))
         self.add("balance", pyo.Constraint(self.species, *self.sets, rule=balance))
         states = [state.local_name for state in self.model.component_objects(pyo.Var) if hasattr(state, "_derivative")]
@@ -136,7 +150,9 @@ class _Builder:
                 raise ModelError(
                     f"initial names '{name}', which is no state of the reactor. {suggestion(name, states)}"
                 )
-            self.model.component(name)[0].fix(finite_number(f"initial['{name}']", value))
+            self.model.component(name)[(0, slice(None))[: len(self.sets)]].fix(
+                finite_number(f"initial['{name}']", value)
+            )
         return self.model
 
 
@@ -185,3 +201,38 @@ def plug_flow(
     builder = _Builder(reactions, "z", constants, reference)
     builder.input("u", 1.0)
     return builder.finish(lambda c, name, production: production / c.u, initial)
+
+
+def dispersed_tube(
+    reactions: Reactions,
+    length: float = 1.0,
+    *,
+    constants: Numbers = None,
+    reference: float | None = None,
+    initial: Numbers = None,
+) -> Any:
+    """∂C/∂t = D ∂²C/∂z² − v ∂C/∂z + Σ νr, with Danckwerts' conditions at both ends.
+
+    The inputs are `D` and `v`, 1 by default, and the feeds `A_in`, …, of which a product's is 0 by default.
+    """
+    builder = _Builder(reactions, "t", constants, reference, length)
+    t, z = builder.sets
+    for name in ("D", "v"):
+        builder.add(name, pyo.Var(bounds=(0, None))).fix(builder.values.pop(name, 1.0))
+    for name in builder.species:
+        builder.input(f"{name}_in", 0.0 if name in builder.products else None)
+        builder.add(f"d{name}dz", DerivativeVar(builder.model.component(name), wrt=z))
+        builder.add(f"d2{name}dz2", DerivativeVar(builder.model.component(name), wrt=(z, z)))
+
+    def inlet(m: Any, name: str, time: Any) -> Any:
+        c = _Now(m, (time, 0))
+        return c.v * (c[name] - c[f"{name}_in"]) == c.D * c[f"d{name}dz"]
+
+    builder.add("inlet", pyo.Constraint(builder.species, t, rule=inlet))
+    builder.add(
+        "outlet",
+        pyo.Constraint(builder.species, t, rule=lambda m, name, time: _Now(m, (time, length))[f"d{name}dz"] == 0),
+    )
+    return builder.finish(
+        lambda c, name, production: c.D * c[f"d2{name}dz2"] - c.v * c[f"d{name}dz"] + production, initial
+    )

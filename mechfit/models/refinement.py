@@ -33,11 +33,18 @@ class MeshReport:
     error: float
     tolerance: float
     controlled: bool
+    space_elements: int = 0
 
     def __str__(self) -> str:
-        if not self.elements:
+        sizes = [f"{self.elements} elements of {self.points} Radau point{'s' * (self.points > 1)}"] * bool(
+            self.elements
+        )
+        if not (
+            size := " and ".join(
+                sizes + [f"{self.space_elements} spectral elements in space"] * bool(self.space_elements)
+            )
+        ):
             return "The model needs no mesh."
-        size = f"{self.elements} elements of {self.points} Radau point{'s' * (self.points > 1)}"
         if self.controlled:
             return f"Mesh: {size}; discretisation error {self.error:.1e} (tolerance {self.tolerance:g})."
         return f"Mesh: {size}, as given. Its error was not controlled, and is about {self.error:.1e}."
@@ -46,7 +53,7 @@ class MeshReport:
         if self.controlled and not self.error <= self.tolerance:
             return [
                 f"The mesh reached an error of {self.error:.1e}, short of the tolerance {self.tolerance:g}. "
-                "The model may not be smooth, or may magnify rounding errors."
+                "The model may not be smooth, may need more elements than the limit, or may magnify rounding errors."
             ]
         if not self.controlled and not self.error <= max(self.tolerance, 1e-3):
             return [
@@ -57,8 +64,11 @@ class MeshReport:
 
 
 def report(collocation: Collocation, solution: Solution) -> MeshReport:
-    size, tolerance = collocation.scheme.size, collocation.tolerance
-    return MeshReport(len(solution.mesh), size, solution.error, tolerance, collocation.fixed is None)
+    settings, space = collocation.system.settings, collocation.system.catalog.space
+    error, count = solution.error + collocation.grid_error, 0 if space is None else len(space.grid.lengths)
+    return MeshReport(
+        len(solution.mesh), collocation.scheme.size, error, settings.tolerance, collocation.fixed is None, count
+    )
 
 
 def relative_errors(collocation: Collocation, coarse: Array, fine: Solution) -> Array:
@@ -71,11 +81,19 @@ def relative_errors(collocation: Collocation, coarse: Array, fine: Solution) -> 
         np.fmax(np.abs(outputs), np.abs(collocation.measured)),
         np.fmin(rounding, 1e-9 * _terms(fine)) / collocation.tolerance,
     )
+    for family in chain.scheme.families:  # a sensor may see next to nothing of its field
+        field = np.abs(trajectory.unknowns[chain.output_points][:, family]).max(axis=1)
+        sizes = np.fmax(
+            sizes, 1e-3 * field * np.abs(trajectory.gradients[:, family].sum(axis=1)) * ~np.isnan(samples.position)
+        )
     scales = np.zeros((len(samples.responses), len(chain.counts)))
-    for scale, (function, _) in zip(scales, chain.outputs, strict=True):
+    for response in np.unique(collocation.probed):
+        scale, function = scales[response], chain.outputs[int(np.argmax(collocation.probed == response))].function
         along = np.abs(function(trajectory.arguments[chain.nodes[:, -1]])[:, 0])
         np.maximum.at(scale, chain.segment_of_element, 1e-8 * np.where(np.isfinite(along), along, 0.0))
     np.maximum.at(scales, (samples.response, samples.segment), np.where(np.isfinite(sizes), sizes, 0.0))
+    if not chain.scheme.n_states:  # each row is a segment of its own
+        scales[:] = scales.max(axis=1, keepdims=True)
     errors = 2 * (coarse - outputs) / (scales[samples.response, samples.segment] + 1e-300)
     is_undefined = ~np.isfinite(coarse) & ~np.isfinite(outputs)
     return np.where(is_undefined, 0.0, np.where(np.isfinite(errors), errors, 1.0))

@@ -80,6 +80,8 @@ def trace_constraints(tracer: Tracer) -> Relations:
 def trace_expression(tracer: Tracer, quantity: Quantity) -> ca.SX:
     """The value of any quantity."""
     name, path, tree = quantity.name, quantity.path, tracer.tree
+    if quantity.kind is Kind.FIELD:
+        return ca.vertcat(*(trace_expression(tracer, quantity.nodes[node]) for node in sorted(quantity.nodes)))
     if quantity.kind is not Kind.EXPRESSION:
         return tracer.value(quantity, When.END if quantity.kind is Kind.INTEGRAL else When.NOW)
     if not quantity.is_timed:

@@ -11,17 +11,18 @@ from mechfit.models.equations import Equations
 from mechfit.models.sheet import Sheet
 from mechfit.nlp.functions import Array
 
-_FIELDS = ("response", "experiment", "row", "segment", "time", "measured", "sigma", "weight")
+_FIELDS = ("response", "experiment", "row", "segment", "time", "position", "measured", "sigma", "weight")
 
 
 class Samples:
-    """Parallel arrays, sorted by response. `sigma` is NaN where it is not known."""
+    """Parallel arrays, sorted by response and position. `sigma` is NaN where it is not known."""
 
     response: Array
     experiment: Array
     row: Array
     segment: Array
     time: Array
+    position: Array
     measured: Array
     sigma: Array
     weight: Array
@@ -40,6 +41,7 @@ class Samples:
                 _check_measured(sheet, chosen)
             elif not responses:
                 raise MismatchError("The model has nothing to report: no free variable and no Expression.")
+            chosen = _placed(sheet, chosen, fitting, is_asked=bool(sheet.responses or sheet.columns))
             used = np.unique(np.concatenate(list(chosen.values())))
             if equations.n_states and (early := used[times[used] < sheet.t0]).size:
                 raise DataError(
@@ -55,6 +57,7 @@ class Samples:
                         rows,
                         k * ones if equations.n_states else n_segments + np.searchsorted(used, rows),
                         times[rows],
+                        sheet.positions[rows] if quantity.nodes else np.nan * ones,
                         measured[quantity][rows] if quantity in measured else np.nan * ones,
                         sigma[quantity][rows] if quantity in sigma else np.nan * ones,
                         weight[quantity][rows] if quantity in weight else 1.0 * ones,
@@ -63,15 +66,21 @@ class Samples:
             n_segments += len(used)
         self.responses = list(index)
         arrays = [np.concatenate(field) for field in zip(*parts, strict=True)]
-        order = np.argsort(arrays[0], kind="stable")
+        order = np.lexsort((np.nan_to_num(arrays[5]), arrays[0]))
         self.__dict__.update((name, array[order]) for name, array in zip(_FIELDS, arrays, strict=True))
 
     def __len__(self) -> int:
         return len(self.response)
 
+    @property
+    def probe(self) -> Array:
+        """A number for each response at each position."""
+        changes = (np.diff(self.response) != 0) | (np.diff(np.nan_to_num(self.position)) != 0)
+        return np.append(0, np.cumsum(changes))[: len(self)]
+
     def repeated(self, count: int, n_segments: int) -> tuple["Samples", Array]:
         """These samples for so many copies of the segments, and where each copy's own samples lie."""
-        order = np.argsort(np.tile(self.response, count), kind="stable")
+        order = np.argsort(np.tile(self.probe, count), kind="stable")
         many = copy.copy(self)
         many.__dict__.update((name, np.tile(getattr(self, name), count)[order]) for name in _FIELDS)
         many.segment += order // len(self) * n_segments
@@ -81,6 +90,24 @@ class Samples:
         kept = copy.copy(self)
         kept.__dict__.update((name, getattr(self, name)[~dropped]) for name in _FIELDS)
         return kept
+
+
+def _placed(sheet: Sheet, chosen: dict[Quantity, Array], fitting: bool, is_asked: bool) -> dict[Quantity, Array]:
+    """A field is sampled only in rows that have a position."""
+    placed = {q: rows[~np.isnan(sheet.positions[rows])] if q.nodes else rows for q, rows in chosen.items()}
+    for quantity, rows in placed.items():
+        is_lost = (
+            len(rows) < len(chosen[quantity])
+            if fitting
+            else not len(rows) and (is_asked or not any(map(len, placed.values())))
+        )
+        if is_lost:
+            row = np.setdiff1d(chosen[quantity], rows)[0]
+            raise DataError(
+                f"'{quantity}' is a field, and there is no position in {sheet.place(row)}. Give a column named after "
+                "its space set."
+            )
+    return {quantity: rows for quantity, rows in placed.items() if len(rows) or not quantity.nodes}
 
 
 def _check_measured(sheet: Sheet, chosen: dict[Quantity, Array]) -> None:

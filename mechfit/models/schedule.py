@@ -177,7 +177,11 @@ class Schedule:
         if not self.equations.n_states or not (first := sheet.require_times() == sheet.t0).any():
             return {}
         columns = {q: values[first & ~np.isnan(values)] for q, values in sheet.columns.items()}
-        return {q: float(values.mean()) for q, values in columns.items() if len(values) and q in self.equations.outputs}
+        return {
+            q: float(values.mean())
+            for q, values in columns.items()
+            if len(values) and q in self.equations.outputs and not q.nodes
+        }
 
     def _lay_out_starts(self, samples: Samples) -> None:
         equations = self.equations
@@ -190,8 +194,12 @@ class Schedule:
         """The start of each experiment."""
         self.idle = np.zeros(len(samples), bool)
         """The samples at a start that no parameter can affect."""
+        states = set(equations.structure.states)
         for k, sheet in enumerate(self.sheets):
-            stated, measured = sheet.initial if equations.n_states else {}, self.measured_at_start(sheet)
+            stated = {
+                q: value for q, value in sheet.initial.items() if equations.n_states and (not q.whole or q in states)
+            }
+            measured = self.measured_at_start(sheet)
             pattern = tuple(stated), tuple(measured), tuple(sampled[k])
             start, function = equations.start(pattern, sheet.label)
             self.starts.append(start)

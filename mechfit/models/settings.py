@@ -14,6 +14,7 @@ Values: TypeAlias = Mapping[str, float] | pd.Series
 MeshOption = int | Iterable[float]
 
 _TIGHTEST = 1e-12
+_IN_SPACE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,15 @@ class Settings:
     tolerance: float = 1e-6
     mesh: int | tuple[float, ...] | None = None
     solver_options: Mapping[str, Any] = field(default_factory=dict)
+    is_tolerance_given: bool = False
+    grid: tuple[float, ...] | None = None
+    """The boundaries of the elements in space. They are refined further, unless they are settled."""
+    is_grid_settled: bool = False
+
+    def on_grid(self, boundaries: Iterable[float]) -> "Settings":
+        """These settings for a model with a space coordinate, whose default tolerance is looser."""
+        tolerance = self.tolerance if self.is_tolerance_given else _IN_SPACE
+        return replace(self, grid=tuple(map(float, boundaries)), tolerance=tolerance, is_tolerance_given=True)
 
     def updated(
         self,
@@ -45,7 +55,7 @@ class Settings:
             changes["tolerance"] = finite_number("tolerance", tolerance)
             if not _TIGHTEST <= tolerance < 1:
                 raise DataError(f"tolerance must be at least {_TIGHTEST:g} and below 1, and is {tolerance:g}.")
-            changes["mesh"] = None
+            changes |= {"mesh": None, "is_tolerance_given": True}
         if mesh is not None:
             changes["mesh"] = _mesh(mesh)
         if solver_options is not None:

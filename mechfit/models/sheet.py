@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mechfit.data.experiment import Experiment, ramp
+from mechfit.data.experiment import Experiment, along, ramp
 from mechfit.data.headers import split_unit
 from mechfit.data.origin import place
 from mechfit.data.stamps import is_stamp
@@ -58,9 +58,10 @@ class Sheet:
         self.name, self.experiment, self._headers, self._catalog = name, experiment, headers, headers.catalog
         table = self._table = experiment.data
         self._attrs: Mapping[str, Any] = {} if table is None else table.attrs
-        self._cells = _cells(table)
+        self._cells = _without_empty_twins(_cells(table))
         self.rows: Array = np.arange(len(table) if table is not None else len(experiment.times or [0]))
         self.times: Array | None = None
+        self.positions: Array = np.full(len(self.rows), np.nan)
         self.t0 = float(self._catalog.times[0]) if self._catalog.times else 0.0
         self.columns: dict[Quantity, Array] = {}
         self.initial: dict[Quantity, float] = {}
@@ -98,24 +99,56 @@ class Sheet:
         numbers = {header: self._numbers(header) for header in self._meanings}
         if numbers and self.experiment.times is None:
             self.rows = np.flatnonzero(~np.isnan(list(numbers.values())).all(axis=0))
+            self.positions = self.positions[self.rows]
             if not len(self.rows):
                 raise DataError(f"The columns of {self.label} are empty: it has no measurements and no times.")
         for header, meaning in self._meanings.items():
-            values = self._converted(header, numbers[header][self.rows], meaning.quantity, is_label=True)
+            values = numbers[header][self.rows]
+            if meaning.role is not Role.SPACE:
+                values = self._converted(header, values, meaning.quantity, is_label=True)
             if split_unit(header)[1] == "ramp":
                 self._ramps.add(meaning.quantity)
-            if meaning.role is Role.START:
+            if meaning.role is Role.SPACE:
+                self.positions = self._within(values)
+            elif meaning.role is Role.START:
                 self.t0 = self.t0 if np.isnan(values).all() else self._single(header, values)
             elif meaning.quantity is None:
                 self.times = values
             elif meaning.role is Role.VALUE:
                 self.columns[meaning.quantity] = values
             elif not np.isnan(values).all():
-                self.initial[meaning.quantity] = self._single(header, values)
+                self.initial |= self._spread(meaning.quantity, self._single(header, values))
         if self.experiment.times is not None:
             self._take_times(np.array(self.experiment.times))
         if self.times is not None and np.isnan(self.times).any():
             raise DataError(f"There is no time in {self.place(int(np.isnan(self.times).argmax()))}.")
+
+    def _within(self, positions: Array) -> Array:
+        space = self._catalog.space
+        assert space is not None
+        low, high = space.ends
+        if (outside := np.abs(positions - (low + high) / 2) > (high - low) * (0.5 + 1e-12)).any():
+            row = int(outside.argmax())
+            raise DataError(
+                f"{space.name} = {positions[row]:g} in {self.place(row)} is outside the domain, ({low:g}, {high:g})."
+            )
+        return np.clip(positions, low, high)
+
+    def _spread(self, quantity: Quantity, value: Any) -> dict[Quantity, float]:
+        """An initial value, which for a field may be a function of position."""
+        space = self._catalog.space
+        if space is None or not quantity.nodes:
+            if not isinstance(value, float):
+                raise DataError(f"The initial value of '{quantity}' must be a number: it is no field over space.")
+            return {quantity: value}
+        values = along(value, space.grid.nodes, f"The initial value of '{quantity}'")
+        return {own: float(values[node]) for node, own in quantity.nodes.items()}
+
+    def initial_by_name(self) -> dict[str, Any]:
+        """The initial values, with each field's as the experiment gave it."""
+        given = self._catalog.expand(self.experiment.initial, "initial")
+        named = {(quantity.whole or quantity).name: value for quantity, value in self.initial.items()}
+        return named | {q.name: own for q, own in given.items() if q.name in named and not isinstance(own, float | str)}
 
     def _take_times(self, times: Array) -> None:
         clock = None if self._catalog.time_set is not None else self._headers.clock
@@ -134,8 +167,8 @@ class Sheet:
         if experiment.t0 is not None:
             self.t0 = self._number(experiment.t0, None)
         for quantity, value in catalog.expand(experiment.initial, "initial").items():
-            number = self._number(value, quantity)
-            if self.initial.setdefault(quantity, number) != number:
+            numbers = self._spread(quantity, self._number(value, quantity))
+            if any(self.initial.setdefault(own, number) != number for own, number in numbers.items()):
                 raise DataError(f"'{quantity}' has two initial values in {self.label}: a column and `initial`.")
         for quantity, value in catalog.expand(experiment.conditions, "conditions").items():
             condition: Any = value
@@ -191,7 +224,7 @@ class Sheet:
             self._conversions[quantity] = change
         return values if change == (1, 0) else factor * values + offset
 
-    def _number(self, value: float | str, quantity: Quantity | None) -> float:
+    def _number(self, value: Any, quantity: Quantity | None) -> Any:
         if not isinstance(value, str):
             return value
         values = self._converted(value, self._numbers(value)[self.rows], quantity)
@@ -302,6 +335,13 @@ def _cells(table: pd.DataFrame | None) -> dict[str, Array]:
     bare = pd.DataFrame(table, copy=False)  # pandas would copy the attrs for every column
     bare.attrs = {}
     return {header: column.to_numpy() for header, column in bare.items()}
+
+
+def _without_empty_twins(cells: dict[str, Array]) -> dict[str, Array]:
+    """A run sheet has both `u` and `u (ramp)` where its experiments differ in that."""
+    pairs = [(header, ramped) for header in cells if (ramped := f"{header} (ramp)") in cells]
+    empty = {header for pair in pairs for header in pair if pd.isna(cells[header]).all()}
+    return {header: own for header, own in cells.items() if header not in empty}
 
 
 def _is_numeric(cells: Array) -> bool:

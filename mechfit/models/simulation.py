@@ -89,6 +89,8 @@ def tabulate(posed: Posed, solution: Solution | None, columns: Mapping[str, Arra
     table: dict[str, Any] = {"experiment": np.repeat([sheet.name for sheet in sheets], lengths)}
     if system.catalog.time_name is not None:
         table[system.catalog.time_name] = np.concatenate([sheet.require_times() for sheet in sheets])
+    if system.catalog.space is not None and any(not np.isnan(sheet.positions).all() for sheet in sheets):
+        table[system.catalog.space.name] = np.concatenate([sheet.positions for sheet in sheets])
     if not system.equations.n_states:
         for k, quantity in enumerate(system.equations.inputs):
             inputs = posed.collocation.start_data[:, 1 + k]
@@ -106,5 +108,7 @@ def tabulate(posed: Posed, solution: Solution | None, columns: Mapping[str, Arra
     if solution is not None:
         frame.attrs["mesh"] = asdict(report(posed.collocation, solution))
     frame.attrs["responses"] = [quantity.name for quantity in samples.responses]
+    if system.catalog.space is not None and system.catalog.space.name in frame and system.catalog.time_name:
+        frame.attrs["space"] = system.catalog.space.name
     frame.attrs["units"] = system.units
     return frame

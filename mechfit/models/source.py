@@ -8,6 +8,7 @@ import numpy as np
 
 from mechfit.data.experiment import Experiment, as_experiments
 from mechfit.errors import MismatchError
+from mechfit.models.adaptation import Adapter
 from mechfit.models.catalog import Catalog, Quantity
 from mechfit.models.collocation import Collocation
 from mechfit.models.copying import concrete, private_copy
@@ -67,6 +68,11 @@ class Posed:
     theta: Array
     varied: Mapping[str, int]
 
+    def thetas(self, cases: Array) -> Array:
+        thetas = np.tile(self.theta, (len(cases), 1))
+        thetas[:, list(self.varied.values())] = cases
+        return thetas
+
 
 def pose(
     source: Source,
@@ -76,14 +82,52 @@ def pose(
     keeps_estimates: bool = False,
     goals: Iterable[str] | None = None,
     like: System | None = None,
+    cases: Array | None = None,
 ) -> Posed:
     """What is `varied` overrides everything, and its places in θ are left for the caller to fill.
 
     What a new experiment says of a parameter replaces its estimate there, unless the two are equal
-    and this `keeps_estimates`. `goals` and `like` are those of `System`.
+    and this `keeps_estimates`. `goals` and `like` are those of `System`. A grid in space is chosen for
+    the `cases`, which are rows of values for what is varied.
     """
+    if like is not None:
+        return _pose(
+            source,
+            experiments,
+            replace(like.settings, values=settings.values, tolerance=settings.tolerance),
+            varied,
+            keeps_estimates,
+            goals,
+            like,
+        )
+    experiments = list(as_experiments(experiments).values())
+
+    def on(own: Settings) -> Posed:
+        return _pose(source, experiments, own, varied, keeps_estimates, goals, None)
+
+    posed = on(settings)
+    if posed.collocation.system.catalog.space is None or settings.is_grid_settled:
+        return posed
+    adapter = Adapter(posed.collocation, lambda own: on(replace(own, values=settings.values)).collocation)
+    with np.errstate(all="ignore"):
+        if cases is None:
+            adapter.adapt(posed.theta)
+        else:
+            adapter.adapt_to_all(posed.thetas(cases))
+    return replace(posed, collocation=adapter.collocation)
+
+
+def _pose(
+    source: Source,
+    experiments: Any,
+    settings: Settings,
+    varied: Iterable[str],
+    keeps_estimates: bool,
+    goals: Iterable[str] | None,
+    like: System | None,
+) -> Posed:
     named, fitted = source.named(experiments)
-    catalog = like.catalog if like else Catalog(source.model, settings.time)
+    catalog = like.catalog if like else Catalog(source.model, settings)
     local = {label: value for label, value in settings.values.items() if "@" in label and label in source.estimates}
     shared = {name: value for name, value in settings.values.items() if name not in local}
     overridden = catalog.expand(shared, "values")
@@ -96,7 +140,7 @@ def pose(
 
     theta, position = list(source.estimates.values()), {label: k for k, label in enumerate(source.estimates)}
     places = {quantity.name: len(theta) + k for k, quantity in enumerate(opened)}
-    theta += [overridden.get(q, source.estimates.get(q.name, np.nan)) for q in opened]
+    theta += [overridden.get(q, source.estimates.get(q.name, np.nan if q.value is None else q.value)) for q in opened]
     slots = np.zeros((len(named), len(free)), int)
     for row, name in enumerate(named):
         for k, quantity in enumerate(free):

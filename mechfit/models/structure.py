@@ -120,7 +120,7 @@ class Structure:
             whens = {when for _, when in self.unknowns_in(relation.residual)}
             if When.START in whens and When.END not in whens:
                 self.starts.append(relation)
-            else:
+            elif whens or not any(q.whole for q in self.tracer.used_by.get(relation.name, ())):
                 (self._equations if whens else self.among_inputs).append(relation)
 
     def _trace_integrals(self, expressions: list[ca.SX]) -> dict[Quantity, ca.SX]:
@@ -137,7 +137,9 @@ class Structure:
                 if when is When.NOW and (row < n_timed or not quantity.is_timed):
                     rows.append(row)
         at_start = {q for relation in self.starts for q, _ in self.unknowns_in(relation.residual)}
-        formulas = [e for q, e in outputs.items() if q.kind is Kind.EXPRESSION] + [*self._integrands.values()]
+        formulas = [e for q, e in outputs.items() if q.kind in (Kind.EXPRESSION, Kind.FIELD)] + [
+            *self._integrands.values()
+        ]
         used = {*holds, *at_start, *(q for e in formulas for q, _ in self.unknowns_in(e))}
         unbalanced = [q for q in self.tracer.catalog.by_path.values() if q.derivative and not q.antiderivative]
         for quantity in self.tracer.catalog.by_path.values():

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -22,12 +23,8 @@ class Sweep:
     """A source and its experiments, with some names left open."""
 
     def __init__(self, source: Source, experiments: Any, settings: Settings, names: list[str]) -> None:
-        self.arguments = (
-            source,
-            experiments if not isinstance(experiments, Iterable) else list(experiments),
-            settings,
-            names,
-        )
+        runs = list(experiments) if isinstance(experiments, Iterable) else experiments
+        self.arguments = source, runs, replace(settings, is_grid_settled=True), names
         if several := [name for name in names if len(self.posed.collocation.system.catalog.members(name)) > 1]:
             raise DataError(f"{listing(several)} has several members. Name each one that is to vary.")
         self.posed.collocation.system.warn()
@@ -40,12 +37,19 @@ class Sweep:
         return pose(*self.arguments)
 
     def __call__(self, values: Array) -> Array:
-        thetas = np.tile(self.posed.theta, (len(values), 1))
-        thetas[:, list(self.posed.varied.values())] = values
-        return outputs_at(self.posed.collocation, thetas)
+        return outputs_at(self.posed.collocation, self.posed.thetas(values))
 
     def run(self, values: Array, workers: Workers) -> Array:
         """The outputs for each row of values."""
+        if self.posed.collocation.system.catalog.space is not None:
+            source, experiments, settings, names = self.arguments
+            self.posed = pose(source, experiments, replace(settings, is_grid_settled=False), names, cases=values)
+            self.arguments = (
+                source,
+                experiments,
+                replace(settings, grid=self.posed.collocation.system.settings.grid),
+                names,
+            )
         collocation = self.posed.collocation
         size = batch_size(collocation, 2 * len(collocation.coarsest))
         outputs = np.vstack(

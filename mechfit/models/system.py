@@ -40,7 +40,7 @@ class System:
         goals: Iterable[Quantity] | None = None,
         like: "System | None" = None,
     ) -> None:
-        self.catalog, self.free, self.settings, self.fitting = catalog, free, settings, fitting
+        self.catalog, self.free, self.settings, self.fitting = catalog, free, catalog.adjusted(settings), fitting
         headers = Headers(catalog)
         self.sheets = [Sheet(name, experiment, headers) for name, experiment in experiments.items()]
         self.doubts: list[str] = []
@@ -49,7 +49,10 @@ class System:
         """What each experiment itself says of the parameters."""
         self._note_unmatched()
         values = catalog.expand(settings.values, "values")
-        for quantity in [*values, *free]:
+        values = {
+            own: value for q, value in values.items() for own in ([n for n in q.nodes.values() if is_state(n)] or [q])
+        }
+        for quantity in [*values, *(q for q in free if not is_state(q))]:
             _check_settable(quantity)
         for sheet in self.sheets:
             self._sort_out(sheet, values)
@@ -99,7 +102,9 @@ class System:
             if is_set or quantity.kind in (Kind.INPUT, Kind.CONSTANT):
                 sheet.conditions[quantity] = sheet.columns.pop(quantity)
         for quantity in list(sheet.initial):
-            if quantity.kind in (Kind.INPUT, Kind.CONSTANT):
+            if quantity.whole and not is_state(quantity) and quantity.whole.nodes[1].derivative:
+                del sheet.initial[quantity]  # a boundary condition rules that end
+            elif quantity.kind in (Kind.INPUT, Kind.CONSTANT):
                 raise MismatchError(
                     f"'{quantity}' is {quantity.kind.value}, so it has no initial value in {sheet.label}. "
                     "Give it in `conditions`."
@@ -118,7 +123,10 @@ class System:
             sheet.conditions.pop(quantity, None)
             if is_state(quantity):
                 sheet.initial[quantity] = value
-        stated = {quantity: sheet.initial.pop(quantity) for quantity in self.free if quantity in sheet.initial}
+        stated = {}
+        for quantity in self.free:
+            if own := [sheet.initial.pop(q) for q in quantity.nodes.values() or [quantity] if q in sheet.initial]:
+                stated[quantity] = own[len(own) // 2]
         for quantity in self.free.keys() & sheet.conditions.keys():
             if len(levels := np.unique(_levels(sheet.conditions.pop(quantity)))) > 1:
                 raise MismatchError(f"'{quantity}' is a parameter, and also an input that varies in {sheet.label}.")
@@ -140,7 +148,11 @@ class System:
         named = {quantity for sheet in sheets for quantity in sheet.responses or []}
         columns = dict.fromkeys(quantity for sheet in sheets for quantity in sheet.columns)
         plain = [q for q in columns if q.kind is Kind.VARIABLE and not (q.derivative or q.antiderivative)]
-        wanted = [q for sheet in sheets for q in [*(sheet.responses or sheet.columns), *sheet.initial]]
+        wanted = [
+            q
+            for sheet in sheets
+            for q in [*(sheet.responses or sheet.columns), *(own for own in sheet.initial if not own.whole)]
+        ]
         candidates = [quantity for quantity in plain if quantity not in named]
         is_plan = any(not sheet.responses and set(sheet.columns) <= set(candidates) for sheet in sheets)
         tracer = Tracer(self.catalog, constants, given, self._span())
@@ -188,5 +200,7 @@ def _check_settable(quantity: Quantity) -> None:
             f"'{quantity}' is a Param that is not mutable, so Pyomo has already put its number into the "
             "equations. Declare it with mutable=True."
         )
+    if quantity.kind is Kind.FIELD:
+        raise MismatchError(f"'{quantity}' is a field over space. To vary it, write it in the model with a Param.")
     if quantity.kind in (Kind.EXPRESSION, Kind.INTEGRAL):
         raise MismatchError(f"'{quantity}' is {quantity.kind.value}, which the model computes. It cannot be set.")

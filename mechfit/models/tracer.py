@@ -11,7 +11,7 @@ from typing import Any
 import casadi as ca
 import pyomo.environ as pyo
 from pyomo.core.base.param import ParamData
-from pyomo.dae import Integral
+from pyomo.dae import DerivativeVar, Integral
 
 from mechfit.errors import MechfitError, MismatchError, ModelError
 from mechfit.models.catalog import Catalog, Kind, Quantity
@@ -73,7 +73,10 @@ class Tracer:
         self.programs: dict[str, Program] = {}
         """The program of each rule that is the same at all times."""
         self.used: set[Quantity] = set()
+        self.used_by: dict[str | None, set[Quantity]] = defaultdict(set)
         self._keys: dict[int, Key] = {}
+        self._held: dict[int, tuple[ca.SX, list[Key]]] = {}
+        self._sums: dict[Key, ca.SX] = {}
         self._instants: dict[tuple[float, float], Instant] = {}
         self._defaults: dict[Quantity, ca.SX] = {}
         self._initialisers: dict[int, Any] = {}
@@ -122,11 +125,15 @@ class Tracer:
         return self._keys.get(symbol.element_hash())
 
     def keys_in(self, expression: ca.SX) -> list[Key]:
-        return [key for symbol in ca.symvar(expression) if (key := self.key_of(symbol))]
+        if id(expression) not in self._held:
+            self._held[id(expression)] = expression, [key for s in ca.symvar(expression) if (key := self.key_of(s))]
+        return self._held[id(expression)][1]
 
     def value(self, quantity: Quantity, when: When = When.NOW) -> ca.SX:
         """A symbol, or what the model says where the call leaves an input alone."""
         self.used.add(quantity)
+        if quantity.terms is not None:
+            return self._sum(quantity, when)
         if quantity in self.given:
             symbol = self.symbol(quantity, When.NOW if when is When.END else when)
             if self.given[quantity]:
@@ -135,6 +142,25 @@ class Tracer:
         if quantity.kind in (Kind.INPUT, Kind.CONSTANT) or quantity in self.constants:
             return self._default(quantity, when)
         return self.symbol(quantity, when)
+
+    def _sum(self, quantity: Quantity, when: When) -> ca.SX:
+        """All the nodes of a derivative in space come from one product, which is far faster."""
+        if (quantity, when) not in self._sums:
+            assert quantity.whole is not None
+            own = (
+                [q for q in quantity.whole.nodes.values() if q.terms]
+                if isinstance(quantity.component, DerivativeVar) and when is When.NOW
+                else [quantity]
+            )
+            places = {other: k for k, other in enumerate(dict.fromkeys(o for q in own for _, o in q.terms or ()))}
+            rows, columns, weights = zip(
+                *((row, places[o], w) for row, q in enumerate(own) for w, o in q.terms or ()), strict=True
+            )
+            sums = ca.DM.triplet(rows, columns, ca.DM(weights)) @ ca.vertcat(
+                *(self.value(other, when) for other in places)
+            )
+            self._sums.update(zip(((q, when) for q in own), ca.vertsplit(sums), strict=True))
+        return self._sums[quantity, when]
 
     def _default(self, quantity: Quantity, when: When) -> ca.SX:
         if quantity in self.constants:
@@ -232,6 +258,7 @@ class Tracer:
         def leaf(key: Any) -> tuple[ca.SX, bool]:
             if key == "time":
                 return self.time, False
+            self.used_by[name].add(key[0])
             is_free = key[0].kind is Kind.VARIABLE and key[0] not in self.given
             return self.value(*key), self._is_dynamic and is_free and key[0].is_timed
 

@@ -49,7 +49,7 @@ class Chain:
 
     @cached_property
     def groups(self) -> Groups:
-        return Groups(1 + self.counts * self.scheme.size)
+        return Groups(1 + self.counts * self.scheme.size, self.scheme.families)
 
     @cached_property
     def segment_of_point(self) -> Array:
@@ -84,6 +84,11 @@ class Chain:
     @cached_property
     def point_slots(self) -> Array:
         return self.slots if self.slots_by_point else self.groups.spread(self.slots)
+
+    @cached_property
+    def equations_use_slots(self) -> bool:
+        functions = [self.rates, *(piece.function for piece in self.starts)]
+        return any((function.jacobian_entries.columns >= self.scheme.width).any() for function in functions)
 
     def arguments(self, theta: Array, unknowns: Array) -> Array:
         return np.hstack([unknowns, theta[self.point_slots], self.data])

@@ -28,6 +28,8 @@ class Scheme:
     """D: s by s, without the column of x₀."""
     n_states: int
     width: int
+    families: tuple[Array, ...] = ()
+    """Sets of unknowns that share one scale, as the values of a field do."""
 
     @property
     def size(self) -> int:
@@ -71,8 +73,8 @@ class Scheme:
         """Each element's polynomials, at a fraction of the way through it."""
         n = self.n_states
         states = np.concatenate([before[:, None, :n], points[:, :, :n]], axis=1)
-        x = _lagrange(np.append(0.0, self.nodes), fractions)[:, None] @ states
-        z = _lagrange(self.nodes, fractions)[:, None] @ points[:, :, n:]
+        x = lagrange(np.append(0.0, self.nodes), fractions)[:, None] @ states
+        z = lagrange(self.nodes, fractions)[:, None] @ points[:, :, n:]
         return np.concatenate([x[:, 0], z[:, 0]], axis=1)
 
     @cached_property
@@ -85,7 +87,7 @@ class Scheme:
         return np.abs(self._top_mode @ (points - before[:, None]))
 
 
-def _lagrange(nodes: Array, at: Array) -> Array:
+def lagrange(nodes: Array, at: Array) -> Array:
     basis = np.ones((len(at), len(nodes)))
     for j, node in enumerate(nodes):
         for other in np.delete(nodes, j):

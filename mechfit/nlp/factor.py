@@ -11,6 +11,7 @@ system for all segments together, so no Python loop runs over elements or experi
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
+from mechfit.nlp.banded import BandedElements, Bands
 from mechfit.nlp.chain import Chain
 from mechfit.nlp.elements import invert
 from mechfit.nlp.functions import Array
@@ -89,3 +90,51 @@ class Factor:
 
 def _finite(values: Array) -> Array:
     return np.where(np.isfinite(values), values, 0.0)
+
+
+class BandedFactor:
+    """As `Factor`, for a wide, banded system. Its elements are solved one after another."""
+
+    def __init__(self, chain: Chain, arguments: Array, bands: Bands) -> None:
+        self.chain, first, width = chain, chain.groups.first, chain.scheme.width
+        self._elements = elements = BandedElements(bands, arguments[chain.nodes.ravel()], chain.lengths)
+        self.slot_jacobian = np.zeros((len(arguments), width, chain.slots.shape[1]))
+        self.slot_jacobian[chain.nodes, :, : elements.slot_jacobian.shape[3]] = elements.slot_jacobian
+        starts = np.empty((len(first), width, width + chain.slots.shape[1]))
+        for function, points in chain.starts:
+            starts[chain.segment_of_point[points]] = function.jacobian(arguments[points])
+        sizes = np.abs(arguments[:, :width])
+        self._start_inverse = invert(starts[:, :, :width], chain.groups.max(sizes))
+        self.terms = np.empty(sizes.shape)
+        self.terms[chain.nodes.ravel()] = elements.terms
+        self.terms[first] = (np.abs(starts[:, :, :width]) @ sizes[first][:, :, None])[:, :, 0]
+        self.slot_jacobian[first] = starts[:, :, width:]
+        self._carry = chain.scheme.derivative.sum(axis=1)[:, None, None]
+
+    def solve(self, right: Array) -> Array:
+        chain, n, size = self.chain, self.chain.scheme.n_states, self.chain.scheme.size
+        solution = right.copy()
+        solution[chain.groups.first] = self._start_inverse @ right[chain.groups.first]
+        for element, before in enumerate(chain.before.tolist() if right.size else []):
+            own = solution[before + 1 : before + 1 + size]
+            own[:, :n] += self._carry * solution[before, :n]
+            own[:] = self._elements.solve(element, own)
+        return solution
+
+    def solve_transposed(self, right: Array) -> Array:
+        chain, n, size = self.chain, self.chain.scheme.n_states, self.chain.scheme.size
+        solution = right.copy()
+        for element, before in reversed(list(enumerate(chain.before.tolist()))):
+            own = solution[before + 1 : before + 1 + size]
+            own[:] = self._elements.solve(element, own, transposed=True)
+            solution[before, :n] += (self._carry * own[:, :n]).sum(axis=0)
+        solution[chain.groups.first] = self._start_inverse.transpose(0, 2, 1) @ solution[chain.groups.first]
+        return solution
+
+    def linearised(self) -> Linearised:
+        return Linearised(lambda residual: self.solve(residual[:, :, None])[:, :, 0], self.terms)
+
+
+def factorise(chain: Chain, arguments: Array) -> Factor | BandedFactor:
+    bands = Bands.of(chain.scheme, chain.rates) if len(chain.lengths) else None
+    return Factor(chain, arguments) if bands is None else BandedFactor(chain, arguments, bands)

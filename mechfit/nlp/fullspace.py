@@ -145,6 +145,12 @@ class FullSpace:
             self._latest = x.copy(), State(joined([theta, *(part.outputs for part in parts)]), parts)
         return self._latest[1]
 
+    def scaled(self, unknowns: Sequence[Array]) -> Array:
+        return (joined(list(unknowns)) - self._offset[self._n_theta :]) / self.scale[self._n_theta :]
+
+    def limits(self, x: Array) -> Array:
+        return self.region.limits(self.state(x).u) / self.row_scale[self.n_equations :]
+
     def at(self, x: Array) -> Trajectory:
         """The first chain's part of the state."""
         return self.state(x).parts[0]

@@ -16,7 +16,7 @@ class _Kernel:
     """A CasADi function mapped over the rows of an array, without CasADi's matrix conversions."""
 
     def __init__(self, arguments: ca.SX, results: ca.SX) -> None:
-        entries = ca.vertcat(ca.SX(0, 1), *results.nonzeros())
+        entries = ca.vec(results.nz[:]) if results.nnz() else ca.SX(0, 1)
         self.function = ca.Function("kernel", [arguments], [entries], {"cse": True})
         self.rows, self.columns = (np.array(part, dtype=int) for part in results.sparsity().get_triplet())
         self._maps: dict[int, ca.Function] = {}
@@ -87,13 +87,4 @@ class PointFunction:
         kernel = self.jacobian_entries
         dense = np.zeros((len(arguments), self.size, self.n_variables))
         dense[:, kernel.rows, kernel.columns] = kernel(arguments)
-        return dense
-
-    def hessian(self, arguments: Array, weights: Array) -> Array:
-        """The dense Σ wᵢ ∇²fᵢ at each point."""
-        kernel = self.hessian_entries
-        entries = kernel(np.hstack([arguments, weights]))
-        dense = np.zeros((len(arguments), self.n_variables, self.n_variables))
-        dense[:, kernel.rows, kernel.columns] = entries
-        dense[:, kernel.columns, kernel.rows] = entries
         return dense

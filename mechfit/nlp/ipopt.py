@@ -33,6 +33,7 @@ _DEFAULTS: dict[str, Any] = {
 _WARM: dict[str, Any] = {
     "warm_start_init_point": "yes",
     "mu_init": 1e-11,
+    "warm_start_mult_init_max": 1e20,  # those of a stiff model are large
     **{f"warm_start_{push}": 1e-13 for push in ("bound_push", "bound_frac", "mult_bound_push")},
     **{f"warm_start_slack_{push}": 1e-13 for push in ("bound_push", "bound_frac")},
 }

@@ -24,13 +24,18 @@ class Groups:
     """Consecutive runs of rows, each one system."""
 
     sizes: Array
+    families: tuple[Array, ...] = ()
 
     @cached_property
     def first(self) -> Array:
         return np.cumsum(self.sizes) - self.sizes
 
     def max(self, rows: Array) -> Array:
-        return np.maximum.reduceat(rows, self.first, axis=0)
+        """The largest value in each column of each system, pooled over the columns of a family."""
+        largest = np.maximum.reduceat(rows, self.first, axis=0)
+        for family in self.families:
+            largest[:, family] = largest[:, family].max(axis=1, keepdims=True)
+        return largest
 
     def spread(self, values: Array) -> Array:
         return np.repeat(values, self.sizes, axis=0)

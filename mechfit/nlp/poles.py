@@ -35,7 +35,9 @@ class Poles:
 
     @classmethod
     def of(cls, rates: PointFunction, width: int) -> "Poles | None":
-        moving = [base for base in denominators(rates) if width and ca.depends_on(base, rates.arguments[:width])]
+        if not width or ca.is_linear(rates.expressions, rates.arguments[:width]):
+            return None
+        moving = [base for base in denominators(rates) if ca.depends_on(base, rates.arguments[:width])]
         return cls(rates, PointFunction(rates.arguments, ca.vertcat(*moving), 0)) if moving else None
 
     def crossed(self, before: Array, arguments: Array) -> Array:

@@ -11,11 +11,11 @@ from functools import cached_property, partial
 import numpy as np
 
 from mechfit.nlp.chain import Chain
-from mechfit.nlp.factor import Factor
+from mechfit.nlp.factor import BandedFactor, Factor, factorise
 from mechfit.nlp.functions import Array
 from mechfit.nlp.newton import jitter, newton
 
-_DENSE_ENTRIES_AT_ONCE = 4_000_000
+_ENTRIES_AT_ONCE = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +44,8 @@ class Trajectory:
         return self.chain.gradients(self.arguments)
 
     @cached_property
-    def factor(self) -> Factor:
-        return Factor(self.chain, self.arguments)
+    def factor(self) -> Factor | BandedFactor:
+        return factorise(self.chain, self.arguments)
 
     @cached_property
     def scales(self) -> Array:
@@ -88,15 +88,16 @@ class Trajectory:
         chain, n_slots = self.chain, self.chain.slots.shape[1]
         by_segment = np.zeros((len(chain.counts), n_slots, n_slots))
         for (function, points), weights in chain.lagrangian_terms(self.multipliers(seeds), seeds):
-            if function.hessian_entries.rows.size == 0:
-                continue
-            batch = max(1, _DENSE_ENTRIES_AT_ONCE // function.n_variables**2)
-            for low in range(0, len(points), batch):
+            kernel = function.hessian_entries
+            halves = np.where(kernel.rows == kernel.columns, 0.5, 1.0)
+            batch = max(1, _ENTRIES_AT_ONCE // ((len(halves) + 1) * (n_slots + 1)))
+            for low in range(0, len(points) if len(halves) else 0, batch):
                 some = points[low : low + batch]
                 identity = np.broadcast_to(np.eye(n_slots), (len(some), n_slots, n_slots))
                 basis = np.concatenate([self.sensitivity[some], identity], axis=1)
-                hessian = function.hessian(self.arguments[some], weights[low : low + batch])
-                np.add.at(by_segment, chain.segment_of_point[some], basis.transpose(0, 2, 1) @ hessian @ basis)
+                entries = halves * kernel(np.hstack([self.arguments[some], weights[low : low + batch]]))
+                lower = (basis[:, kernel.rows] * entries[:, :, None]).transpose(0, 2, 1) @ basis[:, kernel.columns]
+                np.add.at(by_segment, chain.segment_of_point[some], lower + lower.transpose(0, 2, 1))
         total = np.zeros((len(self.theta), len(self.theta)))
         np.add.at(total, (chain.slots[:, :, None], chain.slots[:, None, :]), by_segment)
         return total
@@ -133,7 +134,7 @@ def solve_chain(chain: Chain, theta: Array, guess: Array) -> tuple[Trajectory, A
     iterate = partial(
         newton,
         lambda v: chain.residual(chain.arguments(theta, v)),
-        lambda v: Factor(chain, chain.arguments(theta, v)).linearised(),
+        lambda v: factorise(chain, chain.arguments(theta, v)).linearised(),
         groups=chain.groups,
         iterations=30,
         halvings=6,

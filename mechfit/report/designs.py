@@ -11,6 +11,7 @@ from mechfit.design.control import Optimization
 from mechfit.design.experiments import Design
 from mechfit.design.fronts import Front
 from mechfit.design.outcome import Chosen
+from mechfit.design.studies import Study
 from mechfit.design.weights import Allocation
 from mechfit.report import canvas
 from mechfit.report.canvas import GREY, PALETTE, colours, key, panel_figure, plain
@@ -31,11 +32,13 @@ def _curves(result: Chosen, experiments: list[Any], extra: int) -> tuple[Figure,
     groups = [rows for _, rows in table.groupby("experiment", sort=False)]
     for one, name in zip(axes, names, strict=False):
         for rows, experiment, colour in zip(groups, experiments, colours(len(groups)), strict=True):
-            time, steps = rows.iloc[:, 1], experiment.conditions.get(name)
+            steps, space = experiment.conditions.get(name), table.attrs.get("space")
             is_step = isinstance(steps, pd.Series) and "ramp" not in steps.attrs
-            one.plot(time, rows[name], color=colour, drawstyle="steps-pre" if is_step else "default")
-            if isinstance(result, Design) and name in (experiment.responses or ()):
-                one.plot(experiment.times, np.interp(experiment.times, time, rows[name]), "o", color=colour, ms=4)
+            for position, line in rows.groupby(space, dropna=False) if space else [(None, rows)]:
+                one.plot(line.iloc[:, 1], line[name], color=colour, drawstyle="steps-pre" if is_step else "default")
+                if isinstance(result, Design) and name in (experiment.responses or ()):
+                    times = np.array(experiment.times)[experiment.data[space] == position if space else slice(None)]
+                    one.plot(times, np.interp(times, line.iloc[:, 1], line[name]), "o", color=colour, ms=4)
         one.set(xlabel=plain(table.columns[1], units), ylabel=plain(name, units))
     if names:
         key(figure, axes[: len(names)], [rows["experiment"].iloc[0] for rows in groups], "plan", markers=False)
@@ -129,7 +132,38 @@ def draw_front(result: Front) -> Figure:
     return figure
 
 
+def draw_study(result: Study) -> Figure:
+    table = result.table
+    axis = max(["noise", "dropout", *result.varied], key=lambda name: table[name].nunique())
+    others = [name for name in ["noise", "dropout", *result.varied] if name != axis and table[name].nunique() > 1]
+    lines = list(table.groupby(others)) if others else [((), table)]
+    names = table["parameter"].unique()[:5]
+    figure, axes = panel_figure(len(names) + 1)
+    for (_, rows), colour in zip(lines, colours(len(lines)), strict=True):
+        for k, (one, name) in enumerate(zip(axes, names, strict=False)):
+            own, style = (
+                rows[rows["parameter"] == name].sort_values(axis),
+                {"color": colour, "marker": canvas.MARKERS[k], "ms": 4},
+            )
+            one.plot(own[axis], 100 * own["precision"], **style)
+            axes[-1].plot(own[axis], 100 * own["coverage"], lw=0.8, **style)
+        axes[-1].plot(own[axis], 100 * own["converged"], color=colour, ls=":")
+    for one, name in zip(axes, names, strict=False):
+        one.set(xlabel=plain(axis), ylabel=f"{100 * result.level:g}% precision of {plain(name)} (%)", ylim=(0, None))
+    axes[-1].axhline(100 * result.level, color=GREY, lw=0.8)
+    axes[-1].set(xlabel=plain(axis), ylabel="covered, and converged (dotted) (%)", ylim=(0, 103))
+    key(
+        figure,
+        axes[:-1],
+        [", ".join(f"{x:g}" for x in case) for case, _ in lines],
+        plain(", ".join(others)),
+        markers=False,
+    )
+    return figure
+
+
 DRAWINGS: canvas.Drawings = {
+    Study: draw_study,
     Design: draw_design,
     Optimization: draw_optimization,
     Allocation: draw_allocation,

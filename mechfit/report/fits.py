@@ -12,25 +12,47 @@ from mechfit.estimation.curves import spans_decades
 from mechfit.estimation.fit import Fit
 from mechfit.report import canvas
 from mechfit.report.canvas import GREY, MARKERS, MOST_PANELS, PALETTE, colours, key, panels, plain
+from mechfit.report.fields import draw_field, field_labels
+
+_MOST_FIELDS = 3
 
 
 def draw_fit(fit: Fit) -> Figure:
     table = fit.residuals.assign(x=fit.inputs[fit.axis] if fit.axis else fit.residuals["row"])
     responses, experiments = table["response"].unique().tolist(), list(fit.question.experiments)
-    shown = responses[:MOST_PANELS]
-    rows = 1.15 * canvas.shape(len(shown))[0]
+    fields = (
+        []
+        if fit.space is None
+        else list(table.dropna(subset=fit.space).groupby(["response", "experiment"], sort=False))[:_MOST_FIELDS]
+    )
+    shown = [
+        name for name in responses if fit.space is None or table[fit.space][table["response"] == name].isna().all()
+    ][: MOST_PANELS - 3 * len(fields)]
+    rows = 1.15 * canvas.shape(count := 3 * len(fields) + len(shown) + 2 * (len(fields) == len(shown) == 1))[0]
     figure = canvas.new_figure(rows + 1)
     grid = figure.add_gridspec(2, height_ratios=[rows, 1])
     top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
-    axes, label = panels(top, len(shown)), plain(fit.axis or "row", fit.units)
+    axes, label = panels(top, count), plain(fit.axis or "row", fit.units)
+    for k, ((response, experiment), own) in enumerate(fields):
+        curves = fit.curves[(fit.curves["response"] == response) & (fit.curves["experiment"] == experiment)]
+        data = pd.DataFrame({"t": own["x"], "z": own[fit.space], "value": own["measured"]})
+        model = curves.rename(columns={"x": "t", "line": "z"}) if len(curves) else data.assign(value=own["predicted"])
+        name = f"{response} in {experiment}" if len(experiments) > 1 else response
+        draw_field(axes[3 * k : 3 * k + 3], model, data, field_labels(fit.axis, fit.space, name, fit.units))
+    for spare in axes[3 * len(fields) + len(shown) :]:
+        spare.remove()
+    first, axes = axes[0], axes[3 * len(fields) :][: len(shown)]
     for one, response in zip(axes, shown, strict=True):
         _data_and_curves(one, fit, table[table["response"] == response], fit.curves[fit.curves["response"] == response])
         one.set(xlabel=label, ylabel=plain(response, fit.units), yscale="log" if fit.errors == "log" else "linear")
-    key(top, axes, experiments, "experiment")
-    has_bands = len(experiments) <= len(PALETTE) and np.isfinite(fit.curves["std_error"].to_numpy(float)).any()
+    key(top, axes, experiments if axes else [], "experiment")
+    has_bands = (
+        not fields and len(experiments) <= len(PALETTE) and np.isfinite(fit.curves["std_error"].to_numpy(float)).any()
+    )
     title = "Data and model" + ", with 95% confidence bands" * bool(has_bands)
     top.suptitle(
-        title + f" (the first {len(shown)} of {len(responses)} responses)" * (len(shown) < len(responses)),
+        title
+        + f" (the first {len(shown)} of {len(responses)} responses)" * (not fields and len(shown) < len(responses)),
         fontsize="medium",
     )
 
@@ -48,7 +70,7 @@ def draw_fit(fit: Fit) -> Figure:
     residuals.axhline(0, color=GREY, lw=0.8)
     is_plain = (table["weight"] == 1).all() and fit.errors != "log"
     residuals.set(
-        xlabel=label, ylabel="measured − predicted" if is_plain else "weighted residual", xscale=axes[0].get_xscale()
+        xlabel=label, ylabel="measured − predicted" if is_plain else "weighted residual", xscale=first.get_xscale()
     )
     ends = table[["measured", "predicted"]].to_numpy()
     parity.plot(*[[ends.min(), ends.max()]] * 2, color=GREY, lw=0.8)
@@ -111,6 +133,8 @@ def draw_table(table: pd.DataFrame) -> Figure:
     others = [name for name in numeric if name not in responses and name.removesuffix("_se") not in responses]
     if not responses:
         raise DataError("The table has no responses to plot.")
+    if "space" in table.attrs and "case" not in table and (figure := _draw_fields(table, responses)):
+        return figure
     axis = max(others, key=lambda name: table[name].nunique(), default=None)
     if "case" in table:
         table, others, axis = _by_case(table, others)
@@ -148,6 +172,30 @@ def draw_table(table: pd.DataFrame) -> Figure:
     key(figure, axes, [name for name, _ in groups], "experiment", markers=False)
     if f"{responses[0]}_se" in table:
         figure.suptitle("Bands are two standard errors", fontsize="medium")
+    return figure
+
+
+def _draw_fields(table: pd.DataFrame, responses: list[str]) -> Figure | None:
+    """None unless some response differs from place to place. One that does not gets a single panel."""
+    time, space, units = table.columns[1], table.attrs["space"], table.attrs.get("units")
+    is_field = table.groupby(["experiment", time])[responses].nunique().max() > 1
+    if not is_field.any():
+        return None
+    runs = list(table.groupby("experiment", sort=False))
+    fields = [(name, *run) for name in is_field.index[is_field] for run in runs][:_MOST_FIELDS]
+    rest = is_field.index[~is_field][:3]
+    figure = canvas.new_figure(1.1 * (len(fields) + bool(len(rest))))
+    axes = panels(figure, 3 * (len(fields) + bool(len(rest))))
+    for k, (name, experiment, rows) in enumerate(fields):
+        model = pd.DataFrame({"t": rows[time], "z": rows[space], "value": rows[name]}).dropna()
+        label = f"{name} in {experiment}" if len(runs) > 1 else name
+        draw_field(axes[3 * k : 3 * k + 3], model, None, field_labels(time, space, label, units))
+    for one, name in zip(axes[3 * len(fields) :], rest, strict=False):
+        for (_, rows), colour in zip(runs, colours(len(runs)), strict=True):
+            one.plot(rows.groupby(time)[name].first(), color=colour)
+        one.set(xlabel=plain(time, units), ylabel=plain(name, units))
+    for spare in axes[3 * len(fields) + len(rest) :]:
+        spare.remove()
     return figure
 
 

@@ -151,6 +151,7 @@ def draw_sensitivity(result: Sensitivity) -> Figure:
     figure, axes = panel_figure(overall.shape[1])
     label = "Sobol's total index" if result.method == "sobol" else "Morris's μ*"
     is_curve = table[axis].nunique() > 2 and table["experiment"].nunique() == 1 and len(overall) <= len(PALETTE)
+    is_curve = is_curve and not table.duplicated([axis, "response", "parameter"]).any()
     for one, response in zip(axes, overall, strict=False):
         one.set_title(plain(response), fontsize="medium")
         if not is_curve:

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mechfit.data.experiment import Experiment
+from mechfit.data.experiment import Experiment, along
 from mechfit.errors import DataError, SolveError
 from mechfit.estimation.parameters import Parameter
 from mechfit.estimation.problem import Question
+from mechfit.models.grid import Grid
 from mechfit.models.refinement import MeshReport
 from mechfit.models.settings import Settings
 from mechfit.results import Result
@@ -66,12 +67,23 @@ def encode(value: Any) -> Any:
         return {"$": "SolveError", "message": str(value)}
     if _records().get(type(value).__name__) is type(value):
         value = value.completed() if isinstance(value, Result) else value
+        value = _without_functions(value) if isinstance(value, Question) else value
         names = [field.name for field in dataclasses.fields(value)]
         return {
             "$": type(value).__name__,
             **{name: None if name == "model" else encode(getattr(value, name)) for name in names},
         }
     raise DataError(f"A {type(value).__name__} cannot be saved. Save a result, a table, or a list or dict of them.")
+
+
+def _without_functions(question: Question) -> Question:
+    """An initial value that is a function of position is saved as its values at the nodes of the grid, and between."""
+    nodes, runs = Grid(question.settings.grid or (0, 1)).nodes, dict(question.experiments)
+    nodes = np.union1d(nodes, np.linspace(nodes[0], nodes[-1], 2001))
+    for name, run in runs.items():
+        if functions := {key: pd.Series(along(f, nodes, key), nodes) for key, f in run.initial.items() if callable(f)}:
+            runs[name] = run.replace(initial={**run.initial, **functions})
+    return dataclasses.replace(question, experiments=runs)
 
 
 def _column(cells: Any) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """The objective of a result along slices and over grids, with everything else held where it is."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -69,12 +69,26 @@ class Terrain:
 
 
 class _Costs(Job):
-    def __call__(self, values: Array) -> Array:
-        answer, layout = self.answer, self.answer.problem.layout
-        thetas = np.tile(answer.optimum.theta, (len(values), 1))
+    def _thetas(self, values: Array) -> Array:
+        thetas, layout = np.tile(self.answer.optimum.theta, (len(values), 1)), self.answer.problem.layout
         thetas[:, : len(layout)] = layout.to_theta(values)
-        outputs = outputs_at(self.neighbourhood.collocation, thetas)
-        return np.array([2 * answer.optimum.task.misfit.value(u) for u in np.hstack([thetas, outputs])])
+        return thetas
+
+    def __call__(self, values: Array) -> Array:
+        thetas, collocation = self._thetas(values), self.neighbourhood.collocation
+        size = 1 if collocation.equations.families else len(thetas)
+        outputs = np.vstack([outputs_at(collocation, thetas[low : low + size]) for low in range(0, len(thetas), size)])
+        return np.array([2 * self.answer.optimum.task.misfit.value(u) for u in np.hstack([thetas, outputs])])
+
+    def covering(self, values: Array) -> "_Costs":
+        """With a grid in space that serves all these values."""
+        if not self.fit.mesh.space_elements:
+            return self
+        with np.errstate(all="ignore"):
+            (adapter := self.answer.problem.adapter({})).adapt_to_all(self._thetas(values))
+        return _Costs(
+            replace(self.fit, question=replace(self.fit.question, settings=adapter.collocation.system.settings))
+        )
 
 
 def _terrain_of(fit: Fit, sigma: float | None) -> Terrain:
@@ -118,8 +132,9 @@ def landscape(
         ]
         table = pd.concat(cuts, ignore_index=True)
     rows = table.reindex(columns=terrain.centre.index).fillna(terrain.centre).to_numpy(float)
+    evaluate = terrain.evaluate.covering(rows) if isinstance(result, Fit) else terrain.evaluate
     values = np.concatenate(
-        repeat(terrain.evaluate, [rows[k : k + _AT_ONCE] for k in range(0, len(rows), _AT_ONCE)], workers, "Mapping")
+        repeat(evaluate, [rows[k : k + _AT_ONCE] for k in range(0, len(rows), _AT_ONCE)], workers, "Mapping")
     )
     if np.isnan(values).all():
         raise SolveError("The model cannot be solved anywhere in these ranges.")

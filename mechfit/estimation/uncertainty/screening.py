@@ -109,6 +109,7 @@ def sensitivity(
             "experiment": system.sheets[samples.experiment[k]].name,
             system.catalog.time_name or "row": (samples.time if system.catalog.time_name else samples.row)[k],
         }
+        place |= {} if system.catalog.space is None else {system.catalog.space.name: samples.position[k]}
         indices = {
             ours: np.asarray(found[theirs], float) if varies else np.nan for ours, theirs in _COLUMNS[method].items()
         }

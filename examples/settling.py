@@ -1,0 +1,74 @@
+"""The computer experiments of Ernest, Bonner and Autenrieth (1991), on synthetic data.
+
+Their Figures 1 to 3 are the residual surfaces and the convergence histories. Those after it show what noise and
+missing samples cost. Give a number of replicates on the command line for smoother curves.
+"""
+
+import sys
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import mechfit as mf
+
+HEIGHT = 200.0
+
+
+def grid(end):
+    """Fifty times up to `end`, at ten cell centres."""
+    return {"t": np.repeat(np.linspace(0, end, 51)[1:], 10), "z": np.tile(np.arange(10, HEIGHT, 20), 50)}
+
+
+def synthetic(model, end):
+    return mf.Experiment(mf.simulate(model, mf.Experiment(grid(end), responses=["C"]))[["t", "z", "C"]])
+
+
+def dispersion(surface, history, truths):
+    """Figures 1 and 2: the sum of squares against D, and the way to it from each start."""
+    for k, D in enumerate(truths):
+        model, colour = mf.transport.dispersion_column(D=D), f"C{k}"
+        data = synthetic(model, HEIGHT**2 / D)
+        trials = np.geomspace(0.1, 10, 14) * D
+        curves = mf.sweep(model, data, {"D": trials})["C"].to_numpy().reshape(len(trials), -1)
+        surface.loglog(trials, ((curves - data.data["C"].to_numpy()) ** 2).sum(axis=1), color=colour, label=f"{D:g}")
+        for start in (0.1, 0.5, 0.75, 1.5):
+            history.semilogy(mf.estimate(model, data, {"D": start * D}).history["D"], ".-", color=colour)
+    surface.set(xlabel="D (cm²/s)", ylabel="sum of squares", title="Dispersion: residual function")
+    surface.legend(title="true D", fontsize="small")
+    history.set(xlabel="iteration", ylabel="D (cm²/s)", title="From 10%, 50%, 75% and 150%")
+
+
+def settling(axes, peclet, points):
+    """Figure 3: the sum of squares over v and D, with the way from a poor start."""
+    v = peclet / HEIGHT
+    model = mf.transport.settling_column(v=v)
+    fit = mf.estimate(model, synthetic(model, HEIGHT / v), {"v": 0.6 * v, "D": 1.8})
+    table = mf.landscape(fit, {"v": (0.5 * v, 1.5 * v), "D": (0.3, 2)}, points).table
+    heights = np.log10(table.pivot(index="D", columns="v", values="objective"))
+    axes.figure.colorbar(axes.contourf(heights.columns, heights.index, heights, 10, cmap="Blues_r"), label="log₁₀ rss")
+    axes.plot(fit.history["v"], fit.history["D"], ".-", color="C1")
+    axes.set(xlabel="v (cm/s)", ylabel="D (cm²/s)", title=f"Settling at Péclet {peclet:g}")
+    axes.locator_params(nbins=4)
+    return fit
+
+
+def main(replicates=8, truths=(0.01, 0.1, 1, 10, 100), peclets=(0.1, 1, 10, 100), points=8):
+    figure = Figure(figsize=(14, 8), layout="constrained")
+    axes = figure.subplots(2, 3).T.ravel()
+    dispersion(*axes[:2], truths)
+    fits = {f"Péclet {peclet:g}": settling(one, peclet, points) for one, peclet in zip(axes[2:], peclets, strict=False)}
+    figure.savefig("settling.png", dpi=100)
+
+    plan = mf.Experiment(grid(HEIGHT / 0.05), responses=["C"])
+    shared = {"parameters": {"v": 0.03, "D": 1.5}, "distribution": "uniform", "replicates": replicates}
+    noise = mf.study(mf.transport.settling_column(), plan, noise=[0.01, 0.05, 0.1, 0.25, 0.4], **shared)
+    sparsity = mf.study(mf.transport.settling_column(), plan, noise=0.1, dropout=[0, 0.05, 0.1, 0.25], **shared)
+    print(f"The most noise for 10%:\n{noise.most_noise(0.1)}\n\nThe fewest samples:\n{sparsity.least_sampling(0.1)}")
+    results = {**fits, "Noise at Péclet 10": noise, "Sparsity at Péclet 10": sparsity}
+    mf.write_report(results, "settling.html", title="Particle transport, on synthetic data")
+    print("\nWrote settling.png and settling.html")
+    return results
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:2]))

@@ -1,0 +1,326 @@
+"""Lays a model's space coordinate on a grid, which leaves a model in time alone.
+
+The private copy gets a member of each component at every node. At the two ends, boundary conditions take the
+place of the equations that hold inside.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.base.initializer import Initializer
+from pyomo.core.expr.visitor import identify_variables
+from pyomo.dae import ContinuousSet, DerivativeVar, Integral
+from pyomo.dae.misc import expand_components
+
+from mechfit.errors import MismatchError, ModelError, listing, suggestion
+from mechfit.models.grid import Grid
+from mechfit.models.matching import match
+from mechfit.models.paths import TIME, Tree, key_at
+
+_FIRST_CUTS = (0.02, 0.08, 0.25, 0.5, 0.8)
+"""Of the first grid, which is finest where a start most often disagrees with its boundary."""
+
+Member = tuple[Any, tuple[Any, ...]]
+"""A component's name, and its index without time and space."""
+
+
+def continuous_sets(model: Any, chosen: Any) -> tuple[Any, Any]:
+    """The set that is time, and the one that is space and not yet discretised. Either may be None."""
+    sets = {s.getname(fully_qualified=True, relative_to=model): s for s in model.component_objects(ContinuousSet)}
+    named = [s for local in ("time", "_time", "t") for s in sets.values() if s.local_name == local]
+    if chosen is not None:
+        if chosen not in sets:
+            raise MismatchError(f"time='{chosen}' is not a ContinuousSet of the model. {suggestion(chosen, sets)}")
+        named = [sets[chosen]]
+    elif not named and len(sets) > 1:
+        raise ModelError(f"Which of {listing(sets)} is time? Say so with time=.")
+    time = next(iter(named or [s for s in sets.values() if not _has_condition_at_end(model, s)]), None)
+    space = {name: s for name, s in sets.items() if s is not time and "scheme" not in s.get_discretization_info()}
+    if len(space) > 1:
+        raise ModelError(
+            f"mechfit meshes one space coordinate, and the model has {listing(space)}. Discretise the others with "
+            "pyomo.dae."
+        )
+    return time, next(iter(space.values()), None)
+
+
+def _has_condition_at_end(model: Any, axis: Any) -> bool:
+    tree, last = Tree(model, axis), axis.last()
+    for variable in model.component_data_objects(pyo.Var):
+        component = variable.parent_component()
+        is_differential = isinstance(component, DerivativeVar) or hasattr(component, "_derivative")
+        if variable.fixed and is_differential and tree.locate(variable)[1] == last:
+            return True
+    for constraint in model.component_data_objects(pyo.Constraint, active=True):
+        places = [tree.locate(variable)[1] for variable in identify_variables(constraint.expr, include_fixed=False)]
+        if constraint.equality and tree.locate(constraint)[1] is None and last in places and None not in places:
+            return True
+    return any(len(d.get_continuousset_list()) > 1 for d in model.component_objects(DerivativeVar)) and _differs_at_end(
+        model, tree, last
+    )
+
+
+def _differs_at_end(model: Any, tree: Tree, last: float) -> bool:
+    """Whether some rule gives a boundary condition at the last point, where it gives a second derivative elsewhere."""
+    ends = [c for c in model.component_data_objects(pyo.Constraint, active=True) if tree.locate(c)[1] == last]
+    used = [v.parent_component() for c in ends for v in identify_variables(c.expr)]
+    return bool(ends) and not any(isinstance(c, DerivativeVar) and len(c.get_continuousset_list()) > 1 for c in used)
+
+
+class Space:
+    """`loose` has the end values that no equation gives. They continue the values inside."""
+
+    def __init__(self, model: Any, axis: Any, time: Any, boundaries: Sequence[float] | None) -> None:
+        self.model, self.axis, self.time, self.name = model, axis, time, axis.local_name
+        self._along, self._over_time = Tree(model, axis), Tree(model, time)
+        declared = [float(point) for point in axis]
+        self.ends = declared[0], declared[-1]
+        cuts, length = list(declared), declared[-1] - declared[0]
+        for cut in (declared[0] + length * share for share in _FIRST_CUTS):
+            cuts += [cut] * (
+                min(abs(cut - point) for point in declared[1:]) > 0.35 * min(cut - declared[0], length / 2)
+            )
+        self.grid = Grid(boundaries or sorted(cuts))
+        self.place = {position: k for k, position in enumerate(self.grid.nodes.tolist())}
+        for block in model.component_objects(pyo.Block):
+            if self._along.time_position(block) is not None:
+                raise ModelError(
+                    f"The Block '{block.name}' is indexed by '{self.name}'. Index its components instead, or "
+                    "discretise the set with pyomo.dae."
+                )
+        fixed = self._fixed_throughout()
+        for position in self.place.keys() - set(declared):
+            axis.add(position)
+        axis.set_changed(True)
+        try:
+            expand_components(model)
+        except Exception as error:
+            raise ModelError(
+                f"A rule fails between the ends of '{self.name}' ({type(error).__name__}: {error}). It has to work at "
+                "any position."
+            ) from error
+        axis.set_changed(False)
+        for component, index, value in fixed:
+            for position in list(self.place)[1:-1]:
+                component[key_at(index, position)].fix(value)
+        for integral in model.component_objects(Integral):
+            if integral.get_continuousset() is axis:
+                self._integrate(integral)
+        self._fixed_slopes_to_equations()
+        self.loose: set[tuple[Member, int]] = set()
+        self._settle_ends()
+
+    def split(self, component: Any, index: tuple[Any, ...]) -> tuple[tuple[Any, ...], int | None]:
+        """An index without its position, and the node there."""
+        if (at := self._along.time_position(component)) is None:
+            return index, None
+        return tuple(x for k, x in enumerate(index) if k != at % len(index)), self.place[index[at]]
+
+    def order(self, component: Any) -> int:
+        if not isinstance(component, DerivativeVar):
+            return 0
+        order = sum(axis is self.axis for axis in component.get_continuousset_list())
+        if order > 2 or 0 < order < len(component.get_continuousset_list()):
+            raise ModelError(
+                f"'{component.name}' is a mixed derivative, or one above the second. Give a lower one a Var of its own."
+            )
+        return order
+
+    def _fixed_throughout(self) -> list[tuple[Any, tuple[Any, ...], float]]:
+        """What `fix` was meant to reach everywhere, although it met only the declared points."""
+        found = []
+        for component in self.model.component_objects(pyo.Var):
+            if self._along.time_position(component) is None or component.is_reference() or self.order(component):
+                continue
+            derivatives = [ref() for ref in getattr(component, "_derivative", {}).values()]
+            for index in dict.fromkeys(self._along.split(component, key)[0] for key in component):
+                members = [component[key_at(index, position)] for position in self.axis]
+                time = self._over_time.locate(members[0])[1]
+                if not all(member.fixed for member in members):
+                    continue
+                if any(map(self.order, derivatives)):  # its ends may be boundary conditions
+                    if time is None or time != self.time.first() or all(map(self.order, derivatives)):
+                        continue
+                    later = [
+                        self._over_time.existing(self._over_time.locate(member)[0], self.time.last())
+                        for member in members
+                    ]
+                    members = [member for member, twin in zip(members, later, strict=True) if not twin.fixed] or members
+                if len(values := {member.value for member in members}) == 1:
+                    found.append((component, index, values.pop()))
+                elif not derivatives:
+                    raise ModelError(
+                        f"'{component.name}' is fixed at different values along '{self.name}'. Give it by a rule, in "
+                        "a Param or an Expression."
+                    )
+        return found
+
+    def _fixed_slopes_to_equations(self) -> None:
+        """A derivative in space is no unknown of its own, so a fixed one is a condition on its field."""
+        last = None if self.time is None else self.time.last()
+        for component in [c for c in self.model.component_objects(DerivativeVar) if self.order(c)]:
+            for variable in [v for v in component.values() if v.fixed and self._over_time.locate(v)[1] == last]:
+                index, value = self._over_time.split(component, variable.index())[0], variable.value
+
+                def rule(
+                    _: Any, *time: Any, component: Any = component, index: Any = index, value: float = value
+                ) -> Any:
+                    return component[key_at(index, next(iter(time), None))] == value
+
+                sets = [] if self._over_time.locate(variable)[1] is None else [self.time]
+                self.model.add_component(f"fixed {variable.name}", pyo.Constraint(*sets, rule=rule))
+            for variable in component.values():
+                variable.unfix()
+
+    def _integrate(self, integral: Any) -> None:
+        integrand, at = integral._rule._fcn.__globals__["rule"], integral.loc
+        weights = dict(zip(self.place, self.grid.weights.tolist(), strict=True))
+
+        def rule(block: Any, *index: Any) -> Any:
+            index = () if index == (None,) else index
+            return sum(
+                weight * integrand(block, *index[:at], position, *index[at:]) for position, weight in weights.items()
+            )
+
+        integral._rule = Initializer(rule)
+        for key, data in integral.items():
+            data.set_value(rule(integral.parent_block(), *(key if isinstance(key, tuple) else (key,))))
+
+    def _unknown(self, variable: Any) -> tuple[Member, int | None]:
+        """The field behind a variable or a derivative, and its node."""
+        component = variable.parent_component()
+        state = component.get_state_var() if isinstance(component, DerivativeVar) else component
+        index, node = self.split(component, self._over_time.split(component, variable.index())[0])
+        return (state.name, tuple(x for x in index if x is not TIME)), node
+
+    def _equations(self) -> Iterator[tuple[Any, list[Any], Any]]:
+        """Each equation at the last time that is not inside the domain, with its variables and its twin inside."""
+        middle, last = self.grid.nodes.tolist()[1], None if self.time is None else self.time.last()
+        for constraint in self.model.component_data_objects(pyo.Constraint, active=True):
+            position, time = self._along.locate(constraint)[1], self._over_time.locate(constraint)[1]
+            if time == last and position in (None, *self.ends) and constraint.equality:
+                component = constraint.parent_component()
+                inside = (
+                    None
+                    if position is None
+                    else component._data.get(key_at(self._along.split(component, constraint.index())[0], middle))
+                )
+                yield constraint, list(identify_variables(constraint.expr, include_fixed=False)), inside
+
+    def _settle_ends(self) -> None:
+        ends, orders = (0, len(self.place) - 1), self._orders()
+        ranked: list[tuple[int, Any, list[Any]]] = []
+        for constraint, variables, inside in self._equations():
+            unknowns = [u for u in dict.fromkeys(map(self._unknown, variables)) if u[1] in (None, *ends)]
+            kinds = {v.parent_component().name for v in variables}
+            is_inner = inside is not None and kinds >= {
+                v.parent_component().name for v in identify_variables(inside.expr, include_fixed=False)
+            }
+            changing = [
+                self._unknown(v)
+                for v in variables
+                if isinstance(v.parent_component(), DerivativeVar) and not self.order(v.parent_component())
+            ]
+            is_differential = any(self.order(v.parent_component()) for v in variables)
+            if not is_inner and len({self._unknown(v)[1] for v in variables}) > 3:
+                continue  # it holds an integral over space
+            lumped = [u for u in unknowns if u[1] is None]
+            own = changing or (
+                [u for u in unknowns if u[1] is not None]
+                if is_inner
+                else lumped + sorted(set(unknowns) - set(lumped), key=str)
+            )
+            if own and (is_inner or any(u[1] is not None for u in unknowns) or changing):
+                ranked.append(
+                    (
+                        0
+                        if changing and not is_inner
+                        else 1
+                        if not is_inner
+                        else 2 + is_differential + is_differential * bool(changing),
+                        constraint,
+                        own,
+                    )
+                )
+            elif lumped:
+                ranked.append((0, constraint, lumped))
+        ranked.sort(key=lambda entry: entry[0])
+        given = self._fixed_ends(orders)
+        unfit: set[int] = set()
+        while True:  # an equation cannot hold at an end if it has the rate of change of a value that a condition gives
+            partners = match(
+                {k: [u for u in own if u not in given] for k, (_, _, own) in enumerate(ranked) if k not in unfit}
+            )
+            conditions = given | {
+                u for k, u in partners.items() if ranked[k][0] <= 1 and u[1] is not None and u[0] in orders
+            }
+            if not (more := {k for k in partners if ranked[k][0] == 4 and conditions.intersection(ranked[k][2])}):
+                break
+            unfit |= more
+        if extra := [
+            c.parent_component().name
+            for k, (rank, c, own) in enumerate(ranked)
+            if k not in partners and rank <= 1 and any(u[1] is not None for u in own)
+        ]:
+            raise ModelError(
+                f"There is a surplus boundary condition, among {listing(extra)} and any others at the same end."
+            )
+        self._count(orders, conditions, ends)
+        for k, (rank, constraint, _) in enumerate(ranked):
+            if k not in partners and rank > 1:
+                path = self._over_time.locate(constraint)[0]
+                for time in [None] if self.time is None else self.time:
+                    if (member := self._over_time.existing(path, time)) is not None:
+                        member.deactivate()
+        inner = {
+            u[0]
+            for c in self.model.component_data_objects(pyo.Constraint, active=True)
+            if self._along.locate(c)[1] == self.grid.nodes[1]
+            for u in map(self._unknown, identify_variables(c.expr, include_fixed=False))
+            if u[1] is not None
+        }
+        self.loose = {(member, end) for member in inner for end in ends} - set(partners.values()) - given
+
+    def _orders(self) -> dict[Member, int]:
+        """The highest derivative in space that the equations inside take of each field."""
+        orders: dict[Member, int] = defaultdict(int)
+        for constraint in self.model.component_data_objects(pyo.Constraint, active=True):
+            if self._along.locate(constraint)[1] == self.grid.nodes[1]:
+                for variable in identify_variables(constraint.expr, include_fixed=False):
+                    if order := self.order(variable.parent_component()):
+                        member = self._unknown(variable)[0]
+                        orders[member] = max(orders[member], order)
+        return dict(orders)
+
+    def _fixed_ends(self, orders: dict[Member, int]) -> set[tuple[Member, Any]]:
+        """The boundary conditions that are a fixed value."""
+        given, last = set(), None if self.time is None else self.time.last()
+        for component in self.model.component_objects((pyo.Var, DerivativeVar)):
+            for variable in component.values() if self._along.time_position(component) is not None else ():
+                if (
+                    variable.fixed
+                    and self._over_time.locate(variable)[1] == last
+                    and (unknown := self._unknown(variable))[0] in orders
+                ):
+                    given.add(unknown)
+        return given
+
+    def _count(self, orders: dict[Member, int], conditions: set[tuple[Member, Any]], ends: tuple[int, int]) -> None:
+        def name(member: Member) -> str:
+            return member[0] + (f"[{','.join(map(str, member[1]))}]" if member[1] else "")
+
+        for member, order in orders.items():
+            for end, position in zip(ends, self.ends, strict=True):
+                if order == 2 and (member, end) not in conditions:
+                    raise ModelError(
+                        f"'{name(member)}' has no boundary condition at {self.name} = {position:g}. Its second "
+                        "derivative needs one at each end."
+                    )
+        if (spare := len(conditions) - sum(orders.values())) != 0:
+            raise ModelError(
+                f"A boundary condition is {'surplus' if spare > 0 else 'missing'}: the derivatives of "
+                f"{listing(map(name, orders))} "
+                f"in '{self.name}' need {sum(orders.values())}, and the model has {len(conditions)}."
+            )

@@ -7,9 +7,11 @@ from mechfit.data.writing import write_table
 from mechfit.design.control import optimize
 from mechfit.design.experiments import design_experiment
 from mechfit.design.fronts import pareto
+from mechfit.design.studies import study
 from mechfit.design.variables import Steps
 from mechfit.design.weights import design_weights
 from mechfit.errors import DataError, MechfitError, MechfitWarning, ModelError, SolveError
+from mechfit.estimation.blackbox.identification import identify_transfer_function
 from mechfit.estimation.estimate import estimate
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.parameters import Parameter
@@ -18,13 +20,15 @@ from mechfit.estimation.rivals.discrimination import discriminate
 from mechfit.estimation.rivals.fitting import estimate_rivals
 from mechfit.estimation.rivals.pure_error import balance_error, polynomial_error
 from mechfit.estimation.rivals.validation import cross_validate, validate
+from mechfit.estimation.structure.beliefs import Belief
+from mechfit.estimation.structure.diagnosis import diagnose
+from mechfit.estimation.structure.filtering import kalman_filter
 from mechfit.estimation.uncertainty.landscapes import landscape
 from mechfit.estimation.uncertainty.posterior import sample
 from mechfit.estimation.uncertainty.profiles import profile
 from mechfit.estimation.uncertainty.ranking import identifiability
 from mechfit.estimation.uncertainty.resampling import bootstrap
 from mechfit.estimation.uncertainty.screening import sensitivity
-from mechfit.design.studies import study
 from mechfit.models import kinetics, reactors, transport
 from mechfit.models.simulation import simulate
 from mechfit.models.sweeps import sweep
@@ -35,6 +39,7 @@ from mechfit.storage.files import load, save
 __version__ = "0.1.0"
 
 __all__ = [
+    "Belief",
     "DataError",
     "Experiment",
     "Fit",
@@ -50,10 +55,13 @@ __all__ = [
     "cross_validate",
     "design_experiment",
     "design_weights",
+    "diagnose",
     "discriminate",
     "estimate",
     "estimate_rivals",
     "identifiability",
+    "identify_transfer_function",
+    "kalman_filter",
     "kinetics",
     "landscape",
     "load",

@@ -165,6 +165,11 @@ def test_the_dispersed_tube_reaches_danckwerts_steady_state():
     a = np.sqrt(1.8)
     outlet = 4 * a * np.exp(5) / ((1 + a) ** 2 * np.exp(5 * a) - (1 - a) ** 2 * np.exp(-5 * a))
     assert [table.A[0], table.B[0]] == pytest.approx([outlet, 1 - outlet], rel=1e-4)
+    m = mf.reactors.dispersed_tube("A -> B", inlet="value", constants={"D": 0.1, "k1": 2}, initial={"A": 0})
+    outlet = 2 * a * np.exp(5) / ((1 + a) * np.exp(5 * a) - (1 - a) * np.exp(-5 * a))
+    assert mf.simulate(m, mf.Experiment({"t": [20], "z": [1]}, conditions={"A_in": 1})).A[0] == pytest.approx(
+        outlet, rel=1e-4
+    )
 
 
 def test_the_dispersion_column_matches_its_series():

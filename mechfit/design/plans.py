@@ -154,7 +154,9 @@ def run_sheet(experiments: Sequence[Experiment], time: str | None, default_t0: f
                 table[f"{name} (ramp)" if steps.is_ramp else name] = steps.after(table[clock].to_numpy())
             else:
                 table[name] = value
-        starts: dict[str, Any] = {f"{name}(0)": value for name, value in experiment.initial.items() if isinstance(value, float)}
+        starts: dict[str, Any] = {
+            f"{name}(0)": value for name, value in experiment.initial.items() if isinstance(value, float)
+        }
         starts |= {f"{clock}(0)": experiment.t0} if experiment.t0 not in (None, default_t0) else {}
         table.insert(0, "experiment", experiment.name)
         tables.append(table.assign(**starts))

@@ -207,14 +207,18 @@ def dispersed_tube(
     reactions: Reactions,
     length: float = 1.0,
     *,
+    inlet: str = "danckwerts",
     constants: Numbers = None,
     reference: float | None = None,
     initial: Numbers = None,
 ) -> Any:
-    """∂C/∂t = D ∂²C/∂z² − v ∂C/∂z + Σ νr, with Danckwerts' conditions at both ends.
+    """∂C/∂t = D ∂²C/∂z² − v ∂C/∂z + Σ νr, with no gradient at the outlet.
 
+    At the inlet the flux is that of the feed, or with `inlet="value"` the concentration is.
     The inputs are `D` and `v`, 1 by default, and the feeds `A_in`, …, of which a product's is 0 by default.
     """
+    if inlet not in ("danckwerts", "value"):
+        raise ModelError(f"inlet must be 'danckwerts' or 'value', not {inlet!r}.")
     builder = _Builder(reactions, "t", constants, reference, length)
     t, z = builder.sets
     for name in ("D", "v"):
@@ -224,11 +228,13 @@ def dispersed_tube(
         builder.add(f"d{name}dz", DerivativeVar(builder.model.component(name), wrt=z))
         builder.add(f"d2{name}dz2", DerivativeVar(builder.model.component(name), wrt=(z, z)))
 
-    def inlet(m: Any, name: str, time: Any) -> Any:
+    def feed(m: Any, name: str, time: Any) -> Any:
         c = _Now(m, (time, 0))
+        if inlet == "value":
+            return c[name] == c[f"{name}_in"]
         return c.v * (c[name] - c[f"{name}_in"]) == c.D * c[f"d{name}dz"]
 
-    builder.add("inlet", pyo.Constraint(builder.species, t, rule=inlet))
+    builder.add("inlet", pyo.Constraint(builder.species, t, rule=feed))
     builder.add(
         "outlet",
         pyo.Constraint(builder.species, t, rule=lambda m, name, time: _Now(m, (time, length))[f"d{name}dz"] == 0),

@@ -173,7 +173,7 @@ class Sheet:
         for quantity, value in catalog.expand(experiment.conditions, "conditions").items():
             condition: Any = value
             if isinstance(value, str):
-                condition = self._converted(value, self._numbers(value)[self.rows], quantity)
+                condition = self._converted(value, self.numbers_in(value), quantity)
             elif isinstance(value, pd.Series):
                 condition = Profile(value.index.to_numpy(float), value.to_numpy(float), "ramp" in value.attrs)
             if (
@@ -204,6 +204,9 @@ class Sheet:
             raise DataError(f"The column '{header}' holds '{cells[row]}' in {self.place(row)}: not a finite number.")
         return numbers
 
+    def numbers_in(self, header: str) -> Array:
+        return self._numbers(header)[self.rows]
+
     def _unit(self, header: str) -> str | None:
         is_name = bool(self._catalog.members(header))
         unit = self._attrs.get("units", {}).get(header) or (None if is_name else split_unit(header)[1])
@@ -227,7 +230,7 @@ class Sheet:
     def _number(self, value: Any, quantity: Quantity | None) -> Any:
         if not isinstance(value, str):
             return value
-        values = self._converted(value, self._numbers(value)[self.rows], quantity)
+        values = self._converted(value, self.numbers_in(value), quantity)
         meaning = self._meanings.get(value)
         if meaning and meaning.quantity is quantity and meaning.role is not Role.INITIAL and self.times is not None:
             values = values[self.times == self.times.min()]
@@ -252,9 +255,7 @@ class Sheet:
         found = {}
         for quantity in each.keys() & measured.keys():
             value = each[quantity]
-            found[quantity] = (
-                self._numbers(value)[self.rows] if isinstance(value, str) else np.full(len(self.rows), value)
-            )
+            found[quantity] = self.numbers_in(value) if isinstance(value, str) else np.full(len(self.rows), value)
             if isinstance(value, str) and kind == "sigma":
                 own = self._conversion(value, quantity) if self._unit(value) else None
                 found[quantity] *= (own or self._conversions.get(quantity, Conversion())).factor

@@ -78,13 +78,14 @@ class Scheme:
         return np.concatenate([x[:, 0], z[:, 0]], axis=1)
 
     @cached_property
-    def _top_mode(self) -> Array:
+    def top_mode(self) -> Array:
+        """The weights that give the highest Legendre mode, from the changes since the element began."""
         grid = 2 * np.append(0.0, self.nodes) - 1
         return np.linalg.inv(np.polynomial.legendre.legvander(grid, self.size))[-1, 1:]
 
     def roughness(self, before: Array, points: Array) -> Array:
         """The size of each unknown's highest Legendre mode, which is small where an element resolves it."""
-        return np.abs(self._top_mode @ (points - before[:, None]))
+        return np.abs(self.top_mode @ (points - before[:, None]))
 
 
 def lagrange(nodes: Array, at: Array) -> Array:

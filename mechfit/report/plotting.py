@@ -10,9 +10,9 @@ if TYPE_CHECKING:
 
 
 def _drawings() -> dict[type, Callable[[Any], "Figure"]]:
-    from mechfit.report import designs, fits, rivals, uncertainty
+    from mechfit.report import designs, fits, records, rivals, uncertainty
 
-    return {**fits.DRAWINGS, **uncertainty.DRAWINGS, **rivals.DRAWINGS, **designs.DRAWINGS}
+    return {**fits.DRAWINGS, **uncertainty.DRAWINGS, **rivals.DRAWINGS, **designs.DRAWINGS, **records.DRAWINGS}
 
 
 def plot(result: Any) -> "Figure":

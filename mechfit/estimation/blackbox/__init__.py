@@ -1,0 +1,1 @@
+"""Transfer functions, for a record that has no mechanistic model."""

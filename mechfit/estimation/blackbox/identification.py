@@ -1,0 +1,187 @@
+"""The verb `identify_transfer_function`."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mechfit.errors import DataError, listing, suggestion
+from mechfit.estimation.blackbox.checks import recursive
+from mechfit.estimation.blackbox.polynomials import Form, Model, Path, is_stable
+from mechfit.estimation.blackbox.selection import Choices, pruned, select
+from mechfit.estimation.blackbox.series import read_series
+from mechfit.estimation.blackbox.transfer import METHODS, TransferFunction, on_record
+from mechfit.estimation.estimate import one_of
+from mechfit.progress import Progress
+from mechfit.results import counted
+from mechfit.workers import check_count
+
+_NOISE_ORDERS = {"box_jenkins": (4, 2), "ls": (0, 0), "gls": (8, 0), "iv": (4, 2), "ml": (2, 4)}
+"""The most autoregressive and moving-average terms that each method tries."""
+_LEAST_ROWS = 20
+
+
+def identify_transfer_function(
+    table: Any,
+    output: str,
+    inputs: str | Iterable[str],
+    *,
+    method: str = "box_jenkins",
+    delays: int | Mapping[str, int] | None = None,
+    terms: int | Mapping[str, int] | None = None,
+    order: int | Mapping[str, int] | None = None,
+    noise: tuple[int, int] | None = None,
+    max_delay: int | None = None,
+    time: str | None = None,
+) -> TransferFunction:
+    """Find which inputs an output follows, how late and how strongly, from an evenly sampled record.
+
+    Args:
+        inputs: Columns, or formulas of them such as `"1/u"` or `"log(u)"`.
+        method: `"box_jenkins"`, or for the equation-error form `"ls"`, `"gls"`, `"iv"` or `"ml"`.
+        delays, terms: Fix an input's first lag, or how many lags in a row it has. It is then kept.
+        order: Fix the order of the lag: of each input's, or in the equation-error form of the output's.
+        noise: Fix the autoregressive and the moving-average order of the noise.
+        max_delay: The longest delay to try. By default a tenth of the record, and at most 25 rows.
+        time: The column of times, if it is not named like one. Without any, the rows are taken as even.
+    """
+    method, names = (
+        one_of("method", method, METHODS),
+        list(dict.fromkeys([inputs] if isinstance(inputs, str) else map(str, inputs))),
+    )
+    if not names or output in names:
+        raise DataError("inputs must name at least one column, and not the output.")
+    series, interval = read_series(table, [output, *names], time)
+    choices = _choices(method, names, len(series), delays, terms, order, noise, max_delay)
+    fixed = [
+        max(choices.delays.get(name, choices.most_delay) + choices.terms.get(name, 3) - 1, choices.own[0])
+        for name in names
+    ]
+    skipped = max(fixed) + max(choices.ar[0], min(choices.ar[1], len(series) // 20))
+    size = 1 + choices.own[0] + choices.ar[0] + choices.ma[0] + sum(choices.terms.values())
+    if len(series) < (needed := max(_LEAST_ROWS, skipped + 3 * size + 5)):
+        raise DataError(f"The record is too short: it has {counted(len(series), 'row')}, and this needs {needed}.")
+    if constant := [name for name, own in series.items() if np.ptp(own) <= 1e-12 * own.abs().max()]:
+        raise DataError(
+            f"{listing(constant)} is constant, so the record cannot show how it acts. Leave it out, or vary it."
+        )
+    means, centred = series.mean(), series - series.mean()
+    empty = Model(
+        Form(),
+        {"_offset": 0.0},
+        centred[output].to_numpy(),
+        {name: centred[name].to_numpy() for name in names},
+        skipped,
+    )
+    with np.errstate(all="ignore"), Progress("Identifying"):
+        model = select(empty, choices)
+        model = pruned(replace(model, skipped=model.form.reach).fitted(), choices)
+        model = model.by_instruments() if method == "iv" and model.form.paths else model
+        result = _result(model, method, series, means, interval, choices)
+    result.announce()
+    return result
+
+
+def _by_input(label: str, given: Any, names: list[str], least: int) -> dict[str, int]:
+    entries = (
+        {} if given is None else dict(given) if isinstance(given, Mapping | pd.Series) else dict.fromkeys(names, given)
+    )
+    if stray := [name for name in entries if name not in names]:
+        raise DataError(
+            f"{label} names '{stray[0]}', which is not among the inputs. {suggestion(str(stray[0]), names)}"
+        )
+    return {name: check_count(label, value, least) for name, value in entries.items()}
+
+
+def _choices(
+    method: str, names: list[str], rows: int, delays: Any, terms: Any, order: Any, noise: Any, max_delay: Any
+) -> Choices:
+    is_beck, orders = method != "box_jenkins", _by_input("order", order, names, 0)
+    if is_beck and len(set(orders.values())) > 1:
+        raise DataError("The equation-error form has one order, that of the output's own lags.")
+    ar, ma = ((0, most) for most in _NOISE_ORDERS[method])
+    if noise is not None:
+        if not isinstance(noise, tuple | list) or len(noise) != 2:
+            raise DataError(f"noise must be (autoregressive order, moving-average order), not {noise!r}.")
+        if any(
+            check_count("Each order of the noise", own, 0) and not most
+            for own, most in zip(noise, _NOISE_ORDERS[method], strict=True)
+        ):
+            raise DataError(f"method='{method}' cannot model the noise {tuple(noise)}. Use 'ml'.")
+        ar, ma = ((own, own) for own in noise)
+    ranges = {name: (orders[name],) * 2 if name in orders else (0, 2 + 2 * is_beck) for name in names}
+    return Choices(
+        _by_input("delays", delays, names, 0),
+        _by_input("terms", terms, names, 1),
+        dict.fromkeys(names, (0, 0)) if is_beck else ranges,
+        ranges[next(iter(orders), names[0])] if is_beck else (0, 0),
+        ar,
+        ma,
+        min(25, max(3, rows // 10)) if max_delay is None else check_count("max_delay", max_delay, 0),
+    )
+
+
+def _gain(model: Model, path: Path) -> float:
+    numerator, denominator = model.ratio(path)
+    return float(numerator.sum() / denominator.sum() / model.shared[0].sum())
+
+
+def _result(
+    model: Model, method: str, series: pd.DataFrame, means: pd.Series, interval: float | None, choices: Choices
+) -> TransferFunction:
+    slopes, form, output = (
+        model.instruments() if method == "iv" and model.form.paths else model.slopes(),
+        model.form,
+        series.columns[0],
+    )
+    covariance, shown = model.covariance(slopes), [label for label in model.values if not label.startswith("_")]
+    paths = sorted(form.paths, key=lambda path: series.columns.get_loc(path.input))
+    errors, gain_errors = pd.Series(np.sqrt(np.diag(covariance)), list(model.values)), {}
+    for path in paths:
+        own = dict(
+            zip(
+                ("a[", f"b[{path.input},", f"d[{path.input},"),
+                (model.shared[0].sum(), *(part.sum() for part in model.ratio(path))),
+                strict=True,
+            )
+        )
+        logs = np.array(
+            [sum(1 / total for stem, total in own.items() if label.startswith(stem)) for label in model.values]
+        )
+        gain_errors[path.input] = abs(_gain(model, path)) * float(np.sqrt(logs @ covariance @ logs))
+    fields = on_record(model, means[output], True)
+    doubts = [
+        f"The delay of '{path.input}' is the longest that was tried. Raise max_delay."
+        for path in paths
+        if path.lags[0] == choices.most_delay > 0 and path.input not in choices.delays
+    ]
+    if not is_stable(model.shared[0]) or any(model.ratio(path)[1].sum() < 1e-3 for path in paths):
+        doubts.append(
+            f"'{output}' does not settle after a step, so its gains mean little. Try its differences as the output."
+        )
+    twins = [
+        (path.input, other)
+        for path in paths
+        for other in model.inputs
+        if other != path.input and abs(series[path.input].corr(series[other])) > 0.999
+    ]
+    doubts += [f"{listing(twins[0])} move together, so the record cannot tell their effects apart."] if twins else []
+    fields["warnings"] += tuple(doubts)
+    return TransferFunction(
+        **fields,
+        output=output,
+        method=method,
+        delays=pd.Series({path.input: path.lags[0] for path in paths}, dtype=int),
+        gains=pd.Series({path.input: _gain(model, path) for path in paths}, dtype=float),
+        gain_errors=pd.Series(gain_errors, dtype=float),
+        coefficients=pd.Series(model.values)[shown],
+        std_errors=errors[shown],
+        recursive=recursive(model, slopes)[shown],
+        series=series,
+        means=means,
+        interval=interval,
+        _form=(*form[:3], tuple(map(tuple, form.paths))),
+        _values=model.values,
+    )

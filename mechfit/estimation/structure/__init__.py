@@ -1,0 +1,1 @@
+"""What a model is missing: Beck's filter and his criteria."""

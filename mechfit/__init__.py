@@ -23,6 +23,7 @@ from mechfit.estimation.rivals.validation import cross_validate, validate
 from mechfit.estimation.structure.beliefs import Belief
 from mechfit.estimation.structure.diagnosis import diagnose
 from mechfit.estimation.structure.filtering import kalman_filter
+from mechfit.estimation.uncertainty.carrying import carry, propagate
 from mechfit.estimation.uncertainty.landscapes import landscape
 from mechfit.estimation.uncertainty.posterior import sample
 from mechfit.estimation.uncertainty.profiles import profile
@@ -30,6 +31,8 @@ from mechfit.estimation.uncertainty.ranking import identifiability
 from mechfit.estimation.uncertainty.resampling import bootstrap
 from mechfit.estimation.uncertainty.screening import sensitivity
 from mechfit.models import kinetics, reactors, transport
+from mechfit.models.ecosystem.parmest import from_parmest
+from mechfit.models.ecosystem.solver import use_ipopt
 from mechfit.models.simulation import simulate
 from mechfit.models.sweeps import sweep
 from mechfit.report.page import write_report
@@ -51,6 +54,7 @@ __all__ = [
     "Steps",
     "balance_error",
     "bootstrap",
+    "carry",
     "criticize",
     "cross_validate",
     "design_experiment",
@@ -59,6 +63,7 @@ __all__ = [
     "discriminate",
     "estimate",
     "estimate_rivals",
+    "from_parmest",
     "identifiability",
     "identify_transfer_function",
     "kalman_filter",
@@ -70,6 +75,7 @@ __all__ = [
     "plot",
     "polynomial_error",
     "profile",
+    "propagate",
     "ramp",
     "reactors",
     "read_experiments",
@@ -81,6 +87,7 @@ __all__ = [
     "study",
     "sweep",
     "transport",
+    "use_ipopt",
     "validate",
     "write_report",
     "write_table",

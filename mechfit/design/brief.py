@@ -18,6 +18,7 @@ from mechfit.estimation.estimate import one_of
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.information import with_parameters
 from mechfit.estimation.rivals.discrimination import Discrimination
+from mechfit.estimation.uncertainty.carrying import Propagation
 from mechfit.estimation.uncertainty.job import require_noise
 from mechfit.estimation.uncertainty.profiles import chosen
 from mechfit.models.source import as_source
@@ -192,8 +193,13 @@ class Brief:
 
     def _prediction_slopes(self) -> Array:
         view = self.nominal
-        if hasattr(self.predict, "derivatives"):
-            slopes = self.predict.derivatives.reindex(columns=view.labels, fill_value=0.0).to_numpy()
+        if isinstance(self.predict, Propagation):
+            table, slopes = (
+                self.predict.table,
+                self.predict.derivatives.reindex(columns=view.labels, fill_value=0.0).to_numpy(),
+            )
+            sizes = table["value"].abs().groupby(table["response"]).transform("max").replace(0, 1).to_numpy()
+            slopes = slopes / (sizes[:, None] if table["response"].nunique() > 1 else 1.0)
         else:
             run = view.run_on(
                 [plan.experiment(view.catalog) for plan in self.plans] if self.predict is None else self.predict

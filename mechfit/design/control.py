@@ -21,6 +21,7 @@ from mechfit.design.views import View
 from mechfit.errors import DataError
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.information import with_parameters
+from mechfit.estimation.uncertainty.carrying import Carried
 from mechfit.estimation.uncertainty.landscapes import Terrain
 from mechfit.models.catalog import Catalog
 from mechfit.models.copying import concrete, private_copy
@@ -218,7 +219,8 @@ def _optimization(process: Process, studio: Studio, goal: Goal, found: list[Foun
     goals = pd.DataFrame({"value": values}, pd.Index(goal.names, name="goal"))
     if goal.marks:
         goals["desirability"] = np.exp(np.array(ca.evalf(goal.log_desirabilities(ca.SX(values))))[:, 0])
-    if isinstance(source, Fit):
+    fit = source.fit if isinstance(source, Carried) else source
+    if isinstance(fit, Fit):
         slopes = goal.slopes(values) @ run.solution.trajectory.jacobian()[run.places[0], : len(source.estimates)]
         std_error = float(source.propagate(np.array([goal.read(found[0].score)]), slopes[None])[0])
     extra = [*goal.names, *view.ranges[0], *view.ranges[1]]
@@ -237,7 +239,7 @@ def _optimization(process: Process, studio: Studio, goal: Goal, found: list[Foun
         std_error=std_error,
         experiment=process.experiment(studio, theta),
         goals=goals,
-        _dof=source.dof if isinstance(source, Fit) and not source.sigma_is_known else None,
+        _dof=fit.dof if isinstance(fit, Fit) and not fit.sigma_is_known else None,
     )
     bounds = np.column_stack([variables.lower, variables.upper])
     vars(result)["_terrain"] = Terrain(result.variables["value"], bounds, heights, name, result.is_maximised)

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from mechfit.design.limits import as_ranges
-from mechfit.errors import DataError, listing
+from mechfit.errors import DataError
 from mechfit.estimation.fit import Fit
+from mechfit.estimation.uncertainty.carrying import Carried
+from mechfit.nlp.functions import Array
 from mechfit.workers import check_count
 
 _BY_DEFAULT = 16
@@ -36,23 +38,18 @@ def scenarios_of(source: Any, given: Any, seed: int, is_average: bool) -> pd.Dat
         if len(shares) > _LARGEST_GRID:
             shares = np.random.default_rng(seed).choice(marks, (64, len(ranges)))
         return pd.DataFrame(low + (high - low) * shares, columns=list(ranges))
-    if not isinstance(source, Fit):
+    if not isinstance(source, Fit | Carried):
         raise DataError("Give scenarios as ranges by name or as a table, or pass a Fit to draw them from.")
-    return _drawn(source, _BY_DEFAULT if given is None else check_count("scenarios", given, 2), seed)
+    count = _BY_DEFAULT if given is None else check_count("scenarios", given, 2)
+    values = (
+        source.mapped(_drawn(source.fit, count, seed)) if isinstance(source, Carried) else _drawn(source, count, seed)
+    )
+    return pd.DataFrame(values, columns=source.estimates.index)
 
 
-def _drawn(fit: Fit, count: int, seed: int) -> pd.DataFrame:
+def _drawn(fit: Fit, count: int, seed: int) -> Array:
     """Gaussian draws in mirrored pairs. With enough of them they have exactly the fit's covariance."""
-    if len(lost := fit.std_errors.index[np.isinf(fit.std_errors)]) or not np.isfinite(fit._root).all():
-        raise DataError(
-            f"The fit does not bound {listing(lost) or 'its parameters'}. Give scenarios as ranges by name."
-        )
     half = np.random.default_rng(seed).normal(size=(-(-count // 2), fit._root.shape[1]))
     if len(half) >= half.shape[1]:
         half = np.linalg.qr(half).Q * np.sqrt(len(half))
-    layout, centre = fit._answer.problem.layout, fit.estimates.to_numpy()
-    changes = np.vstack([half, -half])[:count] @ fit._root.T
-    values = np.where(
-        layout.logarithmic, centre * np.exp(changes / np.where(layout.logarithmic, centre, np.inf)), centre + changes
-    )
-    return pd.DataFrame(np.clip(values, *layout.bounds.T), columns=fit.estimates.index)
+    return fit.displaced(np.vstack([half, -half])[:count])

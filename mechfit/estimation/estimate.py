@@ -1,6 +1,6 @@
 """The verb `estimate`."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -36,6 +36,7 @@ def estimate(
     tolerance: float | None = None,
     mesh: MeshOption | None = None,
     solver_options: Mapping[str, Any] | None = None,
+    initialize: Callable[[Any], Any] | None = None,
 ) -> Fit:
     """Fit a model to measurements.
 
@@ -48,7 +49,7 @@ def estimate(
         hessian: The reduced Hessian behind the covariance: `"gauss_newton"` or `"exact"`.
         starts: Search from this many space-filling starts, and keep the best. `Fit.minima` lists what was found.
         seed, workers: For those starts: their random seed, and a number of processes or an executor.
-        values, time, tolerance, mesh, solver_options: As for `simulate`.
+        values, time, tolerance, mesh, solver_options, initialize: As for `simulate`.
     """
     question = asked(
         model,
@@ -56,7 +57,7 @@ def estimate(
         parameters,
         errors,
         hessian,
-        Settings().updated(values, time, tolerance, mesh, solver_options),
+        Settings().updated(values, time, tolerance, mesh, solver_options, initialize),
     )
     fit = answered(question, check_count("starts", starts), entropy(seed), workers)
     fit.announce()

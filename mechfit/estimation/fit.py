@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mechfit.data.experiment import Experiment
-from mechfit.errors import ModelError
+from mechfit.errors import DataError, ModelError, listing
 from mechfit.estimation.curves import smooth_curves
 from mechfit.estimation.problem import Problem, Question
 from mechfit.estimation.solving import Answer, solve
@@ -172,6 +172,16 @@ class Fit(Result):
         is_lost = (drift > 1e-4 * terms) & (drift > (1e-2 * errors + 1e-6 * np.abs(values))[:, None])
         return np.where(is_lost.any(axis=1), np.inf, errors)
 
+    def displaced(self, steps: Array) -> Array:
+        """The parameters at rows of independent standard deviations from the estimates, within their bounds."""
+        if len(lost := self.std_errors.index[np.isinf(self.std_errors)]) or not np.isfinite(self._root).all():
+            raise DataError(
+                f"The fit does not bound {listing(lost) or 'its parameters'}, so nothing can be drawn from it."
+            )
+        layout, centre, changes = self._answer.problem.layout, self.estimates.to_numpy(), steps @ self._root.T
+        scaled = centre * np.exp(changes / np.where(layout.logarithmic, centre, np.inf))
+        return np.clip(np.where(layout.logarithmic, scaled, centre + changes), *layout.bounds.T)
+
     def noise_level(self, response: str, predicted: Array, is_weighted: bool = False) -> Array:
         """The standard deviation of a new measurement, like those fitted, or NaN if the fit does not tell.
 
@@ -276,4 +286,6 @@ class Fit(Result):
             lines.append(f"Active constraints: {', '.join(self.active_constraints)}.")
         if self.units:
             lines.append("Units: " + ", ".join(f"{name} in {unit}" for name, unit in self.units.items()) + ".")
-        return "\n".join([*lines, str(self.mesh)] if self.mesh.elements or self.mesh.space_elements else lines)
+        return "\n".join(
+            [*lines, str(self.mesh)] if self.mesh.elements or self.mesh.space_elements or self.mesh.kept else lines
+        )

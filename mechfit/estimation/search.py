@@ -173,10 +173,9 @@ class Search:
         """Whether the fit explains little, or leaves much that is plainly systematic."""
         samples = self.problem.samples
         residual, weights = point.residual[: len(samples)], self.problem.weights
-        means = np.bincount(samples.response, weights**2 * self.collocation.measured) / np.bincount(
-            samples.response, weights**2
-        )
-        spread = np.sum((weights * (self.collocation.measured - means[samples.response])) ** 2)
+        group = np.where(np.bincount(samples.response)[samples.response] > 2, 1 + samples.response, 0)
+        means = np.bincount(group, weights**2 * self.collocation.measured) / np.bincount(group, weights**2)
+        spread = np.sum((weights * (self.collocation.measured - means[group])) ** 2)
         ordered = residual[np.lexsort((samples.time, samples.experiment, samples.probe))]
         is_systematic = ordered[1:] @ ordered[:-1] > 0.5 * residual @ residual
         return bool(residual @ residual > (0.05 if is_systematic else 0.7) * spread)

@@ -10,6 +10,17 @@ Graph = Mapping[Quantity, list[int]]
 """The equations in which each unknown appears."""
 
 
+class HighIndexError(ModelError):
+    """`rows` are the equations that tie the states together."""
+
+    def __init__(self, rows: list[int], message: str) -> None:
+        super().__init__(message)
+        self.rows = rows
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return type(self), (self.rows, str(self))
+
+
 def _parts(graph: Graph, n_equations: int) -> tuple[list[Quantity], list[Quantity], list[int]]:
     """The unknowns that are short of equations, those that have too many, and those equations."""
     from pyomo.contrib.incidence_analysis.dulmage_mendelsohn import dulmage_mendelsohn
@@ -45,10 +56,11 @@ def explain_imbalance(graph: Graph, equations: list[str], states: Graph) -> Mode
     short, crowded, surplus = _parts(graph, len(equations))
     with_states = {q: rows + states.get(q.antiderivative or q, []) for q, rows in graph.items()}
     if len(graph) == len(equations) == len(match(with_states)):
-        return ModelError(
+        return HighIndexError(
+            surplus,
             f"The model has an index above 1: {listing(equations[row] for row in surplus)} ties the "
             f"differential states together, and leaves {listing(short)} without an equation. "
-            "Differentiate it with respect to time, or eliminate a state."
+            "Differentiate it with respect to time, or eliminate a state.",
         )
     matched, problems = len(match(graph)), []
     if short:

@@ -4,18 +4,21 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any, TypeVar
 
 import pyomo.environ as pyo
-from pyomo.dae import DerivativeVar, Integral
+from pyomo.dae import ContinuousSet, DerivativeVar, Integral
+from pyomo.network import Port
 
 from mechfit.errors import MismatchError, ModelError, suggestion
 from mechfit.models.copying import concrete, private_copy
+from mechfit.models.logs import silence
 from mechfit.models.paths import TIME, Path, Tree, is_timed, key_at, name_of
 from mechfit.models.settings import Settings
-from mechfit.models.space import Space, continuous_sets
+from mechfit.models.space import Space, continuous_sets, flowsheet_time
 
 T = TypeVar("T")
 
@@ -49,8 +52,12 @@ class Quantity:
     """A field's values, by node. Each has the field as its `whole`."""
     whole: "Quantity | None" = None
     node: int = 0
+    is_named: bool = False
     terms: "list[tuple[float, Quantity]] | None" = None
     """The weighted sum that stands in its place."""
+
+    def key(self, time: Any) -> Any:
+        return key_at(self.path[-1][1], time)
 
     @property
     def is_timed(self) -> bool:
@@ -76,29 +83,45 @@ class Quantity:
 class Catalog:
     """A private copy of a model, with its time set and its quantities by name."""
 
-    def __init__(self, model: Any, settings: Settings) -> None:
-        self.model = private_copy(concrete(model))
+    def __init__(self, model: Any, settings: Settings, is_meshed: bool = True) -> None:
+        self.original = concrete(model)
+        self.model = private_copy(self.original)
         self.time_set, axis = continuous_sets(self.model, settings.time)
-        self.space = None if axis is None else Space(self.model, axis, self.time_set, settings.grid)
-        self.fields: dict[Path, Quantity] = {}
-        self.tree = Tree(self.model, self.time_set)
+        self.space = Space(self.model, axis, self.time_set, settings.grid) if axis is not None and is_meshed else None
+        clock = flowsheet_time(self.model)
+        self.is_flowsheet = clock is not None
+        self.tree = Tree(self.model, self.time_set, None if clock is self.time_set else clock)
         self.times: list[Any] = [] if self.time_set is None else sorted(self.time_set)
-        self.time_name: str | None = None if self.time_set is None else self.time_set.local_name
+        self.time_name: str | None = None if self.time_set is None else self.time_set.local_name.lstrip("_")
+        self.fields: dict[Path, Quantity] = {}
         self.by_path: dict[Path, Quantity] = {}
-        self._names: dict[str, list[Quantity]] = defaultdict(list)
-        members = list(self.tree.members((pyo.Var, DerivativeVar, pyo.Param, pyo.Expression, Integral, pyo.Objective)))
-        for component, path in members:
-            if not component.is_reference():
-                self.by_path[path] = self._describe(component, path)
+        self._names: dict[str, dict[Quantity, str]] = defaultdict(dict)
+        """For each name, its quantities and what it calls each."""
+        self._take_in()
+        if self.space is not None:
+            self._define_in_space(self.space)
+        for port in self.model.component_data_objects(Port):
+            self._register_port(port)
+
+    def _take_in(self) -> None:
+        """Enter the components that are not yet known."""
+        kinds = pyo.Var, DerivativeVar, pyo.Param, pyo.Expression, Integral, pyo.Objective
+        members = [(component, path) for component, path in self.tree.members(kinds) if path not in self.by_path]
+        new = {path: self._describe(component, path) for component, path in members if not component.is_reference()}
+        self.by_path |= new
         if self.space is not None:
             self._gather_fields(self.space)
         for component, path in members:
             self._register(component, path)
-        for quantity in self.by_path.values():
+        for quantity in new.values():
             if isinstance(quantity.component, DerivativeVar):
                 self._link(quantity)
-        if self.space is not None:
-            self._define_in_space(self.space)
+
+    @property
+    def kept_sets(self) -> list[str]:
+        """The sets besides time that the model has discretised itself."""
+        sets = self.model.component_objects(ContinuousSet)
+        return [own.name for own in sets if own is not self.time_set and "scheme" in own.get_discretization_info()]
 
     def adjusted(self, settings: Settings) -> Settings:
         return settings if self.space is None else settings.on_grid(self.space.grid.boundaries)
@@ -169,9 +192,23 @@ class Catalog:
             ):
                 quantity = quantity.whole if quantity is next(iter(quantity.whole.nodes.values())) else None
         if quantity is not None:
-            bare = name_of((*path[:-1], (path[-1][0], ())))
-            for name in {name_of(path), bare, ".".join(step for step, _ in path)}:
-                self._names[name].append(quantity)
+            self._enter(quantity, path)
+
+    def _enter(self, quantity: Quantity, path: Path) -> None:
+        for name in {name_of(path), name_of((*path[:-1], (path[-1][0], ()))), ".".join(step for step, _ in path)}:
+            self._names[name][quantity] = name_of(path)
+
+    def _register_port(self, port: Any) -> None:
+        """In a flowsheet, a port gives its members their usual names. Their index begins with the time."""
+        for name, component in port.vars.items():
+            is_indexed = getattr(component, "is_indexed", bool)()
+            for key, member in component.items() if is_indexed else [((), component)]:
+                if hasattr(member, "parent_component") and (quantity := self.by_path.get(self.tree.locate(member)[0])):
+                    index = key if isinstance(key, tuple) else (key,)
+                    index = index[1:] if self.is_flowsheet else self.tree.split(component, key)[0] if is_indexed else ()
+                    self._enter(quantity, path := (*self.tree.locate(port)[0], (name, index)))
+                    if self.is_flowsheet and quantity.name == name_of(quantity.path):
+                        quantity.name = name_of(path)
 
     def _link(self, derivative: Quantity) -> None:
         component = derivative.component
@@ -203,10 +240,32 @@ class Catalog:
         return list(self._names)
 
     def members(self, name: str) -> list[Quantity]:
-        """What a name stands for: one quantity, all members of a component, or nothing."""
+        """What a name stands for: one quantity, all members of a component, or nothing.
+
+        A quantity with several names goes by the first that it is asked for by, so that results use the caller's.
+        """
         if name not in self._names:
             name = re.sub(r"""\s*([\[,\]])\s*""", r"\1", re.sub("""['"]""", "", name.strip()))
-        return self._names.get(name, [])
+        if name not in self._names and self.is_flowsheet and "." in name:
+            self._find_in_flowsheet(name)
+        for quantity, own in self._names.get(name, {}).items():
+            quantity.name, quantity.is_named = quantity.name if quantity.is_named else own, True
+        return list(self._names.get(name, {}))
+
+    def _find_in_flowsheet(self, name: str) -> None:
+        """The name may be that of a property which IDAES builds on demand, or have a steady time in it."""
+        forms = [name] + [re.sub(r"\[0(\.0)?(,|(\]))", lambda m: "" if m[3] else "[", name, count=1)] * (
+            self.time_set is None
+        )
+        if forms[-1] not in self._names:
+            found = [self.model]
+            with silence(), suppress(Exception):
+                for step in re.sub(r"\[[^\]]*\]", "", name).split("."):
+                    components = [getattr(block, step) for block in found]
+                    found = [own for one in components for own in (one.values() if one.is_indexed() else [one])]
+                self._take_in()
+        if name not in self._names and (found := list(self._names.get(forms[-1], {}))):
+            self._names[name] = {found[0]: name} if len(found) == 1 else self._names[forms[-1]]
 
     def find(self, name: Any, role: str) -> list[Quantity]:
         """As `members`, but a wrong name is an error. `role` says where the name was used."""

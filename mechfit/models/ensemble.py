@@ -47,7 +47,14 @@ class Neighbourhood:
         return many.chain(self.mesh.repeated(count, self.collocation.schedule.size)), places
 
     def is_resolved(self, many: Trajectory) -> Array:
-        return (many.roughness().reshape(-1, len(self._roughest)) <= self._roughest).all(axis=1)
+        """For each θ, whether its solution is about as smooth as the centre's, and not on a root beyond the bounds."""
+        is_smooth = (many.roughness().reshape(-1, len(self._roughest)) <= self._roughest).all(axis=1)
+        if (fence := many.chain.fence) is None:
+            return is_smooth
+        unknowns, slack = many.unknowns.reshape(-1, *self.centre.unknowns.shape), 1e-6 * self.centre.scales.max(axis=0)
+        return is_smooth & ~(fence.excludes(unknowns, slack) & ~fence.excludes(self.centre.unknowns, slack)).any(
+            axis=(1, 2)
+        )
 
     def outputs(self, thetas: Array) -> Array:
         parts = [self._outputs(thetas[low : low + self.size]) for low in range(0, len(thetas), self.size)]
@@ -58,6 +65,7 @@ class Neighbourhood:
         centre, (chain, places) = self.centre, self.chain(len(thetas))
         change = (thetas - centre.theta)[:, centre.chain.point_slots]
         guess = centre.unknowns + np.einsum("pws,bps->bpw", centre.sensitivity, change)
+        guess = chain.fence(centre.unknowns, guess) if chain.fence else guess
         many, converged = solve_chain(chain, thetas.ravel(), np.concatenate(guess))
         outputs = many.outputs[places]
         far = ~(converged.reshape(len(thetas), -1).all(axis=1) & self.is_resolved(many))

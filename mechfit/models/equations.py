@@ -1,6 +1,6 @@
 """A model's equations as functions of one point's arguments: its unknowns, its slots and its data."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,9 @@ import numpy as np
 from pyomo.dae import DerivativeVar
 
 from mechfit.errors import MismatchError, ModelError, listing
+from mechfit.models.balance import HighIndexError
 from mechfit.models.catalog import Kind, Quantity
+from mechfit.models.index import lower_index
 from mechfit.models.initial import Start, Starts
 from mechfit.models.relations import trace_constraints, trace_expression
 from mechfit.models.structure import Structure, column
@@ -46,7 +48,20 @@ class Equations:
         self.tracer, self.catalog, self.free = tracer, tracer.catalog, free
         relations = trace_constraints(tracer)
         outputs = {quantity: trace_expression(tracer, quantity) for quantity in wanted}
-        self.structure = structure = Structure(tracer, relations, outputs, candidates)
+        self.held: list[Quantity] = []
+        """The inputs that must not change over time."""
+        for attempt in range(3):
+            try:
+                self.structure = structure = Structure(tracer, relations, outputs, candidates)
+                break
+            except HighIndexError as error:
+                if attempt == 2 or not self.catalog.is_flowsheet:
+                    raise
+                self.held += lower_index(
+                    tracer, relations, [relations.timed[row] for row in error.rows if row < len(relations.timed)]
+                )
+        self.anchor: Callable[[Quantity], float | None] | None = None
+        """The values in an initialised model, once there is one."""
         self.defaults: list[Quantity] = []
         if everything:
             structure, outputs = self._with_everything(outputs, candidates)

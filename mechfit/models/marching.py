@@ -20,16 +20,15 @@ from mechfit.progress import pulse
 SMOOTH = 3e-3
 """The highest Legendre mode that a step may have, relative to the size of its unknown."""
 _MANY_PHASES = 30
+_STEPS = MOST_ELEMENTS // 4
 
 
-def solve_at(
-    collocation: Collocation, theta: Array, most_steps: int = MOST_ELEMENTS // 4, finer: Mesh | None = None
-) -> Solution:
+def solve_at(collocation: Collocation, theta: Array, most_steps: int = _STEPS, finer: Mesh | None = None) -> Solution:
     """Solve the equations on a mesh that resolves the solution, though not yet to any tolerance.
 
-    It has all the boundaries of `finer`, if that is given.
+    It has all the boundaries of `finer`, if that is given. With fewer `most_steps` it is a probe, which gives up early.
     """
-    schedule, started = collocation.schedule, solve_starts(collocation, theta)
+    schedule, started = collocation.schedule, solve_starts(collocation, theta, is_probe=most_steps < _STEPS)
     if (
         finer is None
         and len(schedule.phases) > _MANY_PHASES * schedule.size

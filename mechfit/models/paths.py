@@ -17,9 +17,13 @@ Path = tuple[tuple[str, tuple[Any, ...]], ...]
 """From the model downwards, each component's local name and index. `TIME` stands in for the time."""
 
 
+class _Steady(float):
+    """The one time of a steady flowsheet. It stays in an index, and is left out of a name."""
+
+
 def name_of(path: Path) -> str:
     """The Pyomo name, without the time."""
-    kept = [(name, tuple(i for i in index if i is not TIME)) for name, index in path]
+    kept = [(name, tuple(i for i in index if i is not TIME and type(i) is not _Steady)) for name, index in path]
     return ".".join(name + (f"[{','.join(map(name_repr, index))}]" if index else "") for name, index in kept)
 
 
@@ -29,15 +33,16 @@ def is_timed(path: Path) -> bool:
 
 def key_at(index: tuple[Any, ...], time: Any) -> Any:
     """The index as Pyomo stores it."""
-    filled = tuple(time if i is TIME else i for i in index)
+    filled = tuple(time if i is TIME else float(i) if type(i) is _Steady else i for i in index)
     return filled if len(filled) > 1 else filled[0] if filled else None
 
 
 class Tree:
     """Finds the paths of a model's components, and the components at a path."""
 
-    def __init__(self, model: Any, time_set: Any) -> None:
+    def __init__(self, model: Any, time_set: Any, steady: Any = None) -> None:
         self.model, self.time_set = model, time_set
+        self._steady = None if steady is None or len(steady) != 1 else Tree(model, steady)
         self._positions: dict[int, tuple[Any, int | None]] = {}
 
     def time_position(self, component: Any) -> int | None:
@@ -58,6 +63,8 @@ class Tree:
         position, time = self.time_position(component), None
         if position is not None:
             time, index[position] = index[position], TIME
+        if self._steady and (position := self._steady.time_position(component)) is not None:
+            index[position] = _Steady(index[position])
         return tuple(index), time
 
     def locate(self, data: Any) -> tuple[Path, Any]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mechfit.errors import SolveError
+from mechfit.errors import SolveError, listing
 from mechfit.models.collocation import MOST_ELEMENTS, Collocation, Solution
 from mechfit.models.marching import solve_at
 from mechfit.models.mesh import Mesh
@@ -34,8 +34,14 @@ class MeshReport:
     tolerance: float
     controlled: bool
     space_elements: int = 0
+    kept: tuple[str, ...] = ()
+    """The sets in space that keep the model's own mesh. `error` leaves theirs out."""
 
     def __str__(self) -> str:
+        kept = f"{listing(self.kept)} keeps the model's own mesh, whose error was not controlled." * bool(self.kept)
+        return f"{self._own()} {kept}".strip() if self.elements or not kept else kept
+
+    def _own(self) -> str:
         sizes = [f"{self.elements} elements of {self.points} Radau point{'s' * (self.points > 1)}"] * bool(
             self.elements
         )
@@ -65,9 +71,16 @@ class MeshReport:
 
 def report(collocation: Collocation, solution: Solution) -> MeshReport:
     settings, space = collocation.system.settings, collocation.system.catalog.space
+    kept = tuple(collocation.system.catalog.kept_sets)
     error, count = solution.error + collocation.grid_error, 0 if space is None else len(space.grid.lengths)
     return MeshReport(
-        len(solution.mesh), collocation.scheme.size, error, settings.tolerance, collocation.fixed is None, count
+        len(solution.mesh),
+        collocation.scheme.size,
+        error,
+        settings.tolerance,
+        collocation.fixed is None and not kept,
+        count,
+        kept,
     )
 
 

@@ -58,7 +58,9 @@ def trace_constraints(tracer: Tracer) -> Relations:
             if not sides and (side != "equal" or not has_rule or declared):
                 continue
             generic = None
-            if has_rule:
+            if is_timed(path) and _is_template(tracer, component, has_rule, sides):
+                generic = _template(tracer, name, sides)
+            elif has_rule:
                 rule = _constraint_rule(tracer, path, side)
                 generic = tracer.trace(name, rule, None if side == "equal" else -1.0)
             if generic is None:
@@ -93,8 +95,9 @@ def trace_expression(tracer: Tracer, quantity: Quantity) -> ca.SX:
             raise _no_rule(name)
         return expression
 
-    generic = tracer.trace(name, rule)
     declared = {time: data for time in tracer.catalog.times[1:] if (data := tree.existing(path, time)) is not None}
+    is_template = _is_template(tracer, quantity.component, True, declared)
+    generic = _template(tracer, name, declared) if is_template else tracer.trace(name, rule)
     _compare(tracer, name, generic, declared)
     return generic
 
@@ -104,6 +107,21 @@ def trace_integrand(tracer: Tracer, integral: Quantity) -> ca.SX:
     integrand: Callable[..., Any] = component._rule._fcn.__globals__["rule"]
     before, after = index[: component.loc], index[component.loc :]
     return tracer.trace(integral.name, lambda time: integrand(component.parent_block(), *before, time, *after))
+
+
+def _is_template(tracer: Tracer, component: Any, has_rule: bool, declared: dict[Any, Any]) -> bool:
+    """Whether the last declared member stands for all times. IDAES's own blocks cannot be built at a new one."""
+    if not tracer.catalog.is_flowsheet or tracer.catalog.times[-1] not in declared:
+        return False
+    function = getattr(component._rule, "_fcn", None)
+    is_library = str(getattr(function, "__module__", "")).startswith(("idaes.", "pyomo."))
+    return is_library or tracer.tree.time_position(component) is None or (not has_rule and len(declared) > 2)
+
+
+def _template(tracer: Tracer, name: str, declared: dict[Any, Any]) -> ca.SX:
+    last = tracer.catalog.times[-1]
+    tracer.programs[name] = tracer.program(name, declared[last], last)
+    return tracer.build(*tracer.programs[name], name)
 
 
 def _no_rule(name: str) -> ModelError:

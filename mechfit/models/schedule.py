@@ -80,6 +80,11 @@ class Schedule:
         )
         return np.array([seen.setdefault(run, len(seen)) for run in runs])
 
+    def varies(self, column: int) -> bool:
+        """Whether an input changes within some segment."""
+        changes = np.nan_to_num(np.diff(self._inputs[:, column]))[np.diff(self.phases.real) == 0]
+        return bool(changes.any() or self.slopes[:, column].any())
+
     def label(self, segment: int) -> str:
         sheet = self.sheets[self.experiment[segment]]
         return sheet.label if self.equations.n_states else sheet.place(self.row[segment])

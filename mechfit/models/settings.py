@@ -1,6 +1,6 @@
 """The options that every verb takes."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any, TypeAlias
@@ -26,6 +26,7 @@ class Settings:
     tolerance: float = 1e-6
     mesh: int | tuple[float, ...] | None = None
     solver_options: Mapping[str, Any] = field(default_factory=dict)
+    initialize: Callable[[Any], Any] | None = None
     is_tolerance_given: bool = False
     grid: tuple[float, ...] | None = None
     """The boundaries of the elements in space. They are refined further, unless they are settled."""
@@ -43,6 +44,7 @@ class Settings:
         tolerance: float | None = None,
         mesh: MeshOption | None = None,
         solver_options: Mapping[str, Any] | None = None,
+        initialize: Callable[[Any], Any] | None = None,
     ) -> "Settings":
         """These settings with a call's own options, checked, on top."""
         changes: dict[str, Any] = {}
@@ -60,6 +62,10 @@ class Settings:
             changes["mesh"] = _mesh(mesh)
         if solver_options is not None:
             changes["solver_options"] = {**self.solver_options, **dict(_items("solver_options", solver_options))}
+        if initialize is not None:
+            if not callable(initialize):
+                raise DataError(f"initialize must be a function of the model, not {initialize!r}.")
+            changes["initialize"] = initialize
         return replace(self, **changes)
 
 

@@ -1,6 +1,6 @@
 """Simulation: the collocation equations with nothing free."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -28,6 +28,7 @@ def simulate(
     tolerance: float | None = None,
     mesh: MeshOption | None = None,
     solver_options: Mapping[str, Any] | None = None,
+    initialize: Callable[[Any], Any] | None = None,
 ) -> pd.DataFrame:
     """The responses in each row of each experiment.
 
@@ -39,13 +40,16 @@ def simulate(
         tolerance: The discretisation error allowed, relative to each response's scale. By default 1e-6.
         mesh: A number of equal elements, or their boundaries. The error is then not controlled.
         solver_options: Options for IPOPT.
+        initialize: A function that gives a copy of the model its first guesses. It may use the solver `"ipopt"`.
 
     Returns:
         A table with `experiment`, the time (or an algebraic model's inputs) and a column for each response.
         Its `attrs["mesh"]` holds the error reached.
     """
     origin = as_source(source)
-    posed = pose(origin, experiments, origin.settings.updated(values, time, tolerance, mesh, solver_options))
+    posed = pose(
+        origin, experiments, origin.settings.updated(values, time, tolerance, mesh, solver_options, initialize)
+    )
     solution = solved(posed)
     return tabulate(posed, solution, {"": solution.trajectory.outputs})
 

@@ -26,11 +26,23 @@ Member = tuple[Any, tuple[Any, ...]]
 """A component's name, and its index without time and space."""
 
 
+def flowsheet_time(model: Any) -> Any:
+    """The time of an IDAES flowsheet in the model, which for a steady one is a plain set. Or None."""
+    return next((block.time for block in model.block_data_objects() if hasattr(type(block), "is_flowsheet")), None)
+
+
 def continuous_sets(model: Any, chosen: Any) -> tuple[Any, Any]:
     """The set that is time, and the one that is space and not yet discretised. Either may be None."""
     sets = {s.getname(fully_qualified=True, relative_to=model): s for s in model.component_objects(ContinuousSet)}
     named = [s for local in ("time", "_time", "t") for s in sets.values() if s.local_name == local]
-    if chosen is not None:
+    if (clock := flowsheet_time(model)) is not None and chosen in (
+        None,
+        "time",
+        clock.name,
+        clock.name.replace("_time", "time"),
+    ):
+        named = [clock if isinstance(clock, ContinuousSet) else None]
+    elif chosen is not None:
         if chosen not in sets:
             raise MismatchError(f"time='{chosen}' is not a ContinuousSet of the model. {suggestion(chosen, sets)}")
         named = [sets[chosen]]

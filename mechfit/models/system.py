@@ -10,6 +10,7 @@ from mechfit.errors import DataError, MismatchError, ModelError, listing, sugges
 from mechfit.models.catalog import Catalog, Kind, Quantity
 from mechfit.models.columns import Headers
 from mechfit.models.equations import Equations, is_state
+from mechfit.models.logs import silence
 from mechfit.models.relations import trace_expression
 from mechfit.models.samples import Samples
 from mechfit.models.schedule import Schedule
@@ -17,7 +18,7 @@ from mechfit.models.settings import Settings
 from mechfit.models.sheet import Profile, Sheet
 from mechfit.models.slips import slips
 from mechfit.models.structure import boundary_value_problem
-from mechfit.models.tracer import Tracer, quiet_pyomo
+from mechfit.models.tracer import Tracer
 
 
 class System:
@@ -57,7 +58,7 @@ class System:
         for sheet in self.sheets:
             self._sort_out(sheet, values)
         try:
-            with quiet_pyomo():
+            with silence():
                 constants = {quantity: value for quantity, value in values.items() if not is_state(quantity)}
                 self.equations: Equations = like.equations if like else self._compile(constants, goals or ())
             if goals is None and (final := self.equations.structure.at_end):
@@ -68,6 +69,11 @@ class System:
         except (DataError, ModelError):
             self.warn()  # an unread column is often the cause
             raise
+        for k in (k for k, quantity in enumerate(self.equations.inputs) if quantity in self.equations.held):
+            if self.schedule.varies(k):
+                raise MismatchError(
+                    f"'{self.equations.inputs[k]}' ties a holdup down, so it cannot change during an experiment."
+                )
         if fitting:
             self.samples = self.samples.without(self.schedule.idle)
         if like is None:
@@ -180,7 +186,7 @@ class System:
         if set(given) - tracer.used:
             for quantity in self.catalog.by_path.values():
                 if quantity.kind is Kind.EXPRESSION:
-                    with quiet_pyomo(), suppress(ModelError):
+                    with silence(), suppress(ModelError):
                         trace_expression(tracer, quantity)
         if unused := [quantity for quantity in given if quantity not in tracer.used]:
             self.doubts.append(

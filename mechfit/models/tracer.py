@@ -1,10 +1,8 @@
 """Calls a model's rules at a symbolic time, and turns what they return into CasADi expressions."""
 
-import logging
 import math
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Mapping
 from enum import Enum
 from typing import Any
 
@@ -16,6 +14,7 @@ from pyomo.dae import DerivativeVar, Integral
 from mechfit.errors import MechfitError, MismatchError, ModelError
 from mechfit.models.catalog import Catalog, Kind, Quantity
 from mechfit.models.instant import Instant, NeedsNumber, SinglesOut, Split, open_up
+from mechfit.models.logs import silence
 from mechfit.models.paths import key_at
 from mechfit.models.pointwise import Pointwise
 from mechfit.models.translation import Features, Program, Step, build, flatten
@@ -33,18 +32,6 @@ class When(Enum):
 
 
 Key = tuple[Quantity, When]
-
-
-@contextmanager
-def quiet_pyomo() -> Iterator[None]:
-    """Keep Pyomo from logging the failures of rules, which are expected and handled here."""
-    logger = logging.getLogger("pyomo")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
 
 
 class Tracer:
@@ -208,7 +195,7 @@ class Tracer:
             if values.get(last) == component.default():
                 del values[last]
         times, levels = list(values), list(values.values())
-        if len(set(levels)) > 1 and self.tree.time_position(component) is None:
+        if len(set(levels)) > 1 and self.tree.time_position(component) is None and not self.catalog.is_flowsheet:
             raise ModelError(f"'{quantity.name}' differs between the blocks of time. Index it by time instead.")
         # On a discretised set a value belongs to the element that ends there. Otherwise it begins there.
         edges = times[:-1] if "scheme" in self.catalog.time_set.get_discretization_info() else times[1:]
@@ -313,7 +300,7 @@ class Tracer:
     def _point_by_point(self, name: str, rule: Rule, skipped: float | None) -> ca.SX:
         def program_at(time: float) -> Program:
             try:
-                with quiet_pyomo():
+                with silence():
                     expression = rule(time)
             except Exception as error:
                 raise ModelError(

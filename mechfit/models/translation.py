@@ -13,11 +13,13 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
+from pyomo.core.base.external import PythonCallbackFunction
 from pyomo.core.base.units_container import _PyomoUnit
 from pyomo.core.expr import numeric_expr as numeric
 from pyomo.core.expr import relational_expr as relational
 
 from mechfit.errors import ModelError
+from mechfit.models import externals
 
 Step = tuple[Any, ...]
 
@@ -59,7 +61,7 @@ class Program(NamedTuple):
     constants: tuple[float, ...]
 
 
-def flatten(expression: Any, leaf: Callable[[Any], Any], owner: str) -> Program:
+def flatten(expression: Any, leaf: Callable[[Any], Any], owner: Any) -> Program:
     """`leaf` gives the key of a component, or None for a node that is to be looked into."""
     steps: list[Step] = []
     constants: list[float] = []
@@ -85,12 +87,17 @@ def flatten(expression: Any, leaf: Callable[[Any], Any], owner: str) -> Program:
         if (key := leaf(node)) is not None:
             return add("leaf", key)
         if not node.is_expression_type():
-            return visit(node())
+            if (value := node(exception=False)) is None:
+                raise ModelError(f"'{owner}' uses '{node}', which has no value.")
+            return visit(value)
         args = node.args
         if node.is_named_expression_type():
             return visit(args[0])
-        if isinstance(node, numeric.PowExpression) and isinstance(args[1], int):
-            return add("power", visit(args[0]), add("integer", args[1]))
+        if isinstance(node, numeric.PowExpression) and isinstance(args[1], int | float) and args[1] % 1 == 0:
+            return add("power", visit(args[0]), add("integer", int(args[1])))
+        if isinstance(node, numeric.ExternalFunctionExpression):
+            externals.check(node._fcn, owner)
+            return add(node._fcn, *map(visit, args[: -1 if isinstance(node._fcn, PythonCallbackFunction) else None]))
         operands = [visit(arg) for arg in args]
         if isinstance(node, relational.InequalityExpression):
             return add("<" if node.strict else "<=", *operands)
@@ -145,7 +152,7 @@ def build(
                 exponent = args[1] if name == "power" else ca.SX(0.5)
                 value = _power(args[0], exponent, features if dips[operands[0]] else None)
             else:
-                value = _PLAIN[name](*args)
+                value = _PLAIN[name](*args) if isinstance(name, str) else externals.call(name, args)
             if name in ("<", "<=", "max", "min"):
                 switches = [args[0] - other for other in args[1:]]
             elif name in ("abs", "floor", "ceil"):

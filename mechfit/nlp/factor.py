@@ -16,6 +16,7 @@ from mechfit.nlp.chain import Chain
 from mechfit.nlp.elements import invert
 from mechfit.nlp.functions import Array
 from mechfit.nlp.newton import Linearised
+from mechfit.nlp.sparse import WIDE, SparseFactor
 
 
 class Factor:
@@ -135,6 +136,8 @@ class BandedFactor:
         return Linearised(lambda residual: self.solve(residual[:, :, None])[:, :, 0], self.terms)
 
 
-def factorise(chain: Chain, arguments: Array) -> Factor | BandedFactor:
+def factorise(chain: Chain, arguments: Array) -> Factor | BandedFactor | SparseFactor:
+    if not len(chain.lengths) and len(chain.starts) == 1 and chain.scheme.width >= WIDE:
+        return SparseFactor(chain.starts[0].function, arguments)
     bands = Bands.of(chain.scheme, chain.rates) if len(chain.lengths) else None
     return Factor(chain, arguments) if bands is None else BandedFactor(chain, arguments, bands)

@@ -13,13 +13,16 @@ import numpy as np
 from mechfit.errors import DataError
 from mechfit.nlp.functions import Array
 
-_DEFAULTS: dict[str, Any] = {
+_PLAIN: dict[str, Any] = {
     "print_level": 0,
     "sb": "yes",
+    "check_derivatives_for_naninf": "yes",  # MUMPS can crash on NaN
+}
+_DEFAULTS: dict[str, Any] = {
+    **_PLAIN,
     "option_file_name": "",  # an ipopt.opt lying in the working folder must not change the answer
     "nlp_scaling_method": "none",  # programs arrive scaled
     "bound_relax_factor": 0.0,  # a model may be undefined just outside a bound
-    "check_derivatives_for_naninf": "yes",  # MUMPS can crash on NaN
     "mumps_permuting_scaling": 0,  # MUMPS's own scaling ruins the pivots of a long chain
     "mumps_scaling": 0,
     "mumps_pivot_order": 6,  # each parameter is a dense row
@@ -74,9 +77,13 @@ class Outcome:
     """Where IPOPT stopped, and why."""
 
     iterate: Iterate
-    solved: bool
+    status: int
     message: str
     iterations: int
+
+    @property
+    def solved(self) -> bool:
+        return self.status in _SOLVED
 
 
 class _Callbacks:
@@ -141,7 +148,11 @@ def _set_option(problem: Any, name: str, value: Any) -> None:
     elif isinstance(value, Integral):
         forms = [int(value), float(value)]
     elif isinstance(value, Real):
-        forms = [float(value)]
+        forms = (
+            [float(value), *[int(float(value))] * float(value).is_integer()]
+            if np.isfinite(float(value))
+            else [float(value)]
+        )
     for form in forms:
         try:
             problem.add_option(name, form)
@@ -151,13 +162,23 @@ def _set_option(problem: Any, name: str, value: Any) -> None:
     raise DataError(f"IPOPT does not accept the solver option {name}={value!r}. Check its name and value.")
 
 
+def version() -> tuple[int, ...]:
+    import cyipopt
+
+    return tuple(cyipopt.IPOPT_VERSION)
+
+
 def solve(
     program: Program,
     start: Array | Iterate,
     options: Mapping[str, Any] | None = None,
     observe: Callable[[Array], None] | None = None,
+    is_plain: bool = False,
 ) -> Outcome:
-    """Solve from a point, or warm from an `Iterate` near the solution. `observe` sees each iterate."""
+    """Solve from a point, or warm from an `Iterate` near the solution. `observe` sees each iterate.
+
+    With `is_plain` the defaults are IPOPT's own, for a program that mechfit has not scaled.
+    """
     import cyipopt
 
     callbacks = _Callbacks(program, observe)
@@ -171,8 +192,8 @@ def solve(
         program.constraint_upper,
     )
     try:
-        warm = _WARM if isinstance(start, Iterate) else {}
-        for name, value in {**_DEFAULTS, **warm, **(options or {})}.items():
+        defaults = _PLAIN if is_plain else _DEFAULTS | (_WARM if isinstance(start, Iterate) else {})
+        for name, value in {**defaults, **(options or {})}.items():
             _set_option(problem, name, value)
         with _ONE_AT_A_TIME, _deferred_interrupt(callbacks), np.errstate(all="ignore"):
             if isinstance(start, Iterate):
@@ -185,4 +206,4 @@ def solve(
     if callbacks.failure is not None:
         raise callbacks.failure
     iterate = Iterate(x, info["mult_g"], info["mult_x_L"], info["mult_x_U"])
-    return Outcome(iterate, info["status"] in _SOLVED, info["status_msg"].decode(), callbacks.iterations)
+    return Outcome(iterate, info["status"], info["status_msg"].decode(), callbacks.iterations)

@@ -84,6 +84,9 @@ class Fence:
         high = np.where(old < self.upper, old + 0.99 * (self.upper - old), np.inf)
         return np.clip(new, low, high)
 
+    def excludes(self, values: Array, slack: Array) -> Array:
+        return (values < self.lower - slack) | (values > self.upper + slack)
+
 
 def newton(
     residual: Callable[[Array], Array],

@@ -14,6 +14,7 @@ from mechfit.nlp.chain import Chain
 from mechfit.nlp.factor import BandedFactor, Factor, factorise
 from mechfit.nlp.functions import Array
 from mechfit.nlp.newton import jitter, newton
+from mechfit.nlp.sparse import SparseFactor
 
 _ENTRIES_AT_ONCE = 4_000_000
 
@@ -44,7 +45,7 @@ class Trajectory:
         return self.chain.gradients(self.arguments)
 
     @cached_property
-    def factor(self) -> Factor | BandedFactor:
+    def factor(self) -> Factor | BandedFactor | SparseFactor:
         return factorise(self.chain, self.arguments)
 
     @cached_property
@@ -122,7 +123,7 @@ class Trajectory:
         """The same chain solved at another θ, or None if Newton's method does not get there."""
         change = self.chain.groups.spread((theta - self.theta)[self.chain.slots])
         predicted = self.unknowns + (self.sensitivity @ change[:, :, None])[:, :, 0]
-        for guess in (predicted, self.unknowns):
+        for guess in (self.chain.fence(self.unknowns, predicted) if self.chain.fence else predicted, self.unknowns):
             moved, converged = solve_chain(self.chain, theta, guess)
             if converged.all():
                 return moved

@@ -3,9 +3,11 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from mechfit.estimation.curves import spans_decades
+from mechfit.estimation.uncertainty.carrying import Carried, Propagation
 from mechfit.estimation.uncertainty.draws import Draws
 from mechfit.estimation.uncertainty.landscapes import Landscape
 from mechfit.estimation.uncertainty.profiles import Profile
@@ -170,7 +172,34 @@ def draw_sensitivity(result: Sensitivity) -> Figure:
     return figure
 
 
+def draw_propagation(result: Propagation) -> Figure:
+    groups = list(result.table.groupby("response", sort=False))
+    figure, axes = panel_figure(len(groups))
+    for one, (name, rows) in zip(axes, groups, strict=False):
+        if len(rows) == 1 and len(result.samples):
+            one.hist(result.samples[rows.index[0]], 30, color=PALETTE[0], alpha=0.6)
+            for end in ("lower", "value", "upper"):
+                one.axvline(rows[end].iloc[0], color=PALETTE[1], lw=1, ls="-" if end == "value" else "--")
+            one.set(xlabel=plain(name), ylabel="samples")
+            continue
+        x = rows.iloc[:, 1] if rows["experiment"].nunique() == 1 else pd.Series(range(len(rows)), name="output")
+        one.vlines(x, rows["lower"], rows["upper"], color=PALETTE[0])
+        one.plot(x, rows["value"], "o", color=PALETTE[0], ms=4)
+        one.set(xlabel=plain(x.name), ylabel=plain(name))
+    return figure
+
+
+def draw_carried(result: Carried) -> Figure:
+    shares = (100 * result.std_errors / result.estimates.abs()).replace(np.inf, np.nan).iloc[:30]
+    figure, (one,) = panel_figure(1)
+    one.barh(range(len(shares)), shares, color=PALETTE[0], tick_label=[plain(name) for name in shares.index])
+    one.set(xlabel="relative standard error (%)", ylim=(len(shares) - 0.5, -0.5))
+    return figure
+
+
 DRAWINGS: canvas.Drawings = {
+    Carried: draw_carried,
+    Propagation: draw_propagation,
     Profile: draw_profile,
     Draws: draw_draws,
     Landscape: draw_landscape,

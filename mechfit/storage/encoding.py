@@ -71,7 +71,7 @@ def encode(value: Any) -> Any:
         names = [field.name for field in dataclasses.fields(value)]
         return {
             "$": type(value).__name__,
-            **{name: None if name == "model" else encode(getattr(value, name)) for name in names},
+            **{name: None if name in ("model", "initialize") else encode(getattr(value, name)) for name in names},
         }
     raise DataError(f"A {type(value).__name__} cannot be saved. Save a result, a table, or a list or dict of them.")
 

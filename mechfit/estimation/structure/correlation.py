@@ -41,14 +41,19 @@ def whiteness(values: Array, fitted: int = 0) -> dict[str, float]:
     )
 
 
-def by_lag(white: dict[str, Array], wandering: dict[str, Array], columns: pd.DataFrame, most: int, level: float) -> pd.DataFrame:
+def by_lag(
+    white: dict[str, Array], wandering: dict[str, Array], columns: pd.DataFrame, most: int, level: float
+) -> pd.DataFrame:
     """Each series against each column. A correlation is `significant` with all the others counted as chances too."""
     from scipy.special import ndtri
 
     lags, parts, series = np.arange(most + 1), [], white | wandering
     for name, values in series.items():
         for header, cells in columns.items():
-            own, width = correlations(cells.to_numpy(float), values, lags), spread(cells.to_numpy(float), values, name in white)
+            own, width = (
+                correlations(cells.to_numpy(float), values, lags),
+                spread(cells.to_numpy(float), values, name in white),
+            )
             beyond = -ndtri((1 - level) / 2 / (len(series) * columns.shape[1] * len(lags))) * width
             limit = ndtri((1 + level) / 2) * width
             parts.append(

@@ -1,0 +1,1 @@
+"""Where mechfit meets the rest of Pyomo: as a solver, inside IDAES, and after parmest."""

@@ -21,4 +21,5 @@ dependencies:
   - python-calamine
   - salib
   - scipy
+  - statsmodels
   - tqdm

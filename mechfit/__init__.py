@@ -35,6 +35,8 @@ from mechfit.models.ecosystem.parmest import from_parmest
 from mechfit.models.ecosystem.solver import use_ipopt
 from mechfit.models.simulation import simulate
 from mechfit.models.sweeps import sweep
+from mechfit.modest.running import run_job
+from mechfit.modest.template import init_job
 from mechfit.report.page import write_report
 from mechfit.report.plotting import plot
 from mechfit.storage.files import load, save
@@ -66,6 +68,7 @@ __all__ = [
     "from_parmest",
     "identifiability",
     "identify_transfer_function",
+    "init_job",
     "kalman_filter",
     "kinetics",
     "landscape",
@@ -80,6 +83,7 @@ __all__ = [
     "reactors",
     "read_experiments",
     "read_table",
+    "run_job",
     "sample",
     "save",
     "sensitivity",

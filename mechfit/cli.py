@@ -4,18 +4,17 @@ import argparse
 import io
 import os
 import sys
-import traceback
 import warnings
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import mechfit as mf
-from mechfit.data.writing import as_csv
-from mechfit.errors import DataError, MechfitError, ModelError, SolveError
+from mechfit.data.writing import as_csv, check_outputs
+from mechfit.errors import DataError, MechfitError, SolveError
 from mechfit.estimation.solving import ERROR_MODELS
+from mechfit.models.loading import load_model
 
 _EXIT_CODES = """exit codes: 0 done, perhaps with warnings; 1 the solve failed; 2 a mistake in the command,
 the data or the model; 130 interrupted"""
@@ -118,7 +117,7 @@ def _parser() -> argparse.ArgumentParser:
         own = commands.add_parser(
             name,
             help=purpose,
-            description=f"{purpose.capitalize()}.",
+            description=f"{purpose[0].upper()}{purpose[1:]}.",
             epilog=f"example:\n  mechfit {name} {example}\n\n{_EXIT_CODES}",
             formatter_class=argparse.RawDescriptionHelpFormatter,
         )
@@ -159,39 +158,15 @@ def _parser() -> argparse.ArgumentParser:
     report = command("report", _report, "write an HTML report of saved results", "fit.json -o fit.html")
     report.add_argument("saved", metavar="RESULT.json", nargs="+", help="files written by --save or mechfit.save")
     report.add_argument("-o", "--output", "--report", metavar="FILE", help="default: the first file's name, with .html")
+
+    run = command("run", _run, "run a Modest job file", "boxo.nml --model boxo.py")
+    run.add_argument("job", metavar="JOB.nml")
+    run.add_argument("--model", metavar="MODEL.py", required=True, help="a Python file that defines `model`")
+    run.add_argument("--folder", help="where the outputs go (default: beside the job)")
+    init = command("init", _init, "write a Pyomo model file for a Modest job", "boxo.nml")
+    init.add_argument("job", metavar="JOB.nml")
+    init.add_argument("-o", "--output", "--model", metavar="MODEL.py", help="default: the project's name, with .py")
     return parser
-
-
-def _load_model(path: str) -> Any:
-    if not os.path.isfile(path):
-        raise DataError(f"There is no model file '{path}'.")
-    names: dict[str, Any] = {"__name__": "mechfit_model", "__file__": path}
-    sys.path.insert(0, os.path.dirname(os.path.abspath(path)))
-    try:
-        exec(compile(Path(path).read_bytes(), path, "exec"), names)
-        model = names.get("model")
-        model = model() if callable(model) and not hasattr(model, "component_objects") else model
-    except Exception as error:
-        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == path]
-        line = lines[-1] if lines else getattr(error, "lineno", None)
-        raise ModelError(f"'{path}'{f', line {line}' if line else ''}: {type(error).__name__}: {error}") from None
-    if model is None:
-        raise ModelError(
-            f"'{path}' must define `model`: a Pyomo ConcreteModel, or a function that returns one. If yours is m, add "
-            "`model = m`."
-        )
-    return model
-
-
-def _check_outputs(outputs: Sequence[str | None], inputs: Sequence[str | None]) -> None:
-    """Before any work is done, so that none is lost."""
-    taken = {os.path.realpath(path) for path in inputs if path}
-    for path in filter(None, outputs):
-        if (real := os.path.realpath(path)) in taken:
-            raise DataError(f"'{path}' is also an input or another output. Choose another name.")
-        if os.path.isdir(real) or not os.access(os.path.dirname(real), os.W_OK):
-            raise DataError(f"Cannot write '{path}': it is a folder, or its folder is missing or read-only.")
-        taken.add(real)
 
 
 def _experiments(arguments: Any, **more: Any) -> list[mf.Experiment]:
@@ -210,7 +185,7 @@ def _experiments(arguments: Any, **more: Any) -> list[mf.Experiment]:
 
 
 def _fit(arguments: Any) -> None:
-    _check_outputs([arguments.report, arguments.save], [arguments.model, *arguments.data])
+    check_outputs([arguments.report, arguments.save], [arguments.model, *arguments.data])
     starts, bounds = dict(arguments.parameter), dict(arguments.bounds)
     if stray := [name for name in [*bounds, *arguments.log, *arguments.local] if name not in starts]:
         raise DataError(f"'{stray[0]}' is not among the parameters. Add -p {stray[0]}.")
@@ -225,7 +200,7 @@ def _fit(arguments: Any) -> None:
         "values": dict(arguments.set),
         "tolerance": arguments.tolerance,
     }
-    fit = mf.estimate(_load_model(arguments.model), experiments, parameters, **options)
+    fit = mf.estimate(load_model(arguments.model), experiments, parameters, **options)
     if arguments.save:
         mf.save(fit, arguments.save)
     if arguments.report:
@@ -234,8 +209,8 @@ def _fit(arguments: Any) -> None:
 
 
 def _simulate(arguments: Any) -> None:
-    _check_outputs([arguments.report, arguments.output], [arguments.model, arguments.fit, *arguments.data])
-    model = _load_model(arguments.model)
+    check_outputs([arguments.report, arguments.output], [arguments.model, arguments.fit, *arguments.data])
+    model = load_model(arguments.model)
     source = mf.load(arguments.fit, model) if arguments.fit else model
     experiments = _experiments(arguments, times=arguments.times)
     table = mf.simulate(source, experiments, values=dict(arguments.set), tolerance=arguments.tolerance)
@@ -249,7 +224,7 @@ def _simulate(arguments: Any) -> None:
 
 def _report(arguments: Any) -> None:
     output = arguments.output or os.path.splitext(arguments.saved[0])[0] + ".html"
-    _check_outputs([output], arguments.saved)
+    check_outputs([output], arguments.saved)
     loaded = [mf.load(path) for path in arguments.saved]
     many = [
         one
@@ -258,6 +233,14 @@ def _report(arguments: Any) -> None:
     ]
     mf.write_report(loaded[0] if len(loaded) == 1 else many, output)
     print(f"Wrote {output}")
+
+
+def _run(arguments: Any) -> None:
+    print(mf.run_job(arguments.job, arguments.model, folder=arguments.folder).summary())
+
+
+def _init(arguments: Any) -> None:
+    print(f"Wrote {mf.init_job(arguments.job, arguments.output)}")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -2,6 +2,7 @@
 
 import os
 import secrets
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -29,6 +30,17 @@ def write_atomically(path: str | os.PathLike[str], text: str) -> None:
     finally:
         with suppress(OSError):
             os.unlink(scratch)
+
+
+def check_outputs(outputs: Iterable[Any], inputs: Iterable[Any]) -> None:
+    """Before any work is done, so that none is lost. Names that differ only in case are one on Windows."""
+    taken = {os.path.realpath(path).lower() for path in inputs if path}
+    for path in filter(None, outputs):
+        if (real := os.path.realpath(path)).lower() in taken:
+            raise DataError(f"'{path}' is also an input or another output. Choose another name.")
+        if os.path.isdir(real) or not os.access(os.path.dirname(real), os.W_OK):
+            raise DataError(f"Cannot write '{path}': it is a folder, or its folder is missing or read-only.")
+        taken.add(real.lower())
 
 
 def _inert(cell: Any) -> Any:

@@ -29,6 +29,7 @@ class Steps:
         ramp: Join the values by straight lines, the first at the start and the last at the end. Otherwise each
             holds for an equal share of the time.
         max_rate: The largest change from one value to the next, per unit of the time between them.
+        shares: When each value applies, as rising shares of the horizon from 0, in place of equal ones.
     """
 
     n: int
@@ -36,6 +37,7 @@ class Steps:
     _: KW_ONLY
     ramp: bool = False
     max_rate: float | None = None
+    shares: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         check_count("The number of steps", self.n, 2 if self.ramp else 1)
@@ -48,11 +50,17 @@ class Steps:
         self.__dict__["bounds"] = tuple(as_range("The bounds of a step", pair) for pair in pairs)
         if self.max_rate is not None and finite_number("max_rate", self.max_rate) <= 0:
             raise DataError("max_rate must be positive.")
+        if self.shares is not None:
+            own = self.__dict__["shares"] = tuple(
+                finite_number("Each of the shares", x) for x in np.ravel(self.shares).tolist()
+            )
+            if len(own) != self.n or own[0] or own[-1] > 1 or np.any(np.diff(own) <= 0):
+                raise DataError(f"shares must be {self.n} rising numbers, from 0 to at most 1.")
 
     @property
     def fractions(self) -> Array:
         """When each value applies, as a share of the horizon."""
-        return np.arange(self.n) / (self.n - self.ramp)
+        return np.arange(self.n) / (self.n - self.ramp) if self.shares is None else np.array(self.shares)
 
 
 class Role(Enum):
@@ -198,7 +206,9 @@ class Variables:
         if not isinstance(spec, Steps):
             return Role.CONDITION, np.array([np.mean(value)])
         if isinstance(value, pd.Series):
-            times = plan.t0 + (self.horizons[k] - plan.t0) * (spec.fractions + (not spec.ramp) / (2 * spec.n))
+            times = plan.t0 + (self.horizons[k] - plan.t0) * (
+                spec.fractions + (not spec.ramp) * np.diff(spec.fractions, append=1) / 2
+            )
             value = Profile(value.index.to_numpy(), value.to_numpy(), "ramp" in value.attrs).after(times)
         return Role.STEPS, np.broadcast_to(value, spec.n)
 
@@ -251,15 +261,12 @@ class Variables:
             pairs = list(zip(knob.places[:-1].tolist(), knob.places[1:].tolist(), strict=True))
             if knob.role is Role.TIMES and (self.is_dynamic or self.spacing):
                 limits += [("the spacing of the samples", {a: 1.0, b: -1.0}, self.spacing) for a, b in pairs]
-            if knob.steps and knob.steps.max_rate and pairs:
-                share, t0 = knob.steps.max_rate * knob.steps.fractions[1], self.plans[knob.plan].t0
-                end = {
-                    int(clock.places[0]): -share for clock in self.clocks() if clock.plan == knob.plan and self.is_final
-                }
-                constant = share * (t0 - (0.0 if end else self.horizons[knob.plan]))
+            if knob.steps and knob.steps.max_rate:
+                ends = [int(clock.places[0]) for clock in self.clocks() if clock.plan == knob.plan and self.is_final]
+                span = (0.0 if ends else self.horizons[knob.plan]) - self.plans[knob.plan].t0
                 limits += [
-                    (f"the rate of '{knob.name}'", {a: -sign, b: sign, **end}, constant)
-                    for a, b in pairs
+                    (f"the rate of '{knob.name}'", {a: -sign, b: sign, **dict.fromkeys(ends, -most)}, -most * span)
+                    for (a, b), most in zip(pairs, knob.steps.max_rate * np.diff(knob.steps.fractions), strict=True)
                     for sign in (1.0, -1.0)
                 ]
         return limits

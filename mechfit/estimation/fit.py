@@ -280,6 +280,8 @@ class Fit(Result):
         ]
         if self.errors not in ("constant", "log") and len(self.noise):
             lines.append("Noise: " + ", ".join(f"{name} = {value:.4g}" for name, value in self.noise.items()) + ".")
+        if self.errors in ("power", "ar1") and len(self.residuals) < 100:
+            lines.append("With so few measurements this noise model is uncertain, and the intervals are too narrow.")
         if priors := [name for name, parameter in self.question.parameters.items() if parameter.prior]:
             lines.append(f"The estimates include priors on {', '.join(priors)}.")
         if self.active_constraints:

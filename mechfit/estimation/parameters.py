@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mechfit.data.experiment import finite_number
-from mechfit.errors import DataError, MismatchError
+from mechfit.errors import DataError, MismatchError, listing
 from mechfit.models.catalog import Quantity
 from mechfit.models.coldstart import guess_for
 from mechfit.models.equations import is_state
@@ -27,14 +27,15 @@ class Parameter:
 
     Args:
         start: Where the search begins. By default, the experiment's value or the model's.
-        bounds: `(low, high)`, where `None` is no limit. By default, those of the `Var`.
+        bounds: `(low, high)`, where `None` is no limit. By default, those of the `Var`. A local parameter
+            also takes a dict of them, by experiment.
         log: Search in its logarithm, which keeps it positive.
         local: Give it one value for each experiment, labelled `k@run1`.
         prior: The `(mean, standard deviation)` of a Gaussian prior.
     """
 
     start: float | None = None
-    bounds: tuple[float | None, float | None] | None = None
+    bounds: Any = None
     log: bool = False
     local: bool = False
     prior: tuple[float, float] | None = None
@@ -43,8 +44,10 @@ class Parameter:
         if self.start is not None:
             self.__dict__["start"] = finite_number("A parameter's start", self.start)
         if self.bounds is not None:
-            low, high = as_range("A parameter's bounds", self.bounds)
-            self.__dict__["bounds"] = tuple(side if math.isfinite(side) else None for side in (low, high))
+            is_each = self.local and isinstance(self.bounds, Mapping)
+            self.__dict__["bounds"] = (
+                {str(k): _bounds(own) for k, own in self.bounds.items()} if is_each else _bounds(self.bounds)
+            )
         if self.prior is not None:
             mean, spread = (
                 finite_number("Each number of a prior", x) for x in _pair("A prior", self.prior, "(mean, sd)")
@@ -73,6 +76,10 @@ def as_range(label: str, pair: Any) -> tuple[float, float]:
     if low > high:
         raise DataError(f"{label} must be (low, high), and {low:g} is above {high:g}.")
     return low, high
+
+
+def _bounds(pair: Any) -> tuple[float | None, ...]:
+    return tuple(side if math.isfinite(side) else None for side in as_range("A parameter's bounds", pair))
 
 
 def as_parameters(parameters: Any) -> dict[str, Parameter]:
@@ -148,7 +155,14 @@ class Layout:
         label = self.labels[-1]
         if quantity.is_integer:
             raise MismatchError(f"'{label}' can take only whole values, so it cannot be estimated.")
-        low, high = quantity.bounds if parameter.bounds is None else as_range("bounds", parameter.bounds)
+        given = parameter.bounds
+        if isinstance(given, Mapping):
+            if not given.keys() & {sheet.name for sheet in self.system.sheets}:
+                raise DataError(
+                    f"The bounds of '{quantity}' are for {listing(given)}, and no experiment has such a name."
+                )
+            given = given.get(self.system.sheets[rows[0]].name)
+        low, high = quantity.bounds if given is None else as_range("bounds", given)
         stated = [self.system.stated[row][quantity] for row in rows if quantity in self.system.stated[row]]
         if stated and not parameter.local and not is_state(quantity):
             raise MismatchError(

@@ -71,6 +71,11 @@ class Sheet:
         self._ramps: set[Quantity | None] = set()
         self._conversions: dict[Quantity, Conversion] = {}
 
+        self.responses: list[Quantity] | None = None
+        if experiment.responses is not None:  # first, so that a response with several names goes by this one
+            found = (self._catalog.find(response, "responses") for response in experiment.responses)
+            self.responses = list(dict.fromkeys(quantity for members in found for quantity in members))
+
         spare = {*_named_columns(experiment), *self._attrs.get("labels", ())}
         clock = self._catalog.time_name or headers.clock
         elapsed = {self._attrs["time"]: str(clock)} if clock and "time" in self._attrs else {}
@@ -82,10 +87,6 @@ class Sheet:
         ]
         self._read_columns()
         self._read_options()
-        self.responses: list[Quantity] | None = None
-        if experiment.responses is not None:
-            found = (self._catalog.find(response, "responses") for response in experiment.responses)
-            self.responses = list(dict.fromkeys(quantity for members in found for quantity in members))
 
     @property
     def label(self) -> str:

@@ -29,6 +29,10 @@ class _Section:
 
 def write_report(results: Any, path: str | os.PathLike[str], *, title: str = "mechfit report") -> None:
     """Write one result, a list of them, or a dict by heading, as one HTML file that needs nothing else."""
+    write_atomically(path, render(results, title))
+
+
+def render(results: Any, title: str) -> str:
     import jinja2
 
     if isinstance(results, Mapping):
@@ -45,7 +49,7 @@ def write_report(results: Any, path: str | os.PathLike[str], *, title: str = "me
     template = jinja2.Template(
         resources.files(__package__).joinpath("page.html").read_text("utf-8"), autoescape=True, trim_blocks=True
     )
-    write_atomically(path, template.render(title=title, sections=sections, version=metadata.version("mechfit")))
+    return template.render(title=title, sections=sections, version=metadata.version("mechfit"))
 
 
 def _section(name: str, result: Any) -> _Section:

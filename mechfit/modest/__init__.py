@@ -1,0 +1,1 @@
+"""Job files of H. Haario's Modest, translated onto the public verbs."""

@@ -22,4 +22,5 @@ dependencies:
   - salib
   - scipy
   - statsmodels
+  - threadpoolctl
   - tqdm

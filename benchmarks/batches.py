@@ -1,10 +1,11 @@
-"""A → B → C in many synthetic batches: the whole `estimate` call beside scipy's least_squares."""
+"""A → B → C in many synthetic batches: the whole `estimate` call beside scipy, CasADi and parmest."""
 
 import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from collocators import PARMEST, by_casadi, by_parmest
 from peers import race
 from scipy.integrate import odeint, solve_ivp
 from scipy.optimize import least_squares
@@ -22,13 +23,16 @@ def constants(p, temperature):
     return np.array(p[::2]) * np.exp(-1e6 * np.array(p[1::2]) / 8.314 * (1 / temperature - 1 / 300))
 
 
+def exact(times, temperature):
+    k1, k2 = constants(TRUTH, temperature)
+    return np.array([np.exp(-k1 * times), k1 / (k2 - k1) * (np.exp(-k1 * times) - np.exp(-k2 * times))])
+
+
 def synthetic(count):
     random, tables = np.random.default_rng(0), []
     for run, temperature in enumerate(np.linspace(280, 320, count)):
-        k1, k2 = constants(TRUTH, temperature)
-        a, b = np.exp(-k1 * TIMES), k1 / (k2 - k1) * (np.exp(-k1 * TIMES) - np.exp(-k2 * TIMES))
-        noise = 0.03 * random.normal(size=(2, len(TIMES)))
-        tables.append(pd.DataFrame({"run": run, "t": TIMES, "T": temperature, "A": a + noise[0], "B": b + noise[1]}))
+        a, b = exact(TIMES, temperature) + 0.03 * random.normal(size=(2, len(TIMES)))
+        tables.append(pd.DataFrame({"run": run, "t": TIMES, "T": temperature, "A": a, "B": b}))
     return pd.concat(tables, ignore_index=True)
 
 
@@ -55,19 +59,49 @@ def as_arrays(table):
     return [(rows["T"].iloc[0], rows[["A", "B"]].to_numpy()) for _, rows in table.groupby("run")]
 
 
-def main(count):
-    table = synthetic(count)
-    runs, batches = mf.read_experiments(table, by="run", initial={"A": 1, "B": 0}), as_arrays(table)
+def ragged(count):
+    """Each batch has its own horizon, nine sample times and initial A."""
+    random, runs = np.random.default_rng(0), []
+    for temperature in np.linspace(280, 320, count):
+        times, first = np.sort(random.uniform(0, random.uniform(6, 12), 9)), random.uniform(0.8, 1.2)
+        a, b = first * exact(times, temperature) + 0.03 * random.normal(size=(2, 9))
+        runs.append(mf.Experiment({"t": times, "A": a, "B": b}, conditions={"T": temperature}, initial={"B": 0}))
+    return runs
+
+
+def fitter(count):
+    runs = mf.read_experiments(synthetic(count), by="run", initial={"A": 1, "B": 0})
+    return lambda: mf.estimate(model, runs, NAMES).estimates
+
+
+def against_peers(count):
+    batches = as_arrays(synthetic(count))
     race(
         f"{count} batches, 4 parameters",
         {
-            "mechfit": lambda: mf.estimate(model, runs, NAMES).estimates,
+            "mechfit": fitter(count),
             "least_squares over solve_ivp": lambda: scipy_fit(by_solve_ivp, batches),
             "least_squares over odeint": lambda: scipy_fit(by_odeint, batches),
+            "CasADi collocation": lambda: by_casadi(batches),
+            PARMEST: lambda: by_parmest(batches),
         },
     )
 
 
+def against_itself():
+    runs, parameters = ragged(200), {**dict.fromkeys(NAMES), "A": mf.Parameter(1, local=True)}
+    race(
+        "More batches, and ragged ones with a local initial value (other data, so other answers)",
+        {
+            "mechfit, 200 batches": fitter(200),
+            "mechfit, 2,000 batches": fitter(2000),
+            "mechfit, 200 ragged batches": lambda: mf.estimate(model, runs, parameters).estimates[NAMES],
+        },
+        agree=None,
+    )
+
+
 if __name__ == "__main__":
-    main(20)
-    main(200)
+    against_itself()
+    against_peers(20)
+    against_peers(200)

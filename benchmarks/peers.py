@@ -7,10 +7,15 @@ import numpy as np
 
 
 def race(title, contenders, repeats=3, agree=1e-4):
-    """Time each contender, best of `repeats`, interleaved. The first is mechfit; all must give its answer."""
+    """Time each contender, best of `repeats`, interleaved. The first is mechfit; all must give its answer.
+
+    One that takes more than ten seconds runs once.
+    """
     best, answers = dict.fromkeys(contenders, np.inf), {}
     for _ in range(repeats):
         for name, run in contenders.items():
+            if 10 < best[name] < np.inf:
+                continue
             begun = time.perf_counter()
             answers[name] = np.asarray(run(), float)
             best[name] = min(best[name], time.perf_counter() - begun)

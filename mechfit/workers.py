@@ -16,6 +16,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from mechfit.computing import computing
 from mechfit.errors import DataError, MechfitWarning, SolveError
 from mechfit.progress import Progress
 
@@ -40,7 +41,7 @@ def entropy(seed: Any) -> int:
 
 
 def _quietly(work: Callable[[Any], Any], item: Any) -> Any:
-    with np.errstate(all="ignore"), warnings.catch_warnings():
+    with computing(), warnings.catch_warnings():
         warnings.simplefilter("ignore", MechfitWarning)
         return work(item)
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
+from mechfit.computing import computing
 from mechfit.data.experiment import Experiment, as_experiments
 from mechfit.design.goals import Goal, goal_of
 from mechfit.design.limits import as_ranges
@@ -200,7 +201,7 @@ def optimize(
             to draw from the fit's uncertainty.
         options: Those of `simulate`.
     """
-    with np.errstate(all="ignore"):
+    with computing():
         process = Process(source, plan, vary, scenarios, entropy(seed), options)
         maximize, minimize = process.named(maximize), process.named(minimize)
         goal = goal_of(process.catalog, maximize, minimize, desirability)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mechfit.computing import computing
 from mechfit.data.experiment import Experiment, finite_number
 from mechfit.data.writing import write_table
 from mechfit.design import precision
@@ -148,7 +149,7 @@ def design_experiment(
     starts, seed = check_count("starts", starts), entropy(seed)
     if finite_number("spacing", spacing) < 0:
         raise DataError("spacing must not be negative.")
-    with np.errstate(all="ignore"):
+    with computing():
         brief = Brief(source, plans, seed, criterion=criterion, parameters=parameters, done=done, **options)
         catalogs = [view.catalog for view in brief.views]
         variables = Variables(brief.plans, brief.renamed(vary), catalogs, False, spacing)

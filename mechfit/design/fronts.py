@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mechfit.computing import computing
 from mechfit.data.experiment import Experiment
 from mechfit.design.control import Process
 from mechfit.design.goals import Goal, one_quantity
@@ -56,7 +57,7 @@ def pareto(
 ) -> Front:
     """The trade-off among two or more goals, at `points` levels of each but the first. See `optimize`."""
     points, starts = check_count("points", points, 2), check_count("starts", starts)
-    with np.errstate(all="ignore"):
+    with computing():
         process = Process(source, plan, vary, scenarios, entropy(seed), options)
         signs = {
             one_quantity(process.catalog, name, "pareto"): sign

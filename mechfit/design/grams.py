@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import casadi as ca
 import numpy as np
 
+from mechfit.computing import computing
 from mechfit.design.assembly import Assembly, affine
 from mechfit.design.views import Run
 from mechfit.nlp.functions import Array, PointFunction
@@ -127,7 +128,7 @@ class GramAim:
 
     def efficiency(self, score: float, other: float) -> float:
         """How many times as good the first is."""
-        with np.errstate(all="ignore"):
+        with computing():
             return float(np.exp(other - score) if self.is_logarithmic else np.divide(score, other))
 
     def settle(self, studio: "Studio", theta: Array) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mechfit.computing import computing
 from mechfit.data.experiment import finite_number
 from mechfit.design.trials import Case, Trials, clean_question
 from mechfit.errors import DataError, suggestion
@@ -145,7 +146,7 @@ def study(
     varied = [name for name, own in lists.items() if len(own) > 1]
     origin = as_source(source)
     measured = source.residuals["response"].unique().tolist() if isinstance(source, Fit) else []
-    with np.errstate(all="ignore"):
+    with computing():
         sources = [replace(origin, settings=origin.settings.updated(truth, **options)) for truth in truths]
         questions, exact = zip(*(clean_question(own, plan, measured, parameters) for own in sources), strict=True)
         trials = Trials(list(questions), is_uniform, level, entropy(seed))

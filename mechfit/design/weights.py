@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mechfit.computing import computing
 from mechfit.data.experiment import Experiment
 from mechfit.design.assembly import Assembly, Solved, affine
 from mechfit.design.brief import Brief, log_det, std_errors
@@ -161,7 +162,7 @@ def design_weights(
             raise DataError("Give `runs`, so that the new runs can be weighed against those done.")
         options["done"] = []
     total = 1 if runs is None else check_count("runs", runs)
-    with np.errstate(all="ignore"):
+    with computing():
         brief = Brief(source, candidates, entropy(seed), **options)
         if brief.criterion in ("condition", "box_hill", "buzzi_ferraris") or brief.robust == "worst":
             raise DataError(

@@ -4,8 +4,7 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
+from mechfit.computing import computing
 from mechfit.data.experiment import Experiment, as_experiments
 from mechfit.errors import DataError, listing
 from mechfit.estimation.fit import Fit
@@ -80,7 +79,7 @@ def refitted(fit: Fit, experiments: Mapping[str, Experiment]) -> Fit:
 
 def answered(question: Question, starts: int = 1, seed: int = 0, workers: Workers = None) -> Fit:
     """The fit, with its warnings recorded and not yet raised."""
-    with np.errstate(all="ignore"):
+    with computing():
         problem = Problem(question)
         grids = None if problem.system.catalog.space is None else Regridding(problem)
         problem, simulated = grids.first() if grids else (problem, None)

@@ -11,6 +11,7 @@ import casadi as ca
 import numpy as np
 import pandas as pd
 
+from mechfit.computing import computing
 from mechfit.data.experiment import finite_number
 from mechfit.errors import DataError, MismatchError, listing
 from mechfit.models.catalog import Quantity
@@ -127,7 +128,7 @@ class Layout:
         return len(self.labels)
 
     def to_theta(self, values: Array) -> Array:
-        with np.errstate(all="ignore"):
+        with computing():
             return np.where(self.logarithmic, np.log(np.maximum(values, 0.0)), values)
 
     def to_values(self, theta: Array) -> Array:

@@ -32,16 +32,30 @@ def one_sided(answer: Answer, errors: Array) -> dict[int, bool]:
     strengths = np.where(
         np.isfinite(errors) & (values != 0), noise.statistic(effects**2, answer.values, answer.dof), np.inf
     )
-    for k in np.argsort(strengths)[: min(_MOST, int((strengths < _WEAK**2).sum()))].tolist():
+    weak = np.argsort(strengths)[: int((strengths < _WEAK**2).sum())]
+    groups = [own for slots in layout.slots.T if len(own := weak[np.isin(weak, slots)])]
+    for group in sorted(groups, key=lambda own: strengths[own[0]])[:_MOST]:
         for factor in (_FAR, 1 / _FAR):
-            moved, theta = values.copy(), optimum.theta.copy()
-            moved[k] = np.clip(factor * values[k], *layout.bounds[k])
-            theta[: len(layout)] = layout.to_theta(moved)
-            if abs(moved[k] - values[k]) < 2 * level * errors[k] or not point.task.region.allows(theta):
-                continue
-            with suppress(SolveError, ModelError):
-                far = point.on(solve_at(answer.problem.collocation, theta, _STEPS).trajectory)
-                if noise.statistic(np.array(far.cost - point.cost), answer.values, answer.dof) < level**2:
+            far = np.clip(factor * values, *np.transpose(layout.bounds))
+            places = [k for k in group.tolist() if k not in found and abs(far[k] - values[k]) >= 2 * level * errors[k]]
+            for k, rise in _rises(answer, places, layout.to_theta(far)).items():
+                if noise.statistic(np.array(rise), answer.values, answer.dof) < level**2:
                     found[k] = factor > 1
-                    break
     return found
+
+
+def _rises(answer: Answer, places: list[int], far: Array) -> dict[int, float]:
+    """What moving each alone adds to the cost. They act on different experiments, so one simulation serves all."""
+    point, rises = answer.optimum.point, {}
+    theta, near = point.theta.copy(), point.trajectory
+    theta[places] = far[places]
+    if places and point.task.region.allows(theta):
+        with suppress(SolveError, ModelError):
+            moved = solve_at(answer.problem.collocation, theta, _STEPS).trajectory.values
+            for k in places:
+                is_reached = (near.chain.slots == k).any(axis=1)[near.chain.output_segments]
+                u = np.where(np.append(np.arange(len(theta)) == k, is_reached), moved, near.values)
+                rises[k] = 2 * point.task.misfit.value(u) - point.cost
+    if not rises and len(places) > 1:
+        return {k: rise for own in places[:_MOST] for k, rise in _rises(answer, [own], far).items()}
+    return rises

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mechfit.computing import computing
 from mechfit.errors import listing, warn
 from mechfit.models.checks import doubts_about
 from mechfit.models.collocation import Solution
@@ -59,7 +60,7 @@ def solved(posed: Posed, quietly: bool = False) -> Solution:
     collocation = posed.collocation
     if not quietly:
         collocation.system.warn()
-    with np.errstate(all="ignore"), Progress("Simulating"):
+    with computing(), Progress("Simulating"):
         solution = refine(collocation, solve_at(collocation, posed.theta))
         if not quietly:
             doubts = report(collocation, solution).doubts() + doubts_about(collocation, solution)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mechfit.computing import computing
 from mechfit.data.experiment import Experiment, as_experiments
 from mechfit.errors import MismatchError
 from mechfit.models.adaptation import Adapter
@@ -109,7 +110,7 @@ def pose(
     if posed.collocation.system.catalog.space is None or settings.is_grid_settled:
         return posed
     adapter = Adapter(posed.collocation, lambda own: on(replace(own, values=settings.values)).collocation)
-    with np.errstate(all="ignore"):
+    with computing():
         if cases is None:
             adapter.adapt(posed.theta)
         else:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mechfit.computing import computing
 from mechfit.errors import DataError, listing, suggestion
 from mechfit.estimation.blackbox.checks import recursive
 from mechfit.estimation.blackbox.polynomials import Form, Model, Path, is_stable
@@ -75,7 +76,7 @@ def identify_transfer_function(
         {name: centred[name].to_numpy() for name in names},
         skipped,
     )
-    with np.errstate(all="ignore"), Progress("Identifying"):
+    with computing(), Progress("Identifying"):
         model = select(empty, choices)
         model = pruned(replace(model, skipped=model.form.reach).fitted(), choices)
         model = model.by_instruments() if method == "iv" and model.form.paths else model

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mechfit.computing import computing
 from mechfit.data.headers import find_header
 from mechfit.data.origin import place
 from mechfit.data.tables import as_table
@@ -46,7 +47,7 @@ def read_series(table: Any, names: Sequence[str], time: str | None) -> tuple[pd.
                 f"{steps[uneven][0]:g}, and most are "
                 f"{interval:g}. A transfer function needs equal steps. Resample the record, or use kalman_filter."
             )
-    with np.errstate(all="ignore"):
+    with computing():
         columns = {name: np.broadcast_to(_evaluated(name, table), len(table)) for name in names}
     for name, values in columns.items():
         if (wrong := ~np.isfinite(values)).any():

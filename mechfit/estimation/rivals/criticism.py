@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mechfit.computing import computing
 from mechfit.errors import DataError
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.rivals.discrimination import SIGNIFICANCE
@@ -79,7 +80,7 @@ def criticize(fit: Fit, *, sigma: float | None = None, pure_error: tuple[float, 
     statistic, p_value = lack_of_fit(fit, noise)
     inputs = [name for name, own in fit.inputs.items() if own.nunique() > 1]
     points = pd.concat([fit.residuals, fit.inputs[[name for name in inputs if name not in fit.residuals]]], axis=1)
-    with np.errstate(all="ignore"):
+    with computing():
         leverage = points["leverage"]
         inner = (points["standardized"] / np.sqrt(1 - leverage)).where(leverage < 1 - 1e-8, 0.0)
         is_external = not fit.sigma_is_known and fit.errors != "huber"  # judged by the noise of the other values

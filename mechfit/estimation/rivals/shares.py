@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mechfit.computing import computing
 from mechfit.data.experiment import finite_number
 from mechfit.errors import DataError, suggestion
 from mechfit.estimation.fit import Fit
@@ -37,7 +38,7 @@ def prior_weights(priors: Any, names: list[str]) -> pd.Series:
 
 def posterior(sums: Array, counts: Array, priors: Array, noise: Noise) -> Array:
     """The shares along the last axis. A model whose sum is NaN has none."""
-    with np.errstate(all="ignore"):
+    with computing():
         if noise.pure_error:
             fits = -noise.pure_error.dof / 2 * np.log(np.maximum(sums, 1e-300))
         else:
@@ -64,7 +65,7 @@ def _criteria(fit: Fit, noise: Noise) -> tuple[float, float]:
 
 
 def comparison(fits: Mapping[str, Fit], priors: pd.Series, noise: Noise) -> pd.DataFrame:
-    with np.errstate(all="ignore"):
+    with computing():
         rows = {
             name: [fit.rss, fit.n_parameters, math.nan, *lack_of_fit(fit, noise), *_criteria(fit, noise)]
             for name, fit in fits.items()

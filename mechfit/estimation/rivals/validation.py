@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mechfit.computing import computing
 from mechfit.errors import DataError, MechfitError, SolveError, listing
 from mechfit.estimation.estimate import refitted
 from mechfit.estimation.fit import Fit
@@ -59,7 +60,7 @@ def _compared(fit: Fit, source: Source, experiments: Any, is_quiet: bool) -> tup
     posed = pose(source, experiments, source.settings)
     trajectory, system = solved(posed, is_quiet).trajectory, posed.collocation.system
     samples, predicted = system.samples, trajectory.outputs
-    with np.errstate(all="ignore"):
+    with computing():
         noise, moves = noise_levels(system, fit, predicted, np.nan), trajectory.jacobian()[:, : len(fit.estimates)]
         kept = (
             np.isfinite(noise)

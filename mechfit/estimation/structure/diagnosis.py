@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mechfit.computing import computing
 from mechfit.data.experiment import as_experiments
 from mechfit.errors import DataError, SolveError
 from mechfit.estimation.fit import Fit
@@ -104,7 +105,7 @@ def diagnose(
     """
     level, settings = check_level(level), as_source(source).settings.updated(**options)
     experiment = source.experiments if experiment is None and isinstance(source, Fit) else experiment
-    with np.errstate(all="ignore"):
+    with computing():
         job = _Suspects(
             source, experiment, _default_beliefs(source, experiment, settings) if beliefs is None else beliefs, settings
         )

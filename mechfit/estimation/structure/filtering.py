@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mechfit.computing import computing
 from mechfit.errors import DataError, listing, suggestion
 from mechfit.estimation.structure.beliefs import Belief
 from mechfit.estimation.structure.correlation import by_lag, whiteness
@@ -107,7 +108,7 @@ def kalman_filter(
         options: Those of `simulate`.
     """
     level = check_level(level)
-    with np.errstate(all="ignore"), Progress("Filtering"):
+    with computing(), Progress("Filtering"):
         record = Record(source, experiment, beliefs, as_source(source).settings.updated(**options), covariance, noise)
         noises = record.noises(drift)
         drifting, is_tuned = _to_tune(record, noises, tune)

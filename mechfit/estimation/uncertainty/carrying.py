@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
+from mechfit.computing import computing
 from mechfit.errors import DataError, MismatchError, ModelError, SolveError, listing, suggestion
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.uncertainty.draws import Draws
@@ -176,7 +177,7 @@ def propagate(
     posed = pose(origin, plans, origin.settings.updated(**options), keeps_estimates=True)
     solution, system, count = solved(posed), posed.collocation.system, len(origin.estimates)
     own, values = system.samples, solution.trajectory.outputs
-    with np.errstate(all="ignore"):
+    with computing():
         slopes = solution.trajectory.jacobian()[:, :count] @ (
             source.slopes.to_numpy() if isinstance(source, Carried) else np.eye(count)
         )

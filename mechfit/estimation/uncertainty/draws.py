@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mechfit.computing import computing
 from mechfit.errors import SolveError, warn
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.information import noise_levels
@@ -47,7 +48,7 @@ class Draws(Result):
         thetas[:, : len(fit.estimates)] = draws.apply(
             lambda own: own.fillna(pd.Series(np.resize(own.dropna(), len(own)), own.index))
         )
-        with np.errstate(all="ignore"), Progress("Simulating"):
+        with computing(), Progress("Simulating"):
             curves = Neighbourhood(posed.collocation, solution).outputs(thetas)
             centre = solution.trajectory.outputs
             is_solved = (np.isfinite(curves) | ~np.isfinite(centre)).all(axis=1)

@@ -4,8 +4,7 @@ import copy
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
+from mechfit.computing import computing
 from mechfit.errors import DataError, SolveError
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.solving import Answer
@@ -35,7 +34,7 @@ class Job:
 
     @cached_property
     def answer(self) -> Answer:
-        with np.errstate(all="ignore"):
+        with computing():
             return self.fit._answer
 
     @cached_property

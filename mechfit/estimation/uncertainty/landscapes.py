@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mechfit.computing import computing
 from mechfit.data.experiment import finite_number
 from mechfit.errors import DataError, SolveError, suggestion
 from mechfit.estimation.fit import Fit
@@ -84,7 +85,7 @@ class _Costs(Job):
         """With a grid in space that serves all these values."""
         if not self.fit.mesh.space_elements:
             return self
-        with np.errstate(all="ignore"):
+        with computing():
             (adapter := self.answer.problem.adapter({})).adapt_to_all(self._thetas(values))
         return _Costs(
             replace(self.fit, question=replace(self.fit.question, settings=adapter.collocation.system.settings))
@@ -140,7 +141,7 @@ def landscape(
         raise SolveError("The model cannot be solved anywhere in these ranges.")
     table["objective"], doubts = values, []
     if terrain.variance is not None:
-        with np.errstate(all="ignore"):
+        with computing():
             least = table.groupby("slice")["objective"].transform("min") if "slice" in table else np.nanmin(values)
             table["likelihood"] = np.exp((least - values) / (2 * terrain.variance))
     if failed := int(np.isnan(values).sum()):

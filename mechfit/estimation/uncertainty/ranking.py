@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mechfit.computing import computing
 from mechfit.data.experiment import as_experiments, finite_number
 from mechfit.errors import DataError, listing
 from mechfit.estimation.information import noise_levels, with_parameters
@@ -76,7 +77,7 @@ def identifiability(
     origin, labels = with_parameters(source, parameters, origin.settings.updated(**options), runs)
     posed = pose(origin, runs, origin.settings, keeps_estimates=True)
     trajectory, system = solved(posed).trajectory, posed.collocation.system
-    with np.errstate(all="ignore"):
+    with computing():
         levels = noise_levels(system, source, trajectory.outputs, np.nan)
         largest = pd.Series(np.abs(trajectory.outputs)).groupby(system.samples.response).transform("max").to_numpy()
         noise = (

@@ -19,6 +19,7 @@ from pyomo.core.base.external import AMPLExternalFunction
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import SolutionStatus, SolverFactory, SolverResults, SolverStatus, TerminationCondition
 
+from mechfit.computing import computing
 from mechfit.errors import DataError
 from mechfit.models.ecosystem.program import BlockProgram
 from mechfit.models.externals import SUPPLIED
@@ -95,7 +96,7 @@ class Ipopt:
         own = _usable({**limit, **self.options, **(options or {}), **_parsed(options_string)})
         is_scaled = own.get("nlp_scaling_method") == "user-scaling"
         own |= {"nlp_scaling_method": "none"} if is_scaled else {}
-        with np.errstate(all="ignore"):
+        with computing():
             program = BlockProgram(model, is_scaled or self.config.writer_config.get("scale_model", False))
             start = ipopt.Iterate(
                 program.start, *(np.zeros(len(own)) for own in (program.kept, program.start, program.start))

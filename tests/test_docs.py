@@ -1,10 +1,13 @@
 """Every Python block in the manual runs, after the README's script."""
 
+import inspect
 import re
 import shutil
 
 import pytest
 from cases import EXAMPLES
+
+import mechfit as mf
 
 ROOT = EXAMPLES.parent
 PAGES = sorted((ROOT / "docs").glob("*.md"))
@@ -29,3 +32,11 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
 def test_the_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_api_page_has_every_public_name_with_its_own_arguments():
+    text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert [name for name in mf.__all__ if not re.search(rf"`{name}[`(]", text)] == []
+    for name, arguments in re.findall(r"`(?!help)(\w+)\((\w[^`]*)\)`", text):
+        known = inspect.signature(getattr(mf, name)).parameters
+        assert set(re.findall(r"(?:^|, )(\w+)", arguments)) <= set(known), name

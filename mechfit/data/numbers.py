@@ -29,7 +29,6 @@ def _grammar(point: str, group: str) -> str:
 
 
 _GRAMMARS = {".": _grammar(r"\.", ","), ",": _grammar(",", r"\.")}
-_VALID = {mark: re.compile(rf"^(?:{grammar})$", re.M | re.A) for mark, grammar in _GRAMMARS.items()}
 _INVALID = {mark: re.compile(rf"^(?!(?:{grammar})$).+", re.M | re.A) for mark, grammar in _GRAMMARS.items()}
 _ONLY = {a: re.compile(rf"^(?=(?:{_GRAMMARS[a]})$)(?!(?:{_GRAMMARS[b]})$)", re.M | re.A) for a, b in (".,", ",.")}
 _GROUPED = {mark: re.compile(rf"\{mark}\d{{3}}\{mark}") for mark in ".,"}

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mechfit.estimation.correlated import Autoregressive, Determinant
 from mechfit.estimation.finish import Optimum
 from mechfit.estimation.noise import Constant, Huber
 from mechfit.estimation.problem import Problem
 from mechfit.estimation.search import Search
-from mechfit.estimation.variances import Autoregressive, Determinant, PerResponse, Power
+from mechfit.estimation.variances import PerResponse, Power
 from mechfit.models.collocation import Solution
 from mechfit.models.marching import SMOOTH, solve_at
 from mechfit.nlp.condensed import Task

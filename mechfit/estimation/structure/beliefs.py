@@ -106,7 +106,7 @@ class Joined:
             equations.arguments[:width],
             equations.arguments[list(range(width + len(free), equations.arguments.numel()))],
         )
-        states = ca.vertcat(own[list(range(n))], ca.SX.sym("joined", self.size - n))
+        states = ca.vertcat(ca.vec(own[list(range(n))]), ca.SX.sym("joined", self.size - n))
         values = {
             name: ca.dot(ca.vertcat(*self.weights(name, data[0], ca)), states[places])
             for name, places in self.places.items()

@@ -91,7 +91,7 @@ def against_peers(count):
 def against_itself():
     runs, parameters = ragged(200), {**dict.fromkeys(NAMES), "A": mf.Parameter(1, local=True)}
     race(
-        "More batches, and ragged ones with a local initial value (other data, so other answers)",
+        "More batches, and ragged ones with a local initial value",
         {
             "mechfit, 200 batches": fitter(200),
             "mechfit, 2,000 batches": fitter(2000),

@@ -54,4 +54,5 @@ if __name__ == "__main__":
         "Ten times the steps",
         {"mechfit, 100 steps": lambda: ours(100), "mechfit, 1,000 steps": lambda: ours(1000)},
         repeats=2,
+        agree=None,
     )

@@ -9,7 +9,7 @@ import numpy as np
 def race(title, contenders, repeats=3, agree=1e-4):
     """Time each contender, best of `repeats`, interleaved. The first is mechfit; all must give its answer.
 
-    One that takes more than ten seconds runs once.
+    One that takes more than ten seconds runs once. With `agree=None` they solve different problems.
     """
     best, answers = dict.fromkeys(contenders, np.inf), {}
     for _ in range(repeats):
@@ -23,7 +23,8 @@ def race(title, contenders, repeats=3, agree=1e-4):
     print(f"\n{title}")
     for name, seconds in best.items():
         gap = np.abs(answers[name] / answers[ours] - 1).max()
-        print(f"  {name:38s} {seconds:8.3f} s  {seconds / best[ours]:6.1f} x   answers differ by {gap:.0e}")
+        check = "" if agree is None or name == ours else f"   answers differ by {gap:.0e}"
+        print(f"  {name:38s} {seconds:8.3f} s  {seconds / best[ours]:6.3g} x{check}")
         if agree is not None and gap > agree:
             raise SystemExit(f"{name} does not give the same answer: {answers[name]} against {answers[ours]}")
     print(f"  peak memory of the process so far: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")

@@ -13,4 +13,5 @@ if __name__ == "__main__":
         "An IDAES tank",
         {f"mechfit, {rows} rows": lambda rows=rows: from_a_tank(rows, 0).estimates for rows in (500, 5000)},
         repeats=2,
+        agree=None,
     )

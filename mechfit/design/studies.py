@@ -76,11 +76,8 @@ class Study(Result):
 
     def headline(self) -> str:
         spans = self.table.groupby("parameter", sort=False)["precision"].agg(["min", "max"]).iloc[:6] * 100
-        shown = [
-            f"{name} to {cell(low, 2)}%" + f" to {cell(high, 2)}%" * (high > low)
-            for name, low, high in spans.itertuples()
-        ]
-        return f"{100 * self.level:g}% of the fits of synthetic data give {', '.join(shown)}.".replace("% to ", "–")
+        shown = ", ".join(_reach(*span) for span in spans.itertuples())
+        return f"{100 * self.level:g}% of the fits of synthetic data give {shown}."
 
     def blocks(self) -> list[Block]:
         cases = self.estimates["case"].nunique()
@@ -89,6 +86,14 @@ class Study(Result):
             f"{self.distribution} noise."
         )
         return [Table("", self.table.drop(columns="mean").set_index("parameter"), 3), note]
+
+
+def _reach(name: str, best: float, worst: float) -> str:
+    if not np.isfinite(best):
+        return f"{name} to no relative precision"
+    if np.isinf(worst):
+        return f"{name} to {cell(best, 2)}% at best"
+    return f"{name} to {cell(best, 2)}" + f"–{cell(worst, 2)}" * bool(worst > best) + "%"
 
 
 def _listed(label: str, given: Any) -> list[Any]:

@@ -11,6 +11,8 @@ from pyomo.core.base.component_namer import name_repr
 class _Open(Enum):
     TIME = "t"
 
+    __hash__ = object.__hash__  # Enum's own is slow
+
 
 TIME = _Open.TIME
 Path = tuple[tuple[str, tuple[Any, ...]], ...]

@@ -96,10 +96,13 @@ class Structure:
 
     def reduced(self, expression: ca.SX, at_start: bool = False) -> ca.SX:
         """An expression in terms of x and z. A final value becomes the running one."""
-        keys = self.unknowns_in(expression)
-        now = [(q, When.NOW if at_start or when is When.END else when) for q, when in keys]
-        new = [self._definitions[key] if key in self._definitions else self.tracer.symbol(*key) for key in now]
-        return ca.substitute(expression, column(self.tracer.symbol(*key) for key in keys), column(new))
+        old, new = [], []
+        for quantity, when in self.unknowns_in(expression):
+            key = quantity, When.NOW if at_start or when is When.END else when
+            if key in self._definitions or key[1] is not when:
+                old.append(self.tracer.symbol(quantity, when))
+                new.append(self._definitions[key] if key in self._definitions else self.tracer.symbol(*key))
+        return ca.substitute(expression, column(old), column(new)) if old else expression
 
     def _is_state(self, quantity: Quantity, in_equations: set[Quantity]) -> bool:
         if (derivative := quantity.derivative) is None:
@@ -197,9 +200,10 @@ class Structure:
         """The unknown's value, if the equation is linear in it."""
         symbol = self.tracer.symbol(quantity)
         slope = ca.densify(ca.jacobian(relation.residual, symbol))
-        if ca.depends_on(column([slope, *self.tracer.features[relation.name].switches]), symbol):
+        suspects = [slope] * (not slope.is_constant()) + self.tracer.features[relation.name].switches
+        if suspects and ca.depends_on(column(suspects), symbol):
             return None
-        return -ca.substitute(relation.residual, symbol, ca.SX(0)) / slope
+        return ca.SX.binary(ca.OP_DIV, -ca.substitute(relation.residual, symbol, ca.SX(0)), slope)
 
     def _refuse_final_values(self, outputs: Mapping[Quantity, ca.SX]) -> None:
         timed = [(r.name, r.residual) for r in self.relations.timed]

@@ -30,6 +30,8 @@ class When(Enum):
     START = "start"
     END = "end"
 
+    __hash__ = object.__hash__  # Enum's own is slow
+
 
 Key = tuple[Quantity, When]
 

@@ -7,7 +7,7 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from pyomo.core.base.external import PythonCallbackFunction
 from pyomo.core.base.units_container import _PyomoUnit
 from pyomo.core.expr import numeric_expr as numeric
 from pyomo.core.expr import relational_expr as relational
+from pyomo.core.pyomoobject import PyomoObject
 
 from mechfit.errors import ModelError
 from mechfit.models import externals
@@ -36,14 +37,15 @@ _OPERATIONS = (
     (relational.NotEqualExpression, "!="),
 )
 _UNARY = "exp log log10 sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh ceil floor"
+# CasADi's own operators take seven times as long as SX.binary, since they first try to read each operand as an array.
 _PLAIN: dict[str, Callable[..., Any]] = {
     **{name: getattr(ca, name) for name in _UNARY.split()},
     "abs": ca.fabs,
-    "sum": lambda *terms: reduce(operator.add, terms, ca.SX(0)),
+    "sum": lambda *terms: reduce(partial(ca.SX.binary, ca.OP_ADD), terms or [ca.SX(0)]),
     "max": lambda *terms: reduce(ca.fmax, terms),
     "min": lambda *terms: reduce(ca.fmin, terms),
-    "product": operator.mul,
-    "division": operator.truediv,
+    "product": partial(ca.SX.binary, ca.OP_MUL),
+    "division": partial(ca.SX.binary, ca.OP_DIV),
     "negation": operator.neg,
     "<": operator.lt,
     "<=": operator.le,
@@ -72,7 +74,9 @@ def flatten(expression: Any, leaf: Callable[[Any], Any], owner: Any) -> Program:
         return len(steps) - 1
 
     def visit(node: Any) -> int:
-        if isinstance(node, Real | np.bool_) or (isinstance(node, np.ndarray) and node.size == 1):
+        if not isinstance(node, PyomoObject) and (
+            isinstance(node, Real | np.bool_) or (isinstance(node, np.ndarray) and node.size == 1)
+        ):
             constants.append(float(np.asarray(node).item()))
             return add("constant", len(constants) - 1)
         if id(node) not in seen:

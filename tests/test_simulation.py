@@ -164,6 +164,32 @@ def test_rules_that_use_the_time(rate, exact):
     assert_close(run(ode({"A": rate}, k=3.3), times, {"A": 0}).A, exact(times))
 
 
+@pytest.mark.parametrize(
+    ("is_on", "doses"),
+    [
+        (lambda t: t % 120 < 0.01, 12),
+        (lambda t: 0.5 < 60 * (t / 60 % 2) < 0.51, 12),
+        (lambda t: np.mod(t + 7, 120) >= 119.99, 12),
+        (lambda t: t - 120 * math.floor(t / 120) < 0.01, 12),
+        (lambda t: t - 120 * pyo.floor(t / 120) <= 0.01, 12),
+        (lambda t: any(abs(t - at) < 0.005 for at in (13.0, 700.1)) and math.exp(-t) < 2, 2),
+        (lambda t: np.interp(t, [0, 400, 400.01, 400.02, 2000], [0, 0, 1, 0, 0]), 1),
+        (lambda t: 0.01 * (math.fmod(t, 120) < 1), 12),
+    ],
+)
+def test_no_short_dose_is_missed(is_on, doses):
+    def rate(m, t):
+        on = is_on(t)
+        return pyo.Expr_if(on, 100, 0) if hasattr(on, "is_expression_type") else 100 * float(on)
+
+    assert_close(run(ode({"A": rate}), [1440], {"A": 0}).A, np.array([doses]))
+
+
+def test_a_rule_that_switches_without_end_is_refused():
+    with pytest.raises(mf.ModelError, match="switches 50,000 times"):
+        run(ode({"A": lambda m, t: float(t % 1e-4 < 5e-5)}), [10], {"A": 0})
+
+
 def test_an_input_holds_until_the_next_row_and_a_sample_sees_the_left_limit():
     table = mf.simulate(
         arrhenius_series(), mf.Experiment({"t": [1, 2, 3], "T": [290, 320, 280]}, initial={"A": 1, "B": 0})

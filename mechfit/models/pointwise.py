@@ -5,32 +5,48 @@ point to point only in their constants. The form and the constants then reach th
 """
 
 from collections.abc import Callable
+from contextlib import suppress
+from itertools import islice
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from mechfit.errors import ModelError
+from mechfit.models.logs import silence
 from mechfit.models.translation import Program, Step
+from mechfit.models.watched import switches
 from mechfit.nlp.functions import Array
 
-_SCAN = 512
+_SCANS = 512, 4096, 32768
+_MOST_SWITCHES = 50_000
 _MOST_FORMS = 100
 
 
 class Pointwise:
-    """One rule over a span of time. `jumps` are the times at which it was seen to jump."""
+    """One rule over a span of time. `jumps` are the times at which it was seen to switch or to jump."""
 
-    def __init__(self, name: str, program_at: Callable[[float], Program], span: tuple[float, float]) -> None:
+    def __init__(
+        self, name: str, rule: Callable[[float], Any], program_at: Callable[[float], Program], span: tuple[float, float]
+    ) -> None:
         self.name, self._program_at = name, program_at
         self.forms: dict[tuple[Step, ...], int] = {}
         self._rows: dict[float, tuple[float, ...]] = {}
         self._width, self._is_compiled = 1, False
-        low, high = span
-        margin = max(1e-13 * (high - low), 8 * np.spacing(max(abs(low), abs(high))))
-        # Uneven spacing avoids round times, at which Pyomo simplifies terms away.
-        inner = low + (high - low) * (np.arange(_SCAN) + 0.5 + 0.1 * np.sin(np.arange(1, _SCAN + 1))) / _SCAN
-        self.jumps = self._find_jumps(np.concatenate([[low + margin], inner, [high - margin]]))
+        known: list[float] = []
+        with silence(), suppress(Exception):  # a rule that fails is reported by the scan
+            known += islice(switches(rule, *span), _MOST_SWITCHES)
+        if len(known) == _MOST_SWITCHES:
+            raise ModelError(
+                f"The rule of '{name}' switches {_MOST_SWITCHES:,} times by t = {known[-1]:g}. "
+                "Use its average over a cycle, or give the part that varies as an input column."
+            )
+        found: list[float] = []
+        for count in _SCANS:  # where a scan finds jumps, a finer one may find more
+            before, found = found, self._find_jumps(_scanned(span, count, known), known)
+            if len(found) <= len(before):
+                break
+        self.jumps = known + max(before, found, key=len)
         self.symbols = ca.SX.sym(name, self._width)
         self._is_compiled = True
 
@@ -62,12 +78,13 @@ class Pointwise:
         rows = [self._row(time) for time in distinct.tolist()]
         return np.array([row + (0.0,) * (self._width - len(row)) for row in rows]).reshape(-1, self._width)[inverse]
 
-    def _find_jumps(self, grid: Array) -> list[float]:
+    def _find_jumps(self, grid: Array, known: list[float]) -> list[float]:
         values = self(grid)
         scale = np.ptp(values, axis=0) + 1e-300
         change = (np.abs(np.diff(values, axis=0)) / scale).max(axis=1)
         beside = np.minimum(np.append(np.inf, change[:-1]), np.append(change[1:], np.inf))
         suspects = (change > 1.5 * beside + 1e-9) | (np.diff(values[:, 0]) != 0)
+        suspects &= np.diff(np.searchsorted(known, grid)) == 0
         jumps = []
         for k in np.flatnonzero(suspects):
             low, high, size = grid[k], grid[k + 1], change[k]
@@ -78,3 +95,13 @@ class Pointwise:
             if size > change[k] / 8:
                 jumps.append(float(min(low, high, key=lambda time: len(repr(float(time))))))
         return jumps
+
+
+def _scanned(span: tuple[float, float], count: int, known: list[float]) -> Array:
+    """Times across the span, with one between each two known switches."""
+    low, high = span
+    margin = max(1e-13 * (high - low), 8 * np.spacing(max(abs(low), abs(high))))
+    # Uneven spacing avoids round times, at which Pyomo simplifies terms away.
+    inner = low + (high - low) * (np.arange(count) + 0.5 + 0.1 * np.sin(np.arange(1, count + 1))) / count
+    between = np.array(known[:-1]) + 0.4142 * np.diff(known)
+    return np.sort(np.concatenate([[low + margin], inner, between, [high - margin]]))

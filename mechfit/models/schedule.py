@@ -19,6 +19,7 @@ from mechfit.nlp.chain import Piece
 from mechfit.nlp.functions import Array, PointFunction
 
 _SCANNED = 1024
+_MOST_PASSES = 8
 
 
 def keys(segments: Any, times: Any) -> Array:
@@ -109,8 +110,12 @@ class Schedule:
         self.phases = keys(self.segments, self.t0)
         self._add_phases(np.concatenate(switches))
         self._fill_inputs(profiles)
-        if self.equations.timed_switches.size:
+        # A pulse may show only once the switch before it is a phase, as in `t - floor(t) < 0.001`.
+        for _ in range(_MOST_PASSES if self.equations.timed_switches.size else 0):
+            count = len(self.phases)
             self._add_phases(self._crossings())
+            if len(self.phases) == count:
+                break
             self._fill_inputs(profiles)
 
     def _fill_inputs(self, profiles: list[dict[Quantity, Profile]]) -> None:
@@ -141,7 +146,9 @@ class Schedule:
         segments, left = self.phases.real.astype(int), self.phases.imag
         right = np.where(np.diff(segments, append=-1) == 0, np.roll(left, -1), self.end[segments])
         count = max(8, _SCANNED * self.size // len(left))
-        times = left[:, None] + (right - left)[:, None] * np.linspace(0, 1, count)
+        hair = np.minimum(2 * self.slack[segments], 0.1 * (right - left))
+        shares = (np.arange(count) + 0.2 * np.sin(np.arange(count) * 2.4) * (np.arange(count) < count - 1)) / (count - 1)
+        times = (left + hair)[:, None] + (right - left - 2 * hair)[:, None] * shares
         equations = self.equations
 
         def signs(phases: Array, at: Array) -> Array:

@@ -314,7 +314,7 @@ class Tracer:
                 raise _gap(name, time)
             return self.program(name, skipped if expression is None else expression, time)
 
-        pointwise = Pointwise(name, program_at, self.span)
+        pointwise = Pointwise(name, rule, program_at, self.span)
         self.pointwise.append(pointwise)
         self.breakpoints.update(pointwise.jumps)
         return pointwise.expression(lambda steps, constants: self.build(steps, constants, name))

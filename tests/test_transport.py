@@ -159,6 +159,64 @@ def test_a_steady_pellet():
     mf.plot(fit).savefig(io.BytesIO())
 
 
+def steady(rule):
+    m = pyo.ConcreteModel()
+    m.x = ContinuousSet(bounds=(0, 1))
+    m.c = pyo.Var(m.x)
+    m.cx, m.cxx = DerivativeVar(m.c), DerivativeVar(m.c, wrt=(m.x, m.x))
+    m.balance = pyo.Constraint(m.x, rule=rule)
+    m.c[1].fix(1)
+    return m
+
+
+X = np.array([0.01, 0.3, 0.405, 0.7])
+
+
+@pytest.mark.parametrize(
+    ("rule", "exact"),
+    [
+        (lambda m, x: m.cxx[x] == 9 * m.c[x], np.cosh(3 * X) / np.cosh(3)),
+        (
+            lambda m, x: (3 * m.cxx[x] if x == 0 else m.cxx[x] + 2 / x * m.cx[x]) == 9 * m.c[x],
+            np.sinh(3 * X) / (X * np.sinh(3)),
+        ),
+        (
+            lambda m, x: m.cxx[x] == (-100 if 0.4 < x < 0.41 else 0),
+            1 + np.array([0.595, 0.595, 0.595 - 50 * 0.005**2, 0.3]),
+        ),
+    ],
+    ids=["slab", "sphere with a branch for its centre", "thin heater"],
+)
+def test_a_fixed_surface_and_a_symmetric_centre(rule, exact):
+    m = steady(rule)
+    m.centre = pyo.Constraint(expr=m.cx[0] == 0)
+    assert_close(mf.simulate(m, mf.Experiment({"x": X})).c, exact)
+
+
+def test_a_wall_of_two_layers():
+    m = pyo.ConcreteModel()
+    m.x = ContinuousSet(bounds=(0, 1))
+    m.k = pyo.Param(m.x, initialize=lambda m, x: 1 if x < 0.35 else 10)
+    m.T, m.q = pyo.Var(m.x), pyo.Var(m.x)
+    m.Tx, m.qx = DerivativeVar(m.T), DerivativeVar(m.q)
+    m.fourier = pyo.Constraint(m.x, rule=lambda m, x: m.q[x] == -m.k[x] * m.Tx[x])
+    m.balance = pyo.Constraint(m.x, rule=lambda m, x: m.qx[x] == 0)
+    m.T[0].fix(0)
+    m.T[1].fix(1)
+    resistance = np.minimum(X, 0.35) + np.maximum(X - 0.35, 0) / 10
+    assert_close(mf.simulate(m, mf.Experiment({"x": X}, responses=["T"]))["T"], resistance / 0.415)
+
+
+def test_a_thin_band_at_the_start():
+    m = closed(slab())
+    m.start = pyo.Constraint(m.z, rule=lambda m, z: m.c[0, z] == (100 if 0.4 < z < 0.41 else 0))
+    waves = np.pi * np.arange(1, 200)[:, None]
+    modes = 200 * (np.sin(0.41 * waves) - np.sin(0.4 * waves)) / waves
+    assert_close(
+        mf.simulate(m, mf.Experiment(GRID)).c, 1 + np.sum(modes * np.cos(waves * Z) * np.exp(-(waves**2) * T), axis=0)
+    )
+
+
 def test_the_dispersed_tube_reaches_danckwerts_steady_state():
     m = mf.reactors.dispersed_tube("A -> B", constants={"D": 0.1, "k1": 2}, initial={"A": 0})
     table = mf.simulate(m, mf.Experiment({"t": [20], "z": [1]}, conditions={"A_in": 1}))
@@ -186,6 +244,16 @@ def test_dispersion_is_recovered_from_far_starts(D, start):
     assert mf.estimate(transport.dispersion_column(), data, {"D": start * D}, tolerance=1e-5).estimates[
         "D"
     ] == pytest.approx(D, rel=1e-3)
+
+
+def test_rounding_lets_nothing_out_of_a_uniform_column():
+    plan = mf.Experiment({"t": [1e9], "z": [0.3]}, initial={"c": 0.7})
+    assert mf.simulate(closed(slab()), plan).c[0] == pytest.approx(0.7, rel=1e-12)
+
+
+def test_a_start_that_all_but_underflows():
+    plan = mf.Experiment({"t": [5], "z": [0.3]}, initial={"c": lambda z: 1e-310 + np.maximum(0.5 - z, 0) ** 4})
+    assert mf.simulate(closed(slab()), plan).c[0] == pytest.approx(0.5**5 / 5, rel=1e-4)
 
 
 def test_a_column_that_is_already_mixed_says_nothing_of_d():

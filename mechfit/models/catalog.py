@@ -15,6 +15,7 @@ from pyomo.network import Port
 
 from mechfit.errors import MismatchError, ModelError, suggestion
 from mechfit.models.copying import concrete, private_copy
+from mechfit.models.ends import Value, settle_ends
 from mechfit.models.logs import silence
 from mechfit.models.paths import TIME, Path, Tree, is_timed, key_at, name_of
 from mechfit.models.settings import Settings
@@ -54,7 +55,7 @@ class Quantity:
     node: int = 0
     is_named: bool = False
     terms: "list[tuple[float, Quantity]] | None" = None
-    """The weighted sum that stands in its place."""
+    """The weighted sum that stands in its place. A derivative's is of the rises from these nodes to the next."""
 
     def key(self, time: Any) -> Any:
         return key_at(self.path[-1][1], time)
@@ -67,6 +68,11 @@ class Quantity:
     def value(self) -> float | None:
         """The first declared value."""
         return next(iter(self.values.values()), None)
+
+    @property
+    def next_node(self) -> "Quantity":
+        assert self.whole is not None
+        return self.whole.nodes[self.node + 1]
 
     @property
     def is_objective(self) -> bool:
@@ -85,9 +91,8 @@ class Catalog:
 
     def __init__(self, model: Any, settings: Settings, is_meshed: bool = True) -> None:
         self.original = concrete(model)
-        self.model = private_copy(self.original)
-        self.time_set, axis = continuous_sets(self.model, settings.time)
-        self.space = Space(self.model, axis, self.time_set, settings.grid) if axis is not None and is_meshed else None
+        self.model, self.time_set, self.space = _laid_out(self.original, settings.time, settings.grid, is_meshed)
+        loose = set() if self.space is None else settle_ends(self.space)
         clock = flowsheet_time(self.model)
         self.is_flowsheet = clock is not None
         self.tree = Tree(self.model, self.time_set, None if clock is self.time_set else clock)
@@ -99,7 +104,7 @@ class Catalog:
         """For each name, its quantities and what it calls each."""
         self._take_in()
         if self.space is not None:
-            self._define_in_space(self.space)
+            self._define_in_space(self.space, loose)
         for port in self.model.component_data_objects(Port):
             self._register_port(port)
 
@@ -134,7 +139,7 @@ class Catalog:
                 whole = self.fields.setdefault(short, Quantity(name_of(short), short, Kind.FIELD, quantity.component))
                 whole.nodes[node], quantity.whole, quantity.node = quantity, whole, node
 
-    def _define_in_space(self, space: Space) -> None:
+    def _define_in_space(self, space: Space, loose: set[Value]) -> None:
         """A derivative in space, or a value at an end that no equation gives, is a sum over other nodes."""
         by_member = {
             (f.component.name, tuple(i for i in f.path[-1][1] if i is not TIME)): f for f in self.fields.values()
@@ -148,7 +153,7 @@ class Catalog:
                         (w, state.nodes[k])
                         for w, k in zip(matrix.data[row].tolist(), matrix.indices[row].tolist(), strict=True)
                     ]
-        for member, node in space.loose:
+        for member, node in loose:
             nodes, weights = space.grid.extrapolation(-1 if node else 0)
             quantity = by_member[member].nodes[node]
             quantity.terms = [
@@ -278,6 +283,20 @@ class Catalog:
         found = [(self.find(name, role), entry) for name, entry in entries.items()]
         expanded = {quantity: entry for members, entry in found for quantity in members}
         return expanded | {members[0]: entry for members, entry in found if len(members) == 1}
+
+
+def _laid_out(
+    original: Any, time: str | None, grid: tuple[float, ...] | None, is_meshed: bool
+) -> tuple[Any, Any, Space | None]:
+    """A private copy, its time set, and its space on a grid."""
+    model = private_copy(original)
+    time_set, axis = continuous_sets(model, time)
+    if axis is None or not is_meshed:
+        return model, time_set, None
+    space = Space(model, axis, time_set, grid)
+    if grid is None and (interfaces := space.interfaces()):
+        return _laid_out(original, time, space.grid_with(interfaces), is_meshed)
+    return model, time_set, space
 
 
 def _param_value(component: Any, key: Any, data: Any) -> float | None:

@@ -35,12 +35,17 @@ class Grid:
         self.weights = np.bincount(self.members.ravel(), (self.lengths[:, None] * _WEIGHTS / 2).ravel())
 
     def _assembled(self, blocks: Array) -> sparse.csr_array:
-        rows, columns = np.broadcast_arrays(self.members[:, :, None], self.members[:, None, :])
-        return sparse.csr_array(((blocks / self.weights[rows]).ravel(), (rows.ravel(), columns.ravel())))
+        rows, columns = np.broadcast_arrays(self.members[:, :, None], self.members[:, None, :-1])
+        on_rises = -np.cumsum(blocks, axis=2)[:, :, :-1]
+        return sparse.csr_array(((on_rises / self.weights[rows]).ravel(), (rows.ravel(), columns.ravel())))
 
     @cached_property
     def derivatives(self) -> dict[int, sparse.csr_array]:
-        """The matrices of the first and second derivative. At the two ends they are one-sided."""
+        """The matrices of the first and second derivative. At the two ends they are one-sided.
+
+        They act on the rises from each node to the next. On the values themselves, rounding would give a uniform
+        field a slope, and a closed vessel would leak over many mixing times.
+        """
         weighted = _WEIGHTS[:, None] * _SLOPES
         stiffness = -_SLOPES.T @ weighted * (2 / self.lengths)[:, None, None]
         stiffness[0, 0] -= 2 / self.lengths[0] * _SLOPES[0]

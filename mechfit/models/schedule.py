@@ -147,7 +147,9 @@ class Schedule:
         right = np.where(np.diff(segments, append=-1) == 0, np.roll(left, -1), self.end[segments])
         count = max(8, _SCANNED * self.size // len(left))
         hair = np.minimum(2 * self.slack[segments], 0.1 * (right - left))
-        shares = (np.arange(count) + 0.2 * np.sin(np.arange(count) * 2.4) * (np.arange(count) < count - 1)) / (count - 1)
+        shares = (np.arange(count) + 0.2 * np.sin(np.arange(count) * 2.4) * (np.arange(count) < count - 1)) / (
+            count - 1
+        )
         times = (left + hair)[:, None] + (right - left - 2 * hair)[:, None] * shares
         equations = self.equations
 

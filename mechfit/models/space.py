@@ -1,11 +1,9 @@
-"""Lays a model's space coordinate on a grid, which leaves a model in time alone.
+"""Lays a model's space coordinate on a grid, which leaves a model in time alone."""
 
-The private copy gets a member of each component at every node. At the two ends, boundary conditions take the
-place of the equations that hold inside.
-"""
-
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+from itertools import islice
 from typing import Any
 
 import pyomo.environ as pyo
@@ -16,14 +14,14 @@ from pyomo.dae.misc import expand_components
 
 from mechfit.errors import MismatchError, ModelError, listing, suggestion
 from mechfit.models.grid import Grid
-from mechfit.models.matching import match
-from mechfit.models.paths import TIME, Tree, key_at
+from mechfit.models.logs import silence
+from mechfit.models.paths import Tree, key_at
+from mechfit.models.watched import Disguised, switches
 
 _FIRST_CUTS = (0.02, 0.08, 0.25, 0.5, 0.8)
 """Of the first grid, which is finest where a start most often disagrees with its boundary."""
-
-Member = tuple[Any, tuple[Any, ...]]
-"""A component's name, and its index without time and space."""
+_SLIVER = 1e-5
+_MOST_INTERFACES = 20
 
 
 def flowsheet_time(model: Any) -> Any:
@@ -81,12 +79,16 @@ def _differs_at_end(model: Any, tree: Tree, last: float) -> bool:
     return bool(ends) and not any(isinstance(c, DerivativeVar) and len(c.get_continuousset_list()) > 1 for c in used)
 
 
+def _call_at(rule: Any, block: Any, index: tuple[Any, ...], node: float, position: Any) -> None:
+    rule(block, key_at(index, Disguised.as_node(position, node)))
+
+
 class Space:
-    """`loose` has the end values that no equation gives. They continue the values inside."""
+    """A model's space coordinate, with a member of each component at every node."""
 
     def __init__(self, model: Any, axis: Any, time: Any, boundaries: Sequence[float] | None) -> None:
         self.model, self.axis, self.time, self.name = model, axis, time, axis.local_name
-        self._along, self._over_time = Tree(model, axis), Tree(model, time)
+        self.along, self.over_time = Tree(model, axis), Tree(model, time)
         declared = [float(point) for point in axis]
         self.ends = declared[0], declared[-1]
         cuts, length = list(declared), declared[-1] - declared[0]
@@ -97,7 +99,7 @@ class Space:
         self.grid = Grid(boundaries or sorted(cuts))
         self.place = {position: k for k, position in enumerate(self.grid.nodes.tolist())}
         for block in model.component_objects(pyo.Block):
-            if self._along.time_position(block) is not None:
+            if self.along.time_position(block) is not None:
                 raise ModelError(
                     f"The Block '{block.name}' is indexed by '{self.name}'. Index its components instead, or "
                     "discretise the set with pyomo.dae."
@@ -121,12 +123,10 @@ class Space:
             if integral.get_continuousset() is axis:
                 self._integrate(integral)
         self._fixed_slopes_to_equations()
-        self.loose: set[tuple[Member, int]] = set()
-        self._settle_ends()
 
     def split(self, component: Any, index: tuple[Any, ...]) -> tuple[tuple[Any, ...], int | None]:
         """An index without its position, and the node there."""
-        if (at := self._along.time_position(component)) is None:
+        if (at := self.along.time_position(component)) is None:
             return index, None
         return tuple(x for k, x in enumerate(index) if k != at % len(index)), self.place[index[at]]
 
@@ -144,19 +144,19 @@ class Space:
         """What `fix` was meant to reach everywhere, although it met only the declared points."""
         found = []
         for component in self.model.component_objects(pyo.Var):
-            if self._along.time_position(component) is None or component.is_reference() or self.order(component):
+            if self.along.time_position(component) is None or component.is_reference() or self.order(component):
                 continue
             derivatives = [ref() for ref in getattr(component, "_derivative", {}).values()]
-            for index in dict.fromkeys(self._along.split(component, key)[0] for key in component):
+            for index in dict.fromkeys(self.along.split(component, key)[0] for key in component):
                 members = [component[key_at(index, position)] for position in self.axis]
-                time = self._over_time.locate(members[0])[1]
+                time = self.over_time.locate(members[0])[1]
                 if not all(member.fixed for member in members):
                     continue
                 if any(map(self.order, derivatives)):  # its ends may be boundary conditions
                     if time is None or time != self.time.first() or all(map(self.order, derivatives)):
                         continue
                     later = [
-                        self._over_time.existing(self._over_time.locate(member)[0], self.time.last())
+                        self.over_time.existing(self.over_time.locate(member)[0], self.time.last())
                         for member in members
                     ]
                     members = [member for member, twin in zip(members, later, strict=True) if not twin.fixed] or members
@@ -173,15 +173,15 @@ class Space:
         """A derivative in space is no unknown of its own, so a fixed one is a condition on its field."""
         last = None if self.time is None else self.time.last()
         for component in [c for c in self.model.component_objects(DerivativeVar) if self.order(c)]:
-            for variable in [v for v in component.values() if v.fixed and self._over_time.locate(v)[1] == last]:
-                index, value = self._over_time.split(component, variable.index())[0], variable.value
+            for variable in [v for v in component.values() if v.fixed and self.over_time.locate(v)[1] == last]:
+                index, value = self.over_time.split(component, variable.index())[0], variable.value
 
                 def rule(
                     _: Any, *time: Any, component: Any = component, index: Any = index, value: float = value
                 ) -> Any:
                     return component[key_at(index, next(iter(time), None))] == value
 
-                sets = [] if self._over_time.locate(variable)[1] is None else [self.time]
+                sets = [] if self.over_time.locate(variable)[1] is None else [self.time]
                 self.model.add_component(f"fixed {variable.name}", pyo.Constraint(*sets, rule=rule))
             for variable in component.values():
                 variable.unfix()
@@ -200,139 +200,25 @@ class Space:
         for key, data in integral.items():
             data.set_value(rule(integral.parent_block(), *(key if isinstance(key, tuple) else (key,))))
 
-    def _unknown(self, variable: Any) -> tuple[Member, int | None]:
-        """The field behind a variable or a derivative, and its node."""
-        component = variable.parent_component()
-        state = component.get_state_var() if isinstance(component, DerivativeVar) else component
-        index, node = self.split(component, self._over_time.split(component, variable.index())[0])
-        return (state.name, tuple(x for x in index if x is not TIME)), node
+    def interfaces(self) -> list[float]:
+        """Where the rules switch, as between two layers of a wall."""
+        found: set[float] = set()
+        node = self.grid.nodes.tolist()[1]
+        for component in self.model.component_objects((pyo.Constraint, pyo.Expression, pyo.Param, pyo.Var)):
+            rule = getattr(component, "_rule_init" if component.ctype is pyo.Var else "_rule", None)
+            if not hasattr(rule, "_fcn") or self.along.time_position(component) is None:
+                continue
+            for index in dict.fromkeys(self.along.split(component, key)[0] for key in component):
+                at = partial(_call_at, rule, component.parent_block(), index, node)
+                with silence(), suppress(Exception):
+                    found.update(islice(switches(at, *self.ends), _MOST_INTERFACES + 1))
+        return sorted(found) if len(found) <= _MOST_INTERFACES else []
 
-    def _equations(self) -> Iterator[tuple[Any, list[Any], Any]]:
-        """Each equation at the last time that is not inside the domain, with its variables and its twin inside."""
-        middle, last = self.grid.nodes.tolist()[1], None if self.time is None else self.time.last()
-        for constraint in self.model.component_data_objects(pyo.Constraint, active=True):
-            position, time = self._along.locate(constraint)[1], self._over_time.locate(constraint)[1]
-            if time == last and position in (None, *self.ends) and constraint.equality:
-                component = constraint.parent_component()
-                inside = (
-                    None
-                    if position is None
-                    else component._data.get(key_at(self._along.split(component, constraint.index())[0], middle))
-                )
-                yield constraint, list(identify_variables(constraint.expr, include_fixed=False)), inside
-
-    def _settle_ends(self) -> None:
-        ends, orders = (0, len(self.place) - 1), self._orders()
-        ranked: list[tuple[int, Any, list[Any]]] = []
-        for constraint, variables, inside in self._equations():
-            unknowns = [u for u in dict.fromkeys(map(self._unknown, variables)) if u[1] in (None, *ends)]
-            kinds = {v.parent_component().name for v in variables}
-            is_inner = inside is not None and kinds >= {
-                v.parent_component().name for v in identify_variables(inside.expr, include_fixed=False)
-            }
-            changing = [
-                self._unknown(v)
-                for v in variables
-                if isinstance(v.parent_component(), DerivativeVar) and not self.order(v.parent_component())
-            ]
-            is_differential = any(self.order(v.parent_component()) for v in variables)
-            if not is_inner and len({self._unknown(v)[1] for v in variables}) > 3:
-                continue  # it holds an integral over space
-            lumped = [u for u in unknowns if u[1] is None]
-            own = changing or (
-                [u for u in unknowns if u[1] is not None]
-                if is_inner
-                else lumped + sorted(set(unknowns) - set(lumped), key=str)
-            )
-            if own and (is_inner or any(u[1] is not None for u in unknowns) or changing):
-                ranked.append(
-                    (
-                        0
-                        if changing and not is_inner
-                        else 1
-                        if not is_inner
-                        else 2 + is_differential + is_differential * bool(changing),
-                        constraint,
-                        own,
-                    )
-                )
-            elif lumped:
-                ranked.append((0, constraint, lumped))
-        ranked.sort(key=lambda entry: entry[0])
-        given = self._fixed_ends(orders)
-        unfit: set[int] = set()
-        while True:  # an equation cannot hold at an end if it has the rate of change of a value that a condition gives
-            partners = match(
-                {k: [u for u in own if u not in given] for k, (_, _, own) in enumerate(ranked) if k not in unfit}
-            )
-            conditions = given | {
-                u for k, u in partners.items() if ranked[k][0] <= 1 and u[1] is not None and u[0] in orders
-            }
-            if not (more := {k for k in partners if ranked[k][0] == 4 and conditions.intersection(ranked[k][2])}):
-                break
-            unfit |= more
-        if extra := [
-            c.parent_component().name
-            for k, (rank, c, own) in enumerate(ranked)
-            if k not in partners and rank <= 1 and any(u[1] is not None for u in own)
-        ]:
-            raise ModelError(
-                f"There is a surplus boundary condition, among {listing(extra)} and any others at the same end."
-            )
-        self._count(orders, conditions, ends)
-        for k, (rank, constraint, _) in enumerate(ranked):
-            if k not in partners and rank > 1:
-                path = self._over_time.locate(constraint)[0]
-                for time in [None] if self.time is None else self.time:
-                    if (member := self._over_time.existing(path, time)) is not None:
-                        member.deactivate()
-        inner = {
-            u[0]
-            for c in self.model.component_data_objects(pyo.Constraint, active=True)
-            if self._along.locate(c)[1] == self.grid.nodes[1]
-            for u in map(self._unknown, identify_variables(c.expr, include_fixed=False))
-            if u[1] is not None
-        }
-        self.loose = {(member, end) for member in inner for end in ends} - set(partners.values()) - given
-
-    def _orders(self) -> dict[Member, int]:
-        """The highest derivative in space that the equations inside take of each field."""
-        orders: dict[Member, int] = defaultdict(int)
-        for constraint in self.model.component_data_objects(pyo.Constraint, active=True):
-            if self._along.locate(constraint)[1] == self.grid.nodes[1]:
-                for variable in identify_variables(constraint.expr, include_fixed=False):
-                    if order := self.order(variable.parent_component()):
-                        member = self._unknown(variable)[0]
-                        orders[member] = max(orders[member], order)
-        return dict(orders)
-
-    def _fixed_ends(self, orders: dict[Member, int]) -> set[tuple[Member, Any]]:
-        """The boundary conditions that are a fixed value."""
-        given, last = set(), None if self.time is None else self.time.last()
-        for component in self.model.component_objects((pyo.Var, DerivativeVar)):
-            for variable in component.values() if self._along.time_position(component) is not None else ():
-                if (
-                    variable.fixed
-                    and self._over_time.locate(variable)[1] == last
-                    and (unknown := self._unknown(variable))[0] in orders
-                ):
-                    given.add(unknown)
-        return given
-
-    def _count(self, orders: dict[Member, int], conditions: set[tuple[Member, Any]], ends: tuple[int, int]) -> None:
-        def name(member: Member) -> str:
-            return member[0] + (f"[{','.join(map(str, member[1]))}]" if member[1] else "")
-
-        for member, order in orders.items():
-            for end, position in zip(ends, self.ends, strict=True):
-                if order == 2 and (member, end) not in conditions:
-                    raise ModelError(
-                        f"'{name(member)}' has no boundary condition at {self.name} = {position:g}. Its second "
-                        "derivative needs one at each end."
-                    )
-        if (spare := len(conditions) - sum(orders.values())) != 0:
-            raise ModelError(
-                f"A boundary condition is {'surplus' if spare > 0 else 'missing'}: the derivatives of "
-                f"{listing(map(name, orders))} "
-                f"in '{self.name}' need {sum(orders.values())}, and the model has {len(conditions)}."
-            )
+    def grid_with(self, interfaces: Sequence[float]) -> tuple[float, ...]:
+        """A first grid with a sliver of an element on each, in which a slope or a coefficient can jump."""
+        (low, high), cuts = self.ends, list(self.grid.boundaries.tolist())
+        half = _SLIVER * (high - low) / 2
+        for at in interfaces:
+            if low + 2 * half < at < high - 2 * half:
+                cuts = [cut for cut in cuts if abs(cut - at) > 2 * half] + [at - half, at + half]
+        return tuple(sorted(cuts))

@@ -136,18 +136,16 @@ class Tracer:
         """All the nodes of a derivative in space come from one product, which is far faster."""
         if (quantity, when) not in self._sums:
             assert quantity.whole is not None
-            own = (
-                [q for q in quantity.whole.nodes.values() if q.terms]
-                if isinstance(quantity.component, DerivativeVar) and when is When.NOW
-                else [quantity]
-            )
+            is_slope = isinstance(quantity.component, DerivativeVar)
+            own = [q for q in quantity.whole.nodes.values() if q.terms] if is_slope and when is When.NOW else [quantity]
             places = {other: k for k, other in enumerate(dict.fromkeys(o for q in own for _, o in q.terms or ()))}
             rows, columns, weights = zip(
                 *((row, places[o], w) for row, q in enumerate(own) for w, o in q.terms or ()), strict=True
             )
-            sums = ca.DM.triplet(rows, columns, ca.DM(weights)) @ ca.vertcat(
-                *(self.value(other, when) for other in places)
-            )
+            values = ca.vertcat(*(self.value(other, when) for other in places))
+            if is_slope:
+                values = ca.vertcat(*(self.value(other.next_node, when) for other in places)) - values
+            sums = ca.DM.triplet(rows, columns, ca.DM(weights)) @ values
             self._sums.update(zip(((q, when) for q in own), ca.vertsplit(sums), strict=True))
         return self._sums[quantity, when]
 

@@ -9,7 +9,7 @@ import math
 import operator
 from collections.abc import Callable, Iterator
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -79,7 +79,7 @@ class Watched(float):
     slope: float
     ahead: list[float]
 
-    def __new__(cls, value: float, slope: float = 0.0, ahead: list[float] | None = None) -> "Watched":
+    def __new__(cls, value: float, slope: float = 0.0, ahead: list[float] | None = None) -> Self:
         own = super().__new__(cls, value)
         own.slope, own.ahead = slope, [] if ahead is None else ahead
         return own
@@ -102,7 +102,8 @@ class Watched(float):
     __mul__, __rmul__ = _arithmetic(operator.mul, _product_slope)
     __truediv__, __rtruediv__ = _arithmetic(operator.truediv, lambda a, b: None if _slope(b) else _slope(a) / float(b))
     __lt__, __le__, __gt__, __ge__ = map(_comparison, (operator.lt, operator.le, operator.gt, operator.ge))
-    __int__, __trunc__, __floor__, __ceil__ = map(_rounding, (int, math.trunc, math.floor, math.ceil))
+    __int__ = __trunc__ = _rounding(math.trunc)
+    __floor__, __ceil__ = _rounding(math.floor), _rounding(math.ceil)
     __hash__ = float.__hash__
 
     def __neg__(self) -> Any:
@@ -148,3 +149,21 @@ class Watched(float):
 
 def _plain(value: Any) -> Any:
     return float(value) if isinstance(value, Watched) else value
+
+
+class Disguised(Watched):
+    """A watched position that, as an index, finds the members at a node of the grid."""
+
+    node: float
+
+    @classmethod
+    def as_node(cls, position: Watched, node: float) -> "Disguised":
+        own = cls(position, position.slope, position.ahead)
+        own.node = node
+        return own
+
+    def __eq__(self, other: object) -> bool:
+        return self.node == other
+
+    def __hash__(self) -> int:
+        return hash(self.node)

@@ -96,13 +96,17 @@ def lagrange(nodes: Array, at: Array) -> Array:
     return basis
 
 
+def usable(sizes: Array) -> Array:
+    """Sizes that can be divided by, even far out in the tail of a peak."""
+    return np.where(np.isfinite(sizes) & (sizes > 0), np.maximum(sizes, 1e-200), 1.0)
+
+
 def invert(matrices: Array, scales: Array) -> Array:
     """Invert a stack of matrices whose unknowns have the given sizes. A singular one gives NaN."""
     if matrices.size == 0:
         return matrices.copy()
-    scales = np.where(np.isfinite(scales) & (scales > 0), scales, 1.0)
     # Pivoting ignores the scale of columns but not of rows, and stiff rows differ by many decades.
-    rows = np.abs(matrices) @ scales[:, :, None]
+    rows = np.abs(matrices) @ usable(scales)[:, :, None]
     balanced = matrices / rows
     try:
         inverse = np.linalg.inv(balanced)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from mechfit.nlp.elements import usable
 from mechfit.nlp.functions import Array, PointFunction
 from mechfit.nlp.newton import Linearised
 
@@ -25,9 +26,7 @@ class SparseFactor:
         self.terms, self._balance = np.empty((2, *sizes.shape))
         for k, values in enumerate(entries[:, own]):
             self.terms[k] = np.bincount(rows, np.abs(values) * sizes[k, columns], width)
-            self._balance[k] = 1 / np.bincount(
-                rows, np.abs(values) * np.where(sizes[k] > 0, sizes[k], 1.0)[columns], width
-            )
+            self._balance[k] = 1 / np.bincount(rows, np.abs(values) * usable(sizes[k])[columns], width)
             factor, balanced = None, values * self._balance[k, rows]
             with suppress(RuntimeError):
                 factor = (

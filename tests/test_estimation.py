@@ -437,3 +437,32 @@ def test_a_solve_that_runs_out_of_iterations_fails():
 
 def test_an_experiment_pickles():
     assert pickle.loads(pickle.dumps(batch(sigma={"A": 1}))).same_as(batch(sigma={"A": 1}))
+
+
+def test_the_summary_notes_what_is_assumed_at_the_start():
+    times = np.arange(10.0)
+    table = {"t": times, "A": 2 * np.exp(-0.3 * times) + 0.01 * NOISE[:10]}
+    assert "taken as the exact initial value" in mf.estimate(decay(), mf.Experiment(table), ["k"]).summary()
+    assert not mf.estimate(decay(), mf.Experiment(table), ["k", "A"]).notes
+    assert not mf.estimate(decay(), mf.Experiment(table, initial={"A": 2}), ["k"]).notes
+    table["A"][0] = 3
+    (note,) = mf.estimate(decay(), mf.Experiment(table, initial={"A": 2}), ["k"]).notes
+    assert "'A' starts at 2" in note and "measured as 3" in note
+
+
+def test_the_summary_gives_each_response_its_own_r_squared():
+    m = pyo.ConcreteModel()
+    m.a = pyo.Param(initialize=1.0, mutable=True)
+    m.x = pyo.Param(initialize=1.0, mutable=True)
+    m.y, m.z = pyo.Expression(expr=m.a * m.x), pyo.Expression(expr=100 + 0 * m.x)
+    z = 100 + 0.1 * (NOISE - NOISE.mean())
+    fit = mf.estimate(m, mf.Experiment({"x": X, "y": 2 * X, "z": z}), ["a"])
+    assert fit.r_squared > 0.999
+    assert "(z 0.00%, y 100.00%)" in fit.summary().replace("-0.00", "0.00")
+
+
+def test_a_feed_that_is_first_given_late_gets_a_warning():
+    m = ode({"A": lambda m, t: m.feed}, feed=0.0)
+    run = mf.Experiment({"t": [1, 2, 3], "feed": [None, 5, None]}, responses=["A"], initial={"A": 0})
+    with pytest.warns(mf.MechfitWarning, match="first given at t = 2"):
+        assert list(mf.simulate(m, run).A) == pytest.approx([5, 10, 15])

@@ -263,6 +263,36 @@ def test_units_are_converted_where_the_model_has_them(write):
         mf.estimate(model_with_units(), mf.Experiment({"t": [0, 1], "A (kg)": [1, 1]}), ["k"])
 
 
+@pytest.mark.parametrize(
+    ("rule", "unit", "reading", "expected"),
+    [
+        (lambda m, t: m.T, "°C", 26.85, 300),
+        (lambda m, t: (m.T + m.wall) / 2, "°C", 26.85, 300),
+        (lambda m, t: m.T - m.wall, "°F", 9, 5),
+        (lambda m, t: m.T - 273.15 * pyo.units.K, "°C", 26.85, 26.85),
+        (lambda m, t: m.k * m.A[t], "mol/L/min", 6, 100),
+        (lambda m, t: m.A[t] / 1000, "mol/L", 2, 2),
+    ],
+)
+def test_an_expression_has_the_unit_that_its_parts_imply(rule, unit, reading, expected):
+    m = model_with_units()
+    m.wall = pyo.Param(initialize=295, mutable=True, units=pyo.units.K)
+    m.y = pyo.Expression(m.t, rule=rule)
+    run = mf.Experiment(
+        {"t": [1, 2], "A": [1.0, 0.5], f"y ({unit})": [reading] * 2}, initial={"A": 2}, sigma={"A": 0.01, "y": 1e9}
+    )
+    residuals = mf.estimate(m, run, ["k"]).residuals
+    assert list(residuals.measured[residuals.response == "y"]) == pytest.approx([expected] * 2)
+
+
+def test_an_expression_whose_unit_is_in_doubt_is_not_converted():
+    m = model_with_units()
+    m.y = pyo.Expression(m.t, rule=lambda m, t: 0.9 * m.A[t])
+    with pytest.warns(mf.MechfitWarning, match=r"'y \(mol/L\)'.*seems to be in 'mol/m\*\*3'"):
+        fit = mf.estimate(m, mf.Experiment({"t": [1, 2], "y (mol/L)": [0.9, 0.45]}, initial={"A": 2}), ["k"])
+    assert fit.estimates["k"] == pytest.approx(np.log(2))
+
+
 def test_other_units_are_kept_for_the_summary(write):
     assert "B in µmol/L" in assert_demo(write(WITH_UNITS), by="run").summary()
 

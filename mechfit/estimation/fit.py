@@ -56,6 +56,7 @@ class Fit(Result):
         hessian: Which reduced Hessian the covariance comes from.
         mesh: The size of the mesh, and the discretisation error reached.
         units: The unit of each name that has one, from the model or from its column.
+        notes: What the fit took for granted about the initial values.
     """
 
     title = "Fit"
@@ -79,6 +80,7 @@ class Fit(Result):
     hessian: str
     mesh: MeshReport
     units: Mapping[str, str]
+    notes: tuple[str, ...]
     question: Question
     _root: Array
     """L, where L Lᵀ is the covariance in the determined directions."""
@@ -275,7 +277,7 @@ class Fit(Result):
             f"{counted(len(self.experiments), 'experiment')}, by {_ASSUMED[self.errors]}.",
             f"Residual sum of squares {self.rss:.6g} on {counted(self.dof, 'degree')} of freedom, of a total "
             f"{self.total_squares:.4g}.",
-            f"{spread}. R² = {100 * self.r_squared:.2f}%.",
+            f"{spread}. R² = {100 * self.r_squared:.2f}%{self._by_response()}.",
             f"Standard errors come from the {'exact' if self.hessian == 'exact' else 'Gauss–Newton'} reduced Hessian.",
         ]
         if self.errors not in ("constant", "log") and len(self.noise):
@@ -288,6 +290,19 @@ class Fit(Result):
             lines.append(f"Active constraints: {', '.join(self.active_constraints)}.")
         if self.units:
             lines.append("Units: " + ", ".join(f"{name} in {unit}" for name, unit in self.units.items()) + ".")
-        return "\n".join(
-            [*lines, str(self.mesh)] if self.mesh.elements or self.mesh.space_elements or self.mesh.kept else lines
-        )
+        if self.mesh.elements or self.mesh.space_elements or self.mesh.kept:
+            lines.append(str(self.mesh))
+        return "\n".join([*lines, *self.notes])
+
+    def _by_response(self) -> str:
+        """The worst responses' own R². Pooled, it is flattered by any difference between their levels."""
+        shares = {}
+        for name, rows in self.residuals.groupby("response", sort=False):
+            measured = np.log(rows["measured"]) if self.errors == "log" else rows["measured"]
+            if measured.nunique() > 1:
+                total = rows["weight"] @ (measured - np.average(measured, weights=rows["weight"])) ** 2
+                shares[name] = 1 - (rows["weighted"] ** 2).sum() / total
+        if not shares or self.residuals["response"].nunique() == 1:
+            return ""
+        shown = ", ".join(f"{name} {100 * shares[name]:.2f}%" for name in sorted(shares, key=shares.__getitem__)[:4])
+        return f" ({'lowest: ' * (len(shares) > 4)}{shown})"

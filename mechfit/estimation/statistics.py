@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mechfit.errors import listing
+from mechfit.estimation.caveats import notes_on
 from mechfit.estimation.combinations import describe_flat
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.plateaus import one_sided
@@ -121,6 +122,7 @@ def as_fit(answer: Answer, history: History, minima: pd.DataFrame | None = None,
         hessian="exact" if exact else "gauss_newton",
         mesh=mesh,
         units=system.units,
+        notes=notes_on(answer, residuals),
         question=replace(problem.question, parameters=parameters, settings=problem.settings),
         _root=root,
         _flat=flat,

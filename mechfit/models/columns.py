@@ -9,7 +9,8 @@ from typing import Any
 from mechfit.data.headers import initial_of, split_unit
 from mechfit.errors import MismatchError, listing
 from mechfit.models.catalog import Catalog, Quantity
-from mechfit.models.units import time_units
+from mechfit.models.implied import implied_unit
+from mechfit.models.units import Conversion, conversion, time_units
 
 _TIME_NAMES = ("t", "time")
 
@@ -34,10 +35,30 @@ class Headers:
     def __init__(self, catalog: Catalog) -> None:
         self.catalog = catalog
         self._known: dict[Any, dict[str, Meaning]] = {}
+        self._conversions: dict[tuple[str, Quantity | None], tuple[Conversion, str]] = {}
+        self.doubts: list[str] = []
 
     @cached_property
     def time_units(self) -> Any:
         return time_units(self.catalog)
+
+    def conversion(self, unit: str, quantity: Quantity | None, where: str) -> tuple[Conversion, str]:
+        """How to convert a column of a quantity or of the time, and the unit that it is then in."""
+        if (unit, quantity) not in self._conversions:
+            self._conversions[unit, quantity] = self._conversion(unit, quantity, where)
+        return self._conversions[unit, quantity]
+
+    def _conversion(self, unit: str, quantity: Quantity | None, where: str) -> tuple[Conversion, str]:
+        target = self.time_units if quantity is None else quantity.units
+        if quantity is None or target is not None or (implied := implied_unit(self.catalog, quantity)) is None:
+            return conversion(unit, target, where), str(unit if target is None else target)
+        if (change := implied.conversion(unit)) is None:
+            self.doubts.append(
+                f"{where} is in '{unit}', and the Expression '{quantity}' seems to be in '{implied.units}'. The "
+                "numbers are taken as they are. To have them converted, measure a Var with units. If they are right, "
+                "drop the column's unit."
+            )
+        return (Conversion(), unit) if change is None or change == (1, 0) else (change, str(implied.units))
 
     @cached_property
     def _folded(self) -> dict[str, list[str]]:

@@ -208,12 +208,13 @@ class Schedule:
         """The start of each experiment."""
         self.idle = np.zeros(len(samples), bool)
         """The samples at a start that no parameter can affect."""
+        self.measured = [self.measured_at_start(sheet) for sheet in self.sheets]
+        """What each experiment measured at its start."""
         states = set(equations.structure.states)
-        for k, sheet in enumerate(self.sheets):
+        for k, (sheet, measured) in enumerate(zip(self.sheets, self.measured, strict=True)):
             stated = {
                 q: value for q, value in sheet.initial.items() if equations.n_states and (not q.whole or q in states)
             }
-            measured = self.measured_at_start(sheet)
             pattern = tuple(stated), tuple(measured), tuple(sampled[k])
             start, function = equations.start(pattern, sheet.label)
             self.starts.append(start)

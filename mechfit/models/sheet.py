@@ -13,7 +13,7 @@ from mechfit.data.stamps import is_stamp
 from mechfit.errors import DataError, MismatchError, listing, suggestion
 from mechfit.models.catalog import Quantity
 from mechfit.models.columns import Headers, Role
-from mechfit.models.units import Conversion, conversion
+from mechfit.models.units import Conversion
 from mechfit.nlp.functions import Array
 
 _NAME_THE_UNIT = "Name the unit of the model's time, as in read_experiments(..., time_unit='min')."
@@ -213,20 +213,18 @@ class Sheet:
         unit = self._attrs.get("units", {}).get(header) or (None if is_name else split_unit(header)[1])
         return None if unit == "ramp" else unit
 
-    def _conversion(self, header: str, quantity: Quantity | None) -> Conversion:
+    def _conversion(self, header: str, quantity: Quantity | None) -> tuple[Conversion, str | None]:
         if (unit := self._unit(header)) is None:
-            return Conversion()
-        target = self._headers.time_units if quantity is None else quantity.units
-        return conversion(unit, target, f"The column '{header}' of {self.label}")
+            return Conversion(), None
+        return self._headers.conversion(unit, quantity, f"The column '{header}' of {self.label}")
 
     def _converted(self, header: str, values: Array, quantity: Quantity | None, is_label: bool = False) -> Array:
-        factor, offset = change = self._conversion(header, quantity)
-        if is_label and (unit := self._unit(header)):
-            target = self._headers.time_units if quantity is None else quantity.units
-            self.units[str(quantity or self._catalog.time_name)] = str(unit if target is None else target)
+        change, unit = self._conversion(header, quantity)
+        if is_label and self._unit(header):
+            self.units[str(quantity or self._catalog.time_name)] = str(unit)
         if is_label and quantity is not None and self._meanings[header].role is Role.VALUE:
             self._conversions[quantity] = change
-        return values if change == (1, 0) else factor * values + offset
+        return values if change == (1, 0) else change.factor * values + change.offset
 
     def _number(self, value: Any, quantity: Quantity | None) -> Any:
         if not isinstance(value, str):
@@ -258,7 +256,7 @@ class Sheet:
             value = each[quantity]
             found[quantity] = self.numbers_in(value) if isinstance(value, str) else np.full(len(self.rows), value)
             if isinstance(value, str) and kind == "sigma":
-                own = self._conversion(value, quantity) if self._unit(value) else None
+                own = self._conversion(value, quantity)[0] if self._unit(value) else None
                 found[quantity] *= (own or self._conversions.get(quantity, Conversion())).factor
             is_valid = found[quantity] > 0 if kind == "sigma" else found[quantity] >= 0
             if (wrong := ~is_valid & ~np.isnan(measured[quantity])).any():

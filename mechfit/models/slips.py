@@ -3,19 +3,25 @@
 from collections.abc import Iterator, Sequence
 
 import casadi as ca
+import numpy as np
 import pyomo.environ as pyo
 
 from mechfit.errors import MismatchError, listing
 from mechfit.models.catalog import Kind
 from mechfit.models.equations import Equations
-from mechfit.models.sheet import Sheet
+from mechfit.models.sheet import Profile, Sheet
 from mechfit.models.units import are_different, is_celsius
 from mechfit.nlp.poles import denominators
 
 
 def slips(sheets: Sequence[Sheet], equations: Equations) -> list[str]:
     _refuse_mixed_units(sheets)
-    return [*_celsius(sheets, equations), *_unsplit(sheets, equations), *_unseen_profiles(equations)]
+    return [
+        *_celsius(sheets, equations),
+        *_unsplit(sheets, equations),
+        *_late_inputs(sheets, equations),
+        *_unseen_profiles(equations),
+    ]
 
 
 def _refuse_mixed_units(sheets: Sequence[Sheet]) -> None:
@@ -54,6 +60,20 @@ def _unsplit(sheets: Sequence[Sheet], equations: Equations) -> Iterator[str]:
                 f"columns={{'{found[0]}': None}}."
             )
             return
+
+
+def _late_inputs(sheets: Sequence[Sheet], equations: Equations) -> Iterator[str]:
+    """A feed that is off in the model, and is first given late, may well have been off until then."""
+    for quantity in (q for q in equations.inputs if equations.n_states and q.value == 0):
+        for sheet in (sheet for sheet in sheets if isinstance(sheet.conditions.get(quantity), Profile | np.ndarray)):
+            profile, condition = sheet.profile(quantity), sheet.conditions[quantity]
+            is_late = profile.times[0] > (sheet.t0 if isinstance(condition, Profile) else sheet.require_times().min())
+            if is_late and profile.values[0]:
+                yield (
+                    f"'{quantity}' is first given at t = {profile.times[0]:g} in {sheet.label}, and that "
+                    f"{profile.values[0]:g} also applies from the start. Give its value at t = {sheet.t0:g} too."
+                )
+                break
 
 
 def _unseen_profiles(equations: Equations) -> Iterator[str]:

@@ -44,7 +44,7 @@ class System:
         self.catalog, self.free, self.settings, self.fitting = catalog, free, catalog.adjusted(settings), fitting
         headers = Headers(catalog)
         self.sheets = [Sheet(name, experiment, headers) for name, experiment in experiments.items()]
-        self.doubts: list[str] = []
+        self.doubts = headers.doubts
         """What the caller should warn of."""
         self.stated: list[dict[Quantity, float]] = []
         """What each experiment itself says of the parameters."""

@@ -161,11 +161,15 @@ def test_a_diagnosis_from_a_fit():
     with pytest.warns(mf.MechfitWarning, match="matches nothing"):
         fit = mf.estimate(
             series(),
-            mf.Experiment(table.assign(valve=feed, other=np.cos(times)), initial={"A": 1, "B": 0}),
+            mf.Experiment(
+                table.assign(valve=feed, lamp=feed + 1e-3 * np.cos(times), other=np.cos(times)),
+                initial={"A": 1, "B": 0},
+            ),
             ["k1", "k2"],
         )
     found = mf.diagnose(fit, workers=2)
-    assert (found.best, found.table.follows.iloc[0]) == ("source[B]", "valve")
+    assert (found.best, {*found.table[["follows", "or_else"]].iloc[0]}) == ("source[B]", {"valve", "lamp"})
+    assert "It could as well follow" in found.summary()
     sound = mf.diagnose(series(0.7, 0.2), mf.Experiment(series_data(times=times), initial={"A": 1, "B": 0}))
     assert sound.best is None
     mf.plot(sound).savefig(io.BytesIO())

@@ -143,13 +143,16 @@ def test_a_hook_and_degrees_of_freedom():
         mf.simulate(m, mf.Experiment())
 
 
-def test_an_exchanger_that_needs_the_cube_root():
-    from idaes.models.unit_models.heat_exchanger import HeatExchanger, delta_temperature_underwood_callback
+@pytest.mark.parametrize("mean", ["underwood", "lmtd"])
+def test_a_balanced_exchanger_needs_a_cube_root_or_zero_over_zero(mean):
+    from idaes.models.unit_models import heat_exchanger
 
     m, _ = sheets.saponification()
     side = {"property_package": m.fs.properties}
-    m.fs.unit = unit = HeatExchanger(
-        hot_side=side, cold_side=side, delta_temperature_callback=delta_temperature_underwood_callback
+    m.fs.unit = unit = heat_exchanger.HeatExchanger(
+        hot_side=side,
+        cold_side=side,
+        delta_temperature_callback=getattr(heat_exchanger, f"delta_temperature_{mean}_callback"),
     )
     for port in (unit.hot_side_inlet, unit.cold_side_inlet):
         sheets.feed(port)
@@ -159,6 +162,7 @@ def test_an_exchanger_that_needs_the_cube_root():
     units = 4000 / (1e-3 * 55388 * 75.327)
     outlet = 320 - 16.85 * units / (1 + units)
     assert mf.simulate(m, mf.Experiment())["fs.unit.hot_side_outlet.temperature"][0] == pytest.approx(outlet)
-    with mf.use_ipopt():
-        unit.default_initializer().initialize(unit)
-    assert unit.hot_side_outlet.temperature[0].value == pytest.approx(outlet)
+    if mean == "underwood":  # the solver plugin, like any IPOPT, takes the 0/0 as written
+        with mf.use_ipopt():
+            unit.default_initializer().initialize(unit)
+        assert unit.hot_side_outlet.temperature[0].value == pytest.approx(outlet)

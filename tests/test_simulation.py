@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 import pytest
 from cases import arrhenius_series, decay, explicit, ode, params, series, series_exact
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
 from scipy.optimize import brentq
 from scipy.special import sici
 
@@ -340,3 +340,21 @@ def test_a_bound_on_a_state_is_checked_and_not_enforced():
 def test_a_solution_that_explodes_says_when():
     with pytest.raises(mf.SolveError, match=r"stops at t = (1|0\.9999)"):
         run(ode({"A": lambda m, t: m.A[t] ** 2}), initial={"A": 1})
+
+
+@pytest.mark.parametrize(
+    ("mean", "sign"),
+    [
+        (lambda a, b: 3 * (a - b) / pyo.log(a / b), lambda a: 1),
+        (lambda a, b: (b - a) * 3 / (pyo.log(b) - pyo.log(a)), lambda a: 1),
+        (lambda a, b: 3 * abs(a - b) / pyo.log(a / b), lambda a: np.sign(a - 20)),
+    ],
+)
+def test_a_logarithmic_mean_is_smooth_where_its_ends_meet(mean, sign):
+    m = pyo.ConcreteModel()
+    m.a, m.b = pyo.Param(initialize=1, mutable=True), pyo.Param(initialize=20, mutable=True)
+    m.q = pyo.Expression(expr=mean(m.a, m.b))
+    ends = np.array([2, 19.7, 19.9, 20, 20 + 1e-12, 20.19, 20.21, 300])
+    ends = ends if sign(20) else ends[[0, -1]]
+    exact = [3 * sign(a) * quad(lambda s, a=a: a**s * 20 ** (1 - s), 0, 1)[0] for a in ends]
+    assert list(mf.simulate(m, mf.Experiment({"a": ends})).q) == pytest.approx(exact, rel=1e-12)

@@ -88,6 +88,14 @@ def test_least_squares_agrees_with_statsmodels_all_the_way():
     assert list(impulse.impulse) == pytest.approx([0, 1, 0.5, 0.25], abs=0.1)
 
 
+@pytest.mark.parametrize("memory", [0, 0.9])
+def test_a_delay_beyond_the_usual_search(memory):
+    u, e = np.random.default_rng(0).normal(size=(2, 700))
+    u = lfilter([1], [1, -memory], u)
+    found = identify(pd.DataFrame({"u": u, "y": lfilter([0] * 40 + [0.4], [1, -0.8], u) + 0.1 * e})[100:], "y", "u")
+    assert (found.delays["u"], found.gains["u"]) == (40, pytest.approx(2, rel=0.05))
+
+
 def test_an_output_that_follows_nothing():
     found = identify(plant().assign(y=np.random.default_rng(9).normal(size=500)), "y", ["u", "v"])
     assert found.delays.empty

@@ -20,7 +20,7 @@ from pyomo.core.expr import relational_expr as relational
 from pyomo.core.pyomoobject import PyomoObject
 
 from mechfit.errors import ModelError
-from mechfit.models import externals
+from mechfit.models import externals, logmean
 
 Step = tuple[Any, ...]
 
@@ -45,7 +45,7 @@ _PLAIN: dict[str, Callable[..., Any]] = {
     "max": lambda *terms: reduce(ca.fmax, terms),
     "min": lambda *terms: reduce(ca.fmin, terms),
     "product": partial(ca.SX.binary, ca.OP_MUL),
-    "division": partial(ca.SX.binary, ca.OP_DIV),
+    "division": logmean.divide,
     "negation": operator.neg,
     "<": operator.lt,
     "<=": operator.le,

@@ -7,6 +7,8 @@ from mechfit.estimation.blackbox.polynomials import ONE, Model, filtered
 from mechfit.estimation.structure.correlation import correlations, spread, whiteness
 from mechfit.nlp.functions import Array
 
+_FARTHEST = 500
+
 
 def whitening_filter(values: Array) -> Array:
     """The autoregression, of an order chosen by AIC, that makes a series white."""
@@ -20,6 +22,16 @@ def whitening_filter(values: Array) -> Array:
         np.argmin(len(values) * np.append(0, np.cumsum(np.log1p(-(partial[1:] ** 2)))) + 2 * np.arange(most + 1))
     )
     return np.append(1.0, -table[1 : order + 1, order])
+
+
+def far_delay(output: Array, values: Array) -> int:
+    """The lag at which the output follows an input most, or 0 if chance explains that."""
+    whitener, lags = whitening_filter(values), np.arange(min(len(values) // 4, _FARTHEST) + 1)
+    u, y = (filtered(whitener, ONE, own - own.mean())[len(whitener) - 1 :] for own in (values, output))
+    if not (u.std() and y.std()):
+        return 0
+    sizes = np.abs(correlations(u, y, lags)) * np.sqrt(len(u))
+    return int(sizes.argmax()) if sizes.max() > 4.5 else 0
 
 
 def cross_correlations(model: Model, most: int) -> pd.DataFrame:

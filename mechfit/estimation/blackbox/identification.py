@@ -9,7 +9,7 @@ import pandas as pd
 
 from mechfit.computing import computing
 from mechfit.errors import DataError, listing, suggestion
-from mechfit.estimation.blackbox.checks import recursive
+from mechfit.estimation.blackbox.checks import far_delay, recursive
 from mechfit.estimation.blackbox.polynomials import Form, Model, Path, is_stable
 from mechfit.estimation.blackbox.selection import Choices, pruned, select
 from mechfit.estimation.blackbox.series import read_series
@@ -45,7 +45,8 @@ def identify_transfer_function(
         delays, terms: Fix an input's first lag, or how many lags in a row it has. It is then kept.
         order: Fix the order of the lag: of each input's, or in the equation-error form of the output's.
         noise: Fix the autoregressive and the moving-average order of the noise.
-        max_delay: The longest delay to try. By default a tenth of the record, and at most 25 rows.
+        max_delay: The longest delay to try. By default a tenth of the record and at most 25 rows, or further
+            if the cross-correlation peaks there.
         time: The column of times, if it is not named like one. Without any, the rows are taken as even.
     """
     method, names = (
@@ -55,7 +56,8 @@ def identify_transfer_function(
     if not names or output in names:
         raise DataError("inputs must name at least one column, and not the output.")
     series, interval = read_series(table, [output, *names], time)
-    choices = _choices(method, names, len(series), delays, terms, order, noise, max_delay)
+    most = _default_delay(series) if max_delay is None else check_count("max_delay", max_delay, 0)
+    choices = _choices(method, names, delays, terms, order, noise, most)
     fixed = [
         max(choices.delays.get(name, choices.most_delay) + choices.terms.get(name, 3) - 1, choices.own[0])
         for name in names
@@ -96,8 +98,14 @@ def _by_input(label: str, given: Any, names: list[str], least: int) -> dict[str,
     return {name: check_count(label, value, least) for name, value in entries.items()}
 
 
+def _default_delay(series: pd.DataFrame) -> int:
+    usual, (output, *inputs) = min(25, max(3, len(series) // 10)), series.to_numpy().T
+    peak = max(far_delay(output, values) for values in inputs) if len(series) >= _LEAST_ROWS else 0
+    return usual if peak < usual else peak + 2
+
+
 def _choices(
-    method: str, names: list[str], rows: int, delays: Any, terms: Any, order: Any, noise: Any, max_delay: Any
+    method: str, names: list[str], delays: Any, terms: Any, order: Any, noise: Any, most_delay: int
 ) -> Choices:
     is_beck, orders = method != "box_jenkins", _by_input("order", order, names, 0)
     if is_beck and len(set(orders.values())) > 1:
@@ -120,7 +128,7 @@ def _choices(
         ranges[next(iter(orders), names[0])] if is_beck else (0, 0),
         ar,
         ma,
-        min(25, max(3, rows // 10)) if max_delay is None else check_count("max_delay", max_delay, 0),
+        most_delay,
     )
 
 

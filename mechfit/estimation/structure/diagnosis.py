@@ -44,6 +44,7 @@ class Diagnosis(Result):
         table: The suspects, best first: a parameter, or `source[A]` for a term in the balance of A. `gain` is the rise
             in `log_likelihood` over the model as it is, and `p_value` allows for the number of suspects. Where the
             disturbance `follows` a column, `slope` is its change per unit of that column `lag` rows before.
+            `or_else` is another column that explains it nearly as well.
         disturbances: Each suspect's smoothed disturbance over time.
         columns: What the disturbances were compared with.
     """
@@ -77,6 +78,7 @@ class Diagnosis(Result):
                 f". {'That term' if is_source else 'It'} follows '{row['follows']}', by {cell(row['slope'], 3)} per "
                 f"unit{delay}."
             )
+            text += f" It could as well follow '{row['or_else']}'." * bool(row["or_else"])
         else:
             text += ", and no column explains it."
         close = self.table.index[1:][self.table["gain"].iloc[1:] > row["gain"] - _CLEAR]
@@ -125,7 +127,9 @@ def diagnose(
         p_follows, gain = following.pop("p_value") * len(names), following.pop("gain")
         p_value = min(2 * len(names) * np.exp(min(before - likelihood, 0.0)), 2 * p_follows, 1.0)
         following, gain = (
-            (following, gain) if p_follows < 1 - level else ({"follows": "", "lag": np.nan, "slope": np.nan}, 0.0)
+            (following, gain)
+            if p_follows < 1 - level
+            else ({"follows": "", "or_else": "", "lag": np.nan, "slope": np.nan}, 0.0)
         )
         rows[f"source[{name}]" if is_source else name] = {
             "kind": "source" if is_source else "drift",
@@ -254,11 +258,13 @@ def _following(record: Record, run: Pass) -> dict[str, Any]:
     ).clip(0, 1 - 1e-15)
     if not len(shares) or dof < 1:
         return {"p_value": 1.0, "gain": 0.0}
-    best = int(shares.argmax())
+    best, gains = int(shares.argmax()), -len(errors) / 2 * np.log1p(-shares)
+    close = (choices[k][0] for k in np.argsort(-gains) if gains[k] > gains[best] - _CLEAR)
     return {
         "p_value": 2 * len(shares) * stdtr(dof, -np.sqrt(dof * shares[best] / (1 - shares[best]))),
-        "gain": -len(errors) / 2 * np.log1p(-shares[best]),
+        "gain": gains[best],
         "follows": choices[best][0],
+        "or_else": next((name for name in close if name != choices[best][0]), ""),
         "lag": max(choices[best][1], 0),
         "slope": errors @ tried[:, best] / lengths[best] ** 2,
     }

@@ -3,7 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from cases import explicit, least_squares, params, reference, series_exact
+from cases import EXAMPLES, explicit, least_squares, params, reference, series_exact
 from pyomo.dae import ContinuousSet, DerivativeVar
 
 import mechfit as mf
@@ -77,6 +77,11 @@ def test_the_real_jobs(name, tmp_path):
     assert run.result.rss == pytest.approx(0.0957372, rel=1e-5)
     assert "Explained (%):  93.56" in (tmp_path / "boxo.sta").read_text()
     assert ("mcmc" in run.files) == ("nsimu" in reference(f"modest/{name}").read_text())
+
+
+def test_the_example_job_finds_the_constants_behind_its_data(tmp_path):
+    fit = mf.run_job(EXAMPLES / "one_batch.nml", EXAMPLES / "two_batches.py", folder=tmp_path).result
+    assert (abs(fit.estimates - [0.7, 0.2]) < 2 * fit.std_errors).all()
 
 
 def test_the_guides_report(job):

@@ -227,6 +227,10 @@ def _optimization(process: Process, studio: Studio, goal: Goal, found: list[Foun
     extra = [*goal.names, *view.ranges[0], *view.ranges[1]]
     shown = None if process.given.responses is None else list(dict.fromkeys([*process.given.responses, *extra]))
     shared = shared_fields(studio, found, heights, name, view, shown)
+    shared["trajectory"].attrs["limits"] = {
+        quantity.name: [side for side in sides if np.isfinite(side)]
+        for quantity, sides in process.catalog.expand(view.ranges[0], "the constraints").items()
+    }
     if process.is_level and not studio.idle.all():
         shared["warnings"] += (
             f"'{name}' is the same from every start, so the answer may be just any plan within the constraints.",

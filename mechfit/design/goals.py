@@ -70,6 +70,8 @@ class Goal:
 
 
 def one_quantity(catalog: Catalog, name: Any, role: str) -> str:
+    if hasattr(name, "is_expression_type") and not hasattr(name, "parent_block"):
+        raise DataError(f"{role} takes a name. Add {name} to the model as an Expression, and name that.")
     if len(members := catalog.find(getattr(name, "name", name), role)) > 1:
         raise DataError(f"{role} takes one quantity, and '{name}' has several: {listing(members)}.")
     return members[0].name

@@ -79,7 +79,8 @@ def gather(equations: Equations, constraints: Ranges, final: Ranges, is_stepped:
         where = Where.END if where is Where.PATH and not ca.depends_on(reduced, moving) else where
         for sign, level in [(0, low)] if low == high else [(-1, low), (1, high)]:
             if np.isfinite(level):
-                text = name if name.startswith("'") else f"{name} {'=≤≥'[sign]} {level:g} {where.value}"
+                when = f" {where.value}" * bool(equations.n_states)
+                text = name if name.startswith("'") else f"{name} {'=≤≥'[sign]} {level:g}{when}"
                 limits.append(Limit(text, value, sign, level, where, is_bound))
 
     for ranges, where in ((constraints, Where.PATH), (final, Where.END)):

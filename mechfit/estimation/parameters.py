@@ -93,6 +93,8 @@ def as_parameters(parameters: Any) -> dict[str, Parameter]:
     )
     named = {}
     for name, entry in entries:
+        if isinstance(entry, tuple | list) and len(entry) == 2:
+            raise DataError(f"The start of '{name}' must be a number. For bounds, write Parameter(bounds={entry}).")
         if not isinstance(entry, Parameter):
             entry = Parameter(None if entry is None else finite_number(f"The start of '{name}'", entry))
         named[str(getattr(name, "name", name))] = entry

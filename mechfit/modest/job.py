@@ -1,5 +1,6 @@
 """A job file, read and checked as far as that needs no model."""
 
+import difflib
 import os
 from collections.abc import Collection
 from pathlib import Path
@@ -67,7 +68,9 @@ class Job:
             elif entry.name in _UNSUPPORTED:
                 self.notes.append(f"{entry.name} is not supported. Each target is varied on its own.")
             elif entry.name not in known and entry.name not in _IDLE.split():
-                raise entry.place.error(f"there is no such entry. {suggestion(entry.name, known)}")
+                own = _USED[entry.group].split()
+                near = difflib.get_close_matches(entry.name, sorted(known), 1)
+                raise entry.place.error(f"there is no such entry. {suggestion(entry.name, near or own)}")
         if idle:
             self.notes.append(
                 "These settings are for Modest's own solvers and formats, and do not apply: "

@@ -39,6 +39,8 @@ def _curves(result: Chosen, experiments: list[Any], extra: int) -> tuple[Figure,
                 if isinstance(result, Design) and name in (experiment.responses or ()):
                     times = np.array(experiment.times)[experiment.data[space] == position if space else slice(None)]
                     one.plot(times, np.interp(times, line.iloc[:, 1], line[name]), "o", color=colour, ms=4)
+        for limit in table.attrs.get("limits", {}).get(name, ()):
+            one.axhline(limit, color=GREY, lw=1, ls="--")
         one.set(xlabel=plain(table.columns[1], units), ylabel=plain(name, units))
     if names:
         key(figure, axes[: len(names)], [rows["experiment"].iloc[0] for rows in groups], "plan", markers=False)

@@ -29,6 +29,8 @@ class _Section:
 
 def write_report(results: Any, path: str | os.PathLike[str], *, title: str = "mechfit report") -> None:
     """Write one result, a list of them, or a dict by heading, as one HTML file that needs nothing else."""
+    if (ending := os.path.splitext(str(path))[1].lower()) in (".pdf", ".docx", ".xlsx", ".png", ".svg"):
+        raise DataError(f"A report is HTML, and cannot be a {ending} file. Name it .html, and print it from a browser.")
     write_atomically(path, render(results, title))
 
 

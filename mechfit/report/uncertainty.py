@@ -186,6 +186,8 @@ def draw_propagation(result: Propagation) -> Figure:
         one.vlines(x, rows["lower"], rows["upper"], color=PALETTE[0])
         one.plot(x, rows["value"], "o", color=PALETTE[0], ms=4)
         one.set(xlabel=plain(x.name), ylabel=plain(name))
+        if len(rows) == 1:
+            one.set_xticks(x)
     return figure
 
 

@@ -149,16 +149,23 @@ class Propagation(Result):
     samples: pd.DataFrame
     level: float
 
+    def _digits(self) -> int:
+        """Enough to tell the ends of every interval apart."""
+        table = self.table[self.table["std_error"] > 0]
+        ratio = max([1.0, *(table["value"].abs() / table["std_error"]).dropna()])
+        return int(np.clip(np.log10(ratio) + 2, 4, 8))
+
     def headline(self) -> str:
+        n = self._digits()
         shown = [
-            f"{row.response} = {row.value:.4g}, from {row.lower:.4g} to {row.upper:.4g}"
+            f"{row.response} = {row.value:.{n}g}, from {row.lower:.{n}g} to {row.upper:.{n}g}"
             for row in self.table.iloc[:3].itertuples()
         ]
         return f"{'; '.join(shown)}{'; …' * (len(self.table) > 3)}, at {100 * self.level:g}% confidence."
 
     def blocks(self) -> list[Block]:
         return [
-            Table("", self.table.set_index("response"), 4),
+            Table("", self.table.set_index("response"), self._digits()),
             f"From {len(self.samples)} samples." if len(self.samples) else "Linearised about the estimates.",
         ]
 

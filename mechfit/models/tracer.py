@@ -145,7 +145,7 @@ class Tracer:
             values = ca.vertcat(*(self.value(other, when) for other in places))
             if is_slope:
                 values = ca.vertcat(*(self.value(other.next_node, when) for other in places)) - values
-            sums = ca.DM.triplet(rows, columns, ca.DM(weights)) @ values
+            sums = ca.DM.triplet(rows, columns, ca.DM(weights), len(own), len(places)) @ values
             self._sums.update(zip(((q, when) for q in own), ca.vertsplit(sums), strict=True))
         return self._sums[quantity, when]
 

@@ -5,22 +5,23 @@ channels:
   - conda-forge
 dependencies:
   - python>=3.11
-  - casadi
-  - charset-normalizer
-  - cloudpickle
+  - casadi>=3.7
+  - charset-normalizer>=3.3
+  - cloudpickle>=3.0
   - cyipopt
-  - jinja2
-  - loky
-  - matplotlib-base
-  - networkx
-  - numpy
-  - pandas
-  - pint
+  - jinja2>=3.1
+  - loky>=3.4
+  - matplotlib-base>=3.9
+  - networkx>=3.2
+  - numpy>=2.0
+  - pandas>=2.2.3
+  - pint>=0.24.4
   - pip
-  - pyomo
-  - python-calamine
-  - salib
-  - scipy
-  - statsmodels
-  - threadpoolctl
-  - tqdm
+  - pyomo>=6.9.3
+  - salib>=1.5.2
+  - scipy>=1.14
+  - statsmodels>=0.14.4
+  - threadpoolctl>=3.5
+  - tqdm>=4.66
+  - pip:
+      - python-calamine>=0.11  # earlier ones can exhaust the memory on a damaged xls file

@@ -160,6 +160,7 @@ class Determinant(Estimated):
     def densities(self) -> list[Density]:
         own, found = ca.SX.sym("own", len(self.table)), []
         patterns, which = np.unique(self.grid >= 0, axis=0, return_inverse=True)
+        which = which.ravel()  # numpy 2.0.0 gives a column
         for k, pattern in enumerate(patterns):
             samples = self.grid[which == k][:, pattern]
             y, measured, weight = (ca.SX.sym(name, samples.shape[1]) for name in ("y", "measured", "weight"))

@@ -17,7 +17,7 @@ dependencies:
   - pandas>=2.2.3
   - pint>=0.24.4
   - pip
-  - pyomo>=6.9.3
+  - pyomo>=6.10
   - salib>=1.5.2
   - scipy>=1.14
   - statsmodels>=0.14.4

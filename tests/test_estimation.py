@@ -187,6 +187,27 @@ def test_where_only_a_combination_is_determined(rate, words):
     assert list(fit.predict().A_se) == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.parametrize("log", [False, True])
+@pytest.mark.parametrize(
+    ("slope", "words"),
+    [
+        (lambda m: m.a * m.b, "only a * b."),
+        (lambda m: m.a + m.b, "only a + b."),
+        (lambda m: m.a + 2.37 * m.b, "only a + 2.37 b."),
+        (lambda m: m.a**2 + m.b**2, "b (near these values)."),
+    ],
+)
+def test_equal_values_do_not_make_a_product_a_sum(slope, words, log):
+    m = pyo.ConcreteModel()
+    params(m, x=0, a=1, b=1)
+    m.y = pyo.Expression(expr=slope(m) * m.x)
+    with pytest.warns(mf.MechfitWarning) as caught:
+        mf.estimate(
+            m, mf.Experiment({"x": X, "y": 3 * X + 0.01 * np.cos(9 * X)}), dict.fromkeys("ab", mf.Parameter(log=log))
+        )
+    assert words in str(caught[0].message)
+
+
 def test_a_parameter_that_has_no_effect():
     m = series()
     params(m, unused=3)

@@ -247,8 +247,10 @@ def test_dispersion_is_recovered_from_far_starts(D, start):
 
 
 def test_rounding_lets_nothing_out_of_a_uniform_column():
-    plan = mf.Experiment({"t": [1e9], "z": [0.3]}, initial={"c": 0.7})
+    plan = mf.Experiment({"t": [1e12], "z": [0.3]}, initial={"c": 0.7})
     assert mf.simulate(closed(slab()), plan).c[0] == pytest.approx(0.7, rel=1e-12)
+    plan = mf.Experiment({"t": [1e9], "z": [0.3]}, initial={"c": lambda z: 0.7 + 0.5 * np.cos(np.pi * z)})
+    assert mf.simulate(closed(slab()), plan).c[0] == pytest.approx(0.7, rel=1e-4)
 
 
 def test_a_start_that_all_but_underflows():

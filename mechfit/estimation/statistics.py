@@ -9,7 +9,7 @@ import pandas as pd
 
 from mechfit.errors import listing
 from mechfit.estimation.caveats import notes_on
-from mechfit.estimation.combinations import describe_flat
+from mechfit.estimation.combinations import along_ridge, describe_flat
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.plateaus import one_sided
 from mechfit.estimation.problem import Problem
@@ -70,7 +70,9 @@ def as_fit(answer: Answer, history: History, minima: pd.DataFrame | None = None,
     root = slopes * noise.covariance_root(curvature, answer.values, dof, exact)[:count]
     relative = curvature.flat[:count] / curvature.sizes[:count, None]
     flat = (slopes * curvature.flat[:count] / (np.linalg.norm(relative, axis=0) + 1e-300))[:, relative.any(axis=0)]
-    doubts += describe_flat(labels, values, flat)
+    is_ridge = optimum.is_stable and flat.any(axis=1).sum() > flat.shape[1]
+    elsewhere = along_ridge(optimum.point, curvature.flat, problem.weights) if is_ridge else None
+    doubts += describe_flat(labels, values, flat, None if elsewhere is None else layout.to_values(elsewhere))
     on_bound = optimum.on_bound[:count]
     for k, is_above in one_sided(
         answer, np.where(on_bound | flat.any(axis=1), np.inf, np.linalg.norm(root, axis=1))

@@ -109,6 +109,7 @@ class Space:
             axis.add(position)
         axis.set_changed(True)
         try:
+            self._extend_params()
             expand_components(model)
         except Exception as error:
             raise ModelError(
@@ -139,6 +140,17 @@ class Space:
                 f"'{component.name}' is a mixed derivative, or one above the second. Give a lower one a Var of its own."
             )
         return order
+
+    def _extend_params(self) -> None:
+        """Pyomo before 6.11 does not call a Param's rule at new positions."""
+        for param in self.model.component_objects(pyo.Param):
+            if not hasattr(param, "_default_val") or param.is_reference() or self.along.time_position(param) is None:
+                continue
+            if (rule := param._rule) is not None and not rule.contains_indices():
+                param._constructed = False  # or an immutable one takes no values
+                for key in [key for key in param.index_set() if key not in param._data]:
+                    param._setitem_when_not_present(key, rule(param.parent_block(), key))
+                param._constructed = True
 
     def _fixed_throughout(self) -> list[tuple[Any, tuple[Any, ...], float]]:
         """What `fix` was meant to reach everywhere, although it met only the declared points."""

@@ -203,7 +203,19 @@ class Structure:
         suspects = [slope] * (not slope.is_constant()) + self.tracer.features[relation.name].switches
         if suspects and ca.depends_on(column(suspects), symbol):
             return None
-        return ca.SX.binary(ca.OP_DIV, -ca.substitute(relation.residual, symbol, ca.SX(0)), slope)
+        origin = self._beside(quantity, relation)
+        return origin + ca.SX.binary(ca.OP_DIV, ca.substitute(relation.residual, symbol, origin), -slope)
+
+    def _beside(self, quantity: Quantity, relation: Relation) -> ca.SX:
+        """The next node's value where a condition on a slope gives a field's end, and otherwise 0.
+
+        Solved as a change from that value, the end of a uniform field has no rounding error to leak through.
+        """
+        if quantity.whole is not None and quantity.node in (0, last := len(quantity.whole.nodes) - 1):
+            neighbour = quantity.whole.nodes.get(last - 1 if quantity.node else 1)
+            if (neighbour, When.NOW) in self.unknowns_in(relation.residual) and neighbour is not None:
+                return self.tracer.symbol(neighbour)
+        return ca.SX(0)
 
     def _refuse_final_values(self, outputs: Mapping[Quantity, ca.SX]) -> None:
         timed = [(r.name, r.residual) for r in self.relations.timed]

@@ -25,6 +25,8 @@ _SLOW = 1e-3
 _SLOWEST = 1e-9
 _PRECISION = 1e-10
 """How large a part of the residuals a step may still promise to remove."""
+_PDE_ROUNDING = 1e-7
+"""The relative change in a field that rounding can cause, in steps of many mixing times."""
 
 
 def yardstick(misfit: Misfit, residual: Array) -> float:
@@ -84,7 +86,21 @@ class Point:
 
     @cached_property
     def moves(self) -> Array:
-        return np.vstack([np.eye(len(self.theta)), self.trajectory.jacobian()])
+        return np.vstack([np.eye(len(self.theta)), np.where(self._unseen, 0.0, self._slopes)])
+
+    @cached_property
+    def _slopes(self) -> Array:
+        return self.trajectory.jacobian()
+
+    @cached_property
+    def _unseen(self) -> Array:
+        """The parameters whose effect on every output is lost in a PDE's rounding, which steps must not chase."""
+        task, trajectory = self.task, self.trajectory
+        if not trajectory.chain.scheme.families:
+            return np.zeros(len(self.theta), bool)
+        sizes = np.where(task.typical > 0, np.maximum(np.abs(self.theta), task.typical), np.inf)
+        effects = np.abs(self._slopes) * np.where(task.logarithmic, 1.0, sizes)
+        return np.all(effects <= _PDE_ROUNDING * np.abs(trajectory.outputs)[:, None], axis=0)
 
     @cached_property
     def jacobian(self) -> Array:

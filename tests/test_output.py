@@ -85,10 +85,14 @@ def test_a_loaded_fit_is_a_source_only_with_its_own_model(fit, tmp_path):
 
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))
 def test_each_format_version_still_opens(version):
-    fit = mf.load(FIXTURES / f"format_{version}.json", arrhenius_series())[0]
+    path, models = FIXTURES / f"format_{version}.json", [arrhenius_series(), mf.transport.settling_column()]
+    with pytest.raises(mf.ModelError, match="`model` lists 2"):
+        mf.load(path, models)
+    fit, column, *others = mf.load(path, models + [None] * (len(mf.load(path)) - 2))
+    assert list(column.predict().C) == pytest.approx(list(column.residuals.predicted), rel=1e-3)
     assert list(fit.estimates) == pytest.approx(DEMO_ESTIMATES, abs=1e-6)
     assert list(fit.predict().B) == pytest.approx(list(fit.residuals.predicted), rel=1e-5)
-    for result in mf.load(FIXTURES / f"format_{version}.json"):
+    for result in [*mf.load(path)[:2], *others]:
         assert result.summary()
         assert mf.plot(result).axes
 

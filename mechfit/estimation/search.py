@@ -197,6 +197,8 @@ class Search:
                 except (SolveError, ModelError):
                     break
                 if found.point.cost < least and found.point.is_smooth:
+                    if not _is_repeatable(found.point):
+                        break
                     best, least = found, found.point.cost
         return best
 
@@ -336,6 +338,14 @@ class Search:
             f"The fit did not converge. It stopped at {', '.join(values[:8])}{', …' * (len(values) > 8)}, "
             f"but {reason}. Try other starts or starts=20, add bounds, and smooth any kink in the model."
         )
+
+
+def _is_repeatable(point: Point) -> bool:
+    """Whether solving again gives the same cost. In a very stiff PDE, rounding can pass for a better fit."""
+    if not point.trajectory.chain.scheme.families:
+        return True
+    again, converged = solve_chain(point.trajectory.chain, point.theta, point.trajectory.unknowns)
+    return bool(converged.all()) and abs(point.on(again).cost - point.cost) < 1e-5 * point.yardstick**2
 
 
 def _trusted(curvature: Curvature, is_kinked: bool) -> Curvature:

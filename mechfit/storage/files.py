@@ -42,7 +42,7 @@ def load(path: str | os.PathLike[str], model: Any = None) -> Any:
     """Read what `save` wrote.
 
     With `model`, a fit can predict and serve as a `source` again. The model must reproduce the fit. For
-    rival fits, `model` is a dict by their names.
+    rival fits, `model` is a dict by their names. For a list of results it may be a list, with None for no model.
     """
     name = f"'{os.fspath(path)}'"
     try:
@@ -65,17 +65,22 @@ def load(path: str | os.PathLike[str], model: Any = None) -> Any:
         result = decode(stored["content"])
     except Exception as error:
         raise DataError(f"{name} is damaged: it does not hold a result ({type(error).__name__}: {error}).") from None
-    return result if model is None else _with_model(result, model, name)
+    return _with_model(result, model, name)
 
 
 def _with_model(result: Any, model: Any, file: str) -> Any:
+    if model is None:
+        return result
     if isinstance(result, Fit):
         return _checked(result, model, file)
     if isinstance(result, list):
-        return [_with_model(one, model, file) for one in result]
+        models = model if isinstance(model, list | tuple) else [model] * len(result)
+        if len(models) != len(result):
+            raise MismatchError(f"{file} holds {len(result)} results, and `model` lists {len(models)}.")
+        return [_with_model(one, own, file) for one, own in zip(result, models, strict=True)]
     if isinstance(result, dict):
-        models = model if isinstance(model, Mapping) else dict.fromkeys(result, model)
-        return {key: _with_model(one, models[key], file) if key in models else one for key, one in result.items()}
+        by_name = model if isinstance(model, Mapping) else dict.fromkeys(result, model)
+        return {key: _with_model(one, by_name.get(key), file) for key, one in result.items()}
     if isinstance(result, Result):
         inner = {
             name: _with_model(getattr(result, name), model, file) for name in ("fit", "fits") if hasattr(result, name)

@@ -8,6 +8,8 @@ The states at the ends of the elements then obey a linear recurrence. That is on
 system for all segments together, so no Python loop runs over elements or experiments.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
@@ -97,11 +99,9 @@ class BandedFactor:
     """As `Factor`, for a wide, banded system. Its elements are solved one after another."""
 
     def __init__(self, chain: Chain, arguments: Array, bands: Bands) -> None:
-        self.chain, first, width = chain, chain.groups.first, chain.scheme.width
+        self.chain, self._bands, first, width = chain, bands, chain.groups.first, chain.scheme.width
         self._elements = elements = BandedElements(bands, arguments[chain.nodes.ravel()], chain.lengths)
-        self.slot_jacobian = np.zeros((len(arguments), width, chain.slots.shape[1]))
-        self.slot_jacobian[chain.nodes, :, : elements.slot_jacobian.shape[3]] = elements.slot_jacobian
-        starts = np.empty((len(first), width, width + chain.slots.shape[1]))
+        self._starts = starts = np.empty((len(first), width, width + chain.slots.shape[1]))
         for function, points in chain.starts:
             starts[chain.segment_of_point[points]] = function.jacobian(arguments[points])
         sizes = np.abs(arguments[:, :width])
@@ -109,26 +109,46 @@ class BandedFactor:
         self.terms = np.empty(sizes.shape)
         self.terms[chain.nodes.ravel()] = elements.terms
         self.terms[first] = (np.abs(starts[:, :, :width]) @ sizes[first][:, :, None])[:, :, 0]
-        self.slot_jacobian[first] = starts[:, :, width:]
-        self._carry = chain.scheme.derivative.sum(axis=1)[:, None, None]
+        self._carry = chain.scheme.is_state[bands.order, None] * chain.scheme.derivative.sum(axis=1)
+        """What the states before an element add to its packed right-hand side."""
+        self._opens = np.diff(chain.segment_of_element, prepend=-1) != 0
+
+    @cached_property
+    def slot_jacobian(self) -> Array:
+        chain, n_slots = self.chain, self.chain.slots.shape[1]
+        jacobian = np.empty((*self.terms.shape, n_slots))
+        jacobian[chain.nodes] = self._elements.slot_jacobian(n_slots)
+        jacobian[chain.groups.first] = self._starts[:, :, chain.scheme.width :]
+        return jacobian
 
     def solve(self, right: Array) -> Array:
-        chain, n, size = self.chain, self.chain.scheme.n_states, self.chain.scheme.size
-        solution = right.copy()
+        chain, bands, n = self.chain, self._bands, self.chain.scheme.n_states
+        solution = np.empty(right.shape)
         solution[chain.groups.first] = self._start_inverse @ right[chain.groups.first]
-        for element, before in enumerate(chain.before.tolist() if right.size else []):
-            own = solution[before + 1 : before + 1 + size]
-            own[:, :n] += self._carry * solution[before, :n]
-            own[:] = self._elements.solve(element, own)
+        if right.size:
+            inner = right[chain.nodes]
+            inner[self._opens, :, :n] += (
+                chain.scheme.derivative.sum(axis=1)[:, None, None] * solution[chain.before[self._opens], None, :n]
+            )
+            packed = bands.packed(inner)
+            for element, (own, opens) in enumerate(zip(packed, self._opens.tolist(), strict=True)):
+                if not opens:
+                    own += self._carry * packed[element - 1, :, :, -1:]
+                self._elements.solve(element, own)
+            solution[chain.nodes] = bands.unpacked(packed)
         return solution
 
     def solve_transposed(self, right: Array) -> Array:
-        chain, n, size = self.chain, self.chain.scheme.n_states, self.chain.scheme.size
-        solution = right.copy()
-        for element, before in reversed(list(enumerate(chain.before.tolist()))):
-            own = solution[before + 1 : before + 1 + size]
-            own[:] = self._elements.solve(element, own, transposed=True)
-            solution[before, :n] += (self._carry * own[:, :n]).sum(axis=0)
+        chain, bands, n = self.chain, self._bands, self.chain.scheme.n_states
+        solution, packed = right.astype(float), bands.packed(right[chain.nodes])
+        for element, opens in reversed(list(enumerate(self._opens.tolist()))):
+            self._elements.solve(element, packed[element], transposed=True)
+            if not opens:
+                packed[element - 1, :, :, -1] += (self._carry * packed[element]).sum(axis=2)
+        solution[chain.nodes] = inner = bands.unpacked(packed)
+        solution[chain.before[self._opens], :n] += np.einsum(
+            "p,epwc->ewc", chain.scheme.derivative.sum(axis=1), inner[self._opens, :, :n]
+        )
         solution[chain.groups.first] = self._start_inverse.transpose(0, 2, 1) @ solution[chain.groups.first]
         return solution
 

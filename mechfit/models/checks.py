@@ -101,7 +101,8 @@ class _Checks:
 
     def powers(self) -> Iterator[str]:
         for name, features in self.equations.tracer.features.items():
-            for values in self._evaluate(list(filter(self.equations.is_known, features.bases)), self.points):
+            bases = list(filter(self.equations.is_known, features.bases))
+            for values in self._evaluate(bases, self.points) if bases else ():
                 if (k := self._beyond(-values, values)) is not None:
                     yield (
                         f"'{name}' takes a fractional power of {values[k]:.4g} {self._where(self.points[k])}. "

@@ -27,7 +27,9 @@ class Solved(NamedTuple):
 
 
 def column(expressions: Iterable[ca.SX]) -> ca.SX:
-    return ca.vertcat(ca.SX(0, 1), *expressions)
+    parts = list(expressions)
+    is_whole = len(parts) == 1 and isinstance(parts[0], ca.SX) and parts[0].is_column()
+    return parts[0] if is_whole else ca.vertcat(ca.SX(0, 1), *parts)  # even a trivial vertcat is slow
 
 
 class Structure:
@@ -102,6 +104,8 @@ class Structure:
             if key in self._definitions or key[1] is not when:
                 old.append(self.tracer.symbol(quantity, when))
                 new.append(self._definitions[key] if key in self._definitions else self.tracer.symbol(*key))
+        if old and expression.is_scalar(True) and expression.is_symbolic():
+            return new[0]
         return ca.substitute(expression, column(old), column(new)) if old else expression
 
     def _is_state(self, quantity: Quantity, in_equations: set[Quantity]) -> bool:

@@ -6,8 +6,9 @@ Each error model is fitted to noise of its own kind. Usage: intervals.py [DATA S
 import sys
 from functools import partial
 
+import batches
 import numpy as np
-from batches import NAMES, TRUTH, constants, model
+from batches import NAMES, TRUTH, constants
 
 import mechfit as mf
 from mechfit.workers import repeat
@@ -42,7 +43,7 @@ def covered(errors, per_batch, seed):
             mf.Experiment({"t": times, "A": a, "B": b}, conditions={"T": temperature}, initial={"A": 1, "B": 0})
         )
     try:
-        fit = mf.estimate(model, runs, NAMES, errors=errors)
+        fit = mf.estimate(batches.model, runs, NAMES, errors=errors)  # each worker imports its own model
         intervals = [fit.intervals(), *([mf.profile(fit).intervals()] if errors == "constant" else [])]
     except mf.SolveError:
         return np.full((1 + (errors == "constant"), len(NAMES)), np.nan)

@@ -43,7 +43,7 @@ def settling(axes, peclet, points):
     v = peclet / HEIGHT
     model = mf.transport.settling_column(v=v)
     fit = mf.estimate(model, synthetic(model, HEIGHT / v), {"v": 0.6 * v, "D": 1.8})
-    table = mf.landscape(fit, {"v": (0.5 * v, 1.5 * v), "D": (0.3, 2)}, points).table
+    table = mf.landscape(fit, {"v": (0.5 * v, 1.5 * v), "D": (0.25, 2.4)}, points).table
     heights = np.log10(table.pivot(index="D", columns="v", values="objective"))
     axes.figure.colorbar(axes.contourf(heights.columns, heights.index, heights, 10, cmap="Blues_r"), label="log₁₀ rss")
     axes.plot(fit.history["v"], fit.history["D"], ".-", color="C1")
@@ -52,7 +52,7 @@ def settling(axes, peclet, points):
     return fit
 
 
-def main(replicates=8, truths=(0.01, 0.1, 1, 10, 100), peclets=(0.1, 1, 10, 100), points=8):
+def main(replicates=8, truths=(0.01, 0.1, 1, 10, 100), peclets=(0.1, 1, 10, 100), points=22):
     figure = Figure(figsize=(14, 8), layout="constrained")
     axes = figure.subplots(2, 3).T.ravel()
     dispersion(*axes[:2], truths)

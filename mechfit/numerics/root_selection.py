@@ -22,8 +22,9 @@ import casadi as ca
 import numpy as np
 
 from mechfit.numerics.casadi_functions import Array, PointFunction
-from mechfit.numerics.collocation.scheme import invert
-from mechfit.numerics.newton import RootBounds
+from mechfit.numerics.kernels.newton import FRACTION_TO_BOUNDARY
+from mechfit.numerics.kernels.stepping import LEAST_INSET
+from mechfit.numerics.linalg.dense import invert
 
 _NEUTRAL = 1e-7
 """A growth rate below this share of an eigenvalue's size is rounding, as at the centre of an undamped oscillation."""
@@ -47,6 +48,34 @@ _BOUND_TOLERANCE = 1e-9
 """A value may pass its bound by this share of itself, since a root is only as exact as Newton's method leaves it."""
 _BOUND_ROUNDING = 1e-12
 """It may also pass by this share of the largest unknown, which allows for rounding at a bound of zero."""
+
+
+@dataclass(frozen=True, eq=False)
+class RootBounds:
+    """Bounds that choose among the roots of the equations. They are not constraints.
+
+    `lower` and `upper` have the shape of the unknowns, and are infinite where there is no bound.
+    """
+
+    lower: Array
+    upper: Array
+
+    def __call__(self, old: Array, new: Array) -> Array:
+        """The step from `old` to `new`, with each unknown that was inside a bound stopped short of it."""
+        low = np.where(old > self.lower, old - FRACTION_TO_BOUNDARY * (old - self.lower), -np.inf)
+        high = np.where(old < self.upper, old + FRACTION_TO_BOUNDARY * (self.upper - old), np.inf)
+        return np.clip(new, low, high)
+
+    def interior(self, values: Array) -> Array:
+        """The values, with each that is beyond a bound put a little way inside it."""
+        inset = np.minimum((self.upper - self.lower) / 2, np.maximum(self.excess(values), LEAST_INSET * np.abs(values)))
+        return np.where(
+            values < self.lower, self.lower + inset, np.where(values > self.upper, self.upper - inset, values)
+        )
+
+    def excess(self, values: Array) -> Array:
+        """How far each value is beyond its bounds. Inside them, it is minus the distance to the nearer one."""
+        return np.maximum(self.lower - values, values - self.upper)
 
 
 @dataclass(frozen=True, eq=False)

@@ -108,9 +108,9 @@ class Terms:
         """The entries of the Hessian of Σ weightsᵢ Fᵢ, in the order of `hessian_pattern`."""
         entries = []
         for part, part_weights in zip(self.parts, self._by_part(weights), strict=True):
-            kernel = part.function.hessian_entries
-            lower = kernel(np.column_stack([part.arguments(u), part_weights]))
-            entries += [lower, lower[:, kernel.rows != kernel.columns]]
+            hessian = part.function.hessian_entries
+            lower = hessian(np.column_stack([part.arguments(u), part_weights]))
+            entries += [lower, lower[:, hessian.rows != hessian.columns]]
         return joined(entries)
 
     def hessian(self, u: Array, weights: Array) -> sparse.csr_array:

@@ -197,7 +197,7 @@ class DiscretizedModel:
             data,
             self.slots,
             [(choice, points) for choice, points in roots if choice is not None],
-            equations.singularity_guard,
+            equations.denominators,
             mesh,
         )
 

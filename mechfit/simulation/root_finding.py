@@ -13,15 +13,15 @@ from enum import Enum
 import numpy as np
 
 from mechfit.numerics.casadi_functions import Array, PointFunction
+from mechfit.numerics.collocation.element_solver import ElementSolver, single_points
 from mechfit.numerics.collocation.equations import CollocationSystem, FunctionAtPoints
 from mechfit.numerics.collocation.scheme import RadauScheme
 from mechfit.numerics.collocation.trajectory import Trajectory
-from mechfit.numerics.linalg.sparse_lu import WIDE, SparseFactor
-from mechfit.numerics.newton import BlockPartition, Linearised, RootBounds, linearise_blocks, newton
+from mechfit.numerics.kernels.newton import Limits
 from mechfit.numerics.nlp import ipopt
 from mechfit.numerics.nlp.full_space import FullSpaceNLP, Scales
 from mechfit.numerics.nlp.objectives import FeasibleSet, SumObjective
-from mechfit.numerics.root_selection import RootChoice
+from mechfit.numerics.root_selection import RootBounds, RootChoice
 
 _MOST_STAGES = 80
 """The most steps of a continuation."""
@@ -121,22 +121,20 @@ class RootFinder:
         self, known: Array, guess: Array, bounds: _Bounds = _Bounds.ALL, iterations: int = 150, halvings: int = 20
     ) -> tuple[Array, Array]:
         """Damped Newton iteration from each row of `guess`. A root outside the `bounds` counts as not converged."""
-
-        def linearise(v: Array) -> Linearised:
-            if v.shape[1] >= WIDE:
-                return SparseFactor(self.function, np.hstack([v, known])).linearised()
-            return linearise_blocks(self.function.jacobian(np.hstack([v, known]))[:, :, : v.shape[1]], v)
-
         root_bounds = self._root_bounds(known, bounds)
-        found, converged = newton(
-            lambda v: self.function(np.hstack([v, known])),
-            linearise,
-            root_bounds.interior(guess) if root_bounds else guess,
-            BlockPartition(np.ones(len(known), int)),
-            iterations=iterations,
-            halvings=halvings,
-            root_bounds=root_bounds,
+        arguments = np.ascontiguousarray(
+            np.hstack([root_bounds.interior(guess) if root_bounds else guess, known]), float
         )
+        converged = np.ones(len(known), bool)
+        if guess.size:
+            solver, runs = (
+                ElementSolver.of(self.function, self.scheme.of_one_point),
+                single_points(np.arange(len(known)), len(known)),
+            )
+            converged = solver.solve(
+                runs, arguments, np.zeros(guess.shape), root_bounds, Limits(iterations, halvings), converged
+            )
+        found = arguments[:, : guess.shape[1]]
         if root_bounds:  # a guess on a bound is free to leave it
             converged &= np.all(
                 root_bounds.excess(found) <= _BOUND_ROUNDING * np.abs(found).max(axis=1, keepdims=True), axis=1

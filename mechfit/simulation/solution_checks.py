@@ -16,7 +16,7 @@ from mechfit.models.dae.compiled import is_state
 from mechfit.models.frontend.inequalities import Inequality, InequalityRole
 from mechfit.models.frontend.time_windows import ALL_ALONG, Where
 from mechfit.numerics.casadi_functions import Array
-from mechfit.numerics.collocation.scheme import invert
+from mechfit.numerics.linalg.dense import invert
 from mechfit.simulation.consistent_initialization import first_guesses, solve_starts
 from mechfit.simulation.discretized import DiscretizedModel, MeshSolution
 

@@ -12,8 +12,6 @@ from mechfit.simulation.binding.timeline import time_keys
 
 POINTS = 4
 """Radau points in an element, for order 7 at its ends."""
-_SLIGHT_OVERLAP = 0.05
-"""An overlap by this share of another mesh's element is too little to earn a further piece."""
 
 
 @cache
@@ -78,11 +76,3 @@ class Mesh:
         """Cut each element into so many equal pieces."""
         element, fraction = self._cuts(np.broadcast_to(pieces, len(self)))
         return self.with_knots(self.segment[element], self.left[element] + fraction * self.lengths[element])
-
-    def as_dense_as(self, other: "Mesh") -> "Mesh":
-        """Split each element into as many as `other` has there, spaced as they are."""
-        low, high = (np.add(*other.locate(self.segment, side)) for side in (self.left, self.right))
-        element, fraction = self._cuts(np.maximum(np.ceil(high - low - _SLIGHT_OVERLAP), 1).astype(int))
-        position = low[element] + fraction * (high - low)[element]
-        host = position.astype(int)
-        return self.with_knots(self.segment[element], other.left[host] + (position - host) * other.lengths[host])

@@ -140,26 +140,20 @@ def _output_scales(discretized: DiscretizedModel, fine: MeshSolution) -> Array:
     """
     samples, trajectory = discretized.bound_model.samples, fine.trajectory
     collocation, outputs = trajectory.collocation, trajectory.outputs
-    noise = (trajectory.factor.linearised().noise + _ROUNDING * np.abs(trajectory.unknowns))[collocation.output_points]
-    rounding = (np.abs(trajectory.gradients[:, : collocation.scheme.width]) * noise).sum(axis=1)
+    rounding = trajectory.through_outputs(trajectory.noise + _ROUNDING * np.abs(trajectory.unknowns), absolute=True)
     sizes = np.fmax(
         np.fmax(np.abs(outputs), np.abs(discretized.measured)),
         np.fmin(rounding, _MOST_NOISE * _term_sizes(fine)) / discretized.tolerance,
     )
     for field_indices in collocation.scheme.field_columns:  # a sensor may see next to nothing of its field
         field = np.abs(trajectory.unknowns[collocation.output_points][:, field_indices]).max(axis=1)
-        sizes = np.fmax(
-            sizes,
-            _FIELD_SHARE
-            * field
-            * np.abs(trajectory.gradients[:, field_indices].sum(axis=1))
-            * ~np.isnan(samples.position),
-        )
+        gain = trajectory.through_outputs(np.bincount(field_indices, minlength=collocation.scheme.width))
+        sizes = np.fmax(sizes, _FIELD_SHARE * field * np.abs(gain) * ~np.isnan(samples.position))
     scales = np.zeros((len(samples.responses), len(collocation.counts)))
     for response in np.unique(discretized.probed):
         scale = scales[response]
         function = collocation.outputs[int(np.argmax(discretized.probed == response))].function
-        along = np.abs(function(trajectory.arguments[collocation.nodes[:, -1]])[:, 0])
+        along = np.abs(function(trajectory.arguments, collocation.nodes[:, -1])[:, 0])
         np.maximum.at(scale, collocation.segment_of_element, _PEAK_SHARE * np.where(np.isfinite(along), along, 0.0))
     np.maximum.at(scales, (samples.response, samples.segment), np.where(np.isfinite(sizes), sizes, 0.0))
     if not collocation.scheme.n_states:  # each row is a segment of its own
@@ -170,7 +164,7 @@ def _output_scales(discretized: DiscretizedModel, fine: MeshSolution) -> Array:
 def _term_sizes(solution: MeshSolution) -> Array:
     """For each output, a bound on the size of the terms that it is a sum of: its gradient times the largest unknown."""
     trajectory = solution.trajectory
-    gradients = np.abs(trajectory.gradients[:, : trajectory.unknowns.shape[1]]).sum(axis=1)
+    gradients = trajectory.through_outputs(np.ones(1), absolute=True)
     return gradients * trajectory.scales.max(axis=1)[trajectory.collocation.output_segments]
 
 

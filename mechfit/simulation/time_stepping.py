@@ -1,22 +1,18 @@
-"""A first solution, by adaptive Radau IIA steps. All segments step through time together, each at its own pace.
+"""A first solution, by the adaptive Radau IIA steps of `kernels.stepping`.
 
-A step is one collocation element. It is accepted when its polynomial is smooth, that is when
-
-    excess = highest Legendre mode / (SMOOTH · scale + 10 · noise) ≤ 1
-
-for every unknown, and the next step is 0.85 · excess^(−1/points) times as long. That is the usual step-size controller
-(Hairer and Wanner, Solving Ordinary Differential Equations II), with a test far looser than the tolerance. It only has
-to show where elements are needed, and to put Newton's method near the solution.
+Their test of smoothness is far looser than the tolerance. It only has to show where elements are needed.
 """
 
 import numpy as np
 
-from mechfit._util.progress import pulse
 from mechfit.errors import SolveError
 from mechfit.numerics.casadi_functions import Array
-from mechfit.numerics.collocation.trajectory import solve_collocation
-from mechfit.numerics.linalg.banded_lu import BandedElements, Bands
-from mechfit.numerics.newton import BlockPartition, Linearised, linearise_blocks, newton
+from mechfit.numerics.collocation.element_solver import ElementSolver, idle_machine
+from mechfit.numerics.collocation.trajectory import Trajectory, solve_collocation
+from mechfit.numerics.kernels.newton import Limits
+from mechfit.numerics.kernels.records import Callback
+from mechfit.numerics.kernels.stepping import ENDLESS, STUCK, WAITING, Course, Stepper, step_segments
+from mechfit.numerics.kernels.sweeps import Workspace
 from mechfit.simulation.binding.timeline import time_keys
 from mechfit.simulation.consistent_initialization import InitialPoint, solve_starts
 from mechfit.simulation.discretized import MOST_ELEMENTS, DenseOutput, DiscretizedModel, MeshSolution
@@ -24,38 +20,16 @@ from mechfit.simulation.time_mesh import POINTS, Mesh, radau
 
 SMOOTH = 3e-3
 """The highest Legendre mode that a step may have, relative to the size of its unknown."""
-_MANY_PHASES = 30
-"""With more phases than this in a segment, on average, the whole mesh is first tried in one solve."""
-_NEGLIGIBLE = 1e-6
-"""A dip past a bound that is this small, relative to the unknown's largest value so far, is discretisation error."""
-_SHORTEST_INSIDE = 1e-10
-"""The shortest step, as a share of the horizon, with which the integrator still tries to stay within the bounds."""
 _MOST_STEPS = MOST_ELEMENTS // 4
 """The steps allowed besides those that stops force. It leaves refinement room to halve the mesh twice."""
+_STEPS_PER_PHASE, _STEPS_PER_STOP = 20, 2
+"""The further steps allowed for each switch, after which a transient may have to be resolved again, and each stop."""
 _FEWEST_STEPS_IF_TIMED = 16
 """Equations that use the time itself get at least this many steps, so that a brief event is less easily missed."""
-_STRETCH_TO_STOP = 1.05
-"""A step may be this much longer than planned, if that saves one before the next stop."""
-_FIRST_STEP_SHARE = 1e-2
-"""The scale of an unknown that leaves zero stays above this share of its size in the first step tried."""
-_PEAK_SHARE = 1e-3
-"""The scale of a decaying unknown stays above this share of its peak, so that its tail needs few steps."""
-_JUMP_STEP = 1e-4
-"""In a step shorter than this share of the horizon, an algebraic unknown is allowed to jump."""
-_SAFETY = 0.85
-"""The next step is this share of the longest that is predicted to pass, so that few are rejected."""
-_LEAST_FACTOR = 0.2
-"""The most that the controller shortens a step by. Repeated rejections shorten it further."""
-_MOST_FACTOR = 5.0
-"""The most that it lengthens a step by, since its prediction holds only nearby."""
-_STEP_TOLERANCE = 1e-6
-"""Newton's tolerance in a step. It can be loose, because the whole mesh is solved again afterwards."""
-_STEPS_PER_STOP = 20
-"""The further steps allowed for each stop, after which a transient may have to be resolved again."""
-_NOISE_MARGIN = 10
-"""Roughness, or a dip past a bound, within this many times the estimated rounding noise is not counted."""
-_ALGEBRAIC_WEIGHT = 0.1
-"""The weight of an algebraic unknown's roughness against a state's, since it follows the states."""
+_ODE_LIMITS, _DAE_LIMITS = Limits(12, 2, 1e-6), Limits(40, 8, 1e-6)
+"""For Newton's method in a step. A shorter step helps the states, but not algebraic unknowns that have to jump."""
+_USUAL_STEPS, _FACTORISATIONS_PER_STEP = 20, 6
+"""About how many steps a segment takes beyond its stops, and what one costs. They size the room and the threads."""
 
 
 def integrate(
@@ -67,211 +41,117 @@ def integrate(
     """
     timeline = discretized.timeline
     initial_point = solve_starts(discretized, theta, is_probe=most_steps < _MOST_STEPS)
-    if (
-        finer is None
-        and len(timeline.phases) > _MANY_PHASES * timeline.size
-        and (found := _solve_without_stepping(discretized, theta, initial_point))
-    ):
-        return found
-    # Stopping only at switches is cheapest. If that is too rough a guess for the mesh, stop at the samples too.
-    attempts = [timeline.phases, timeline.knots] if finer is None else [time_keys(finer.segment, finer.left)]
-    for stops in attempts:
-        path = _RadauIntegrator(discretized, theta, initial_point, stops).run(most_steps)
-        mesh = discretized.fixed
-        if mesh is None:
-            mesh = path.mesh if stops is not timeline.phases else discretized.coarsest.as_dense_as(path.mesh)
-        guess = discretized.interpolated(path, mesh, theta)
-        trajectory, converged = solve_collocation(guess.collocation, theta, guess.unknowns)
-        if converged.all():
-            return MeshSolution(mesh, trajectory)
-    advice = "Its mesh may be too coarse." if discretized.fixed else "The model may be unstable, or not smooth."
-    raise SolveError(f"The equations of {timeline.label(int(converged.argmin()))} could not be solved. {advice}")
+    stops = timeline.knots if finer is None else np.union1d(timeline.knots, time_keys(finer.segment, finer.left))
+    path = _Integration(discretized, theta, initial_point, stops, most_steps).run()
+    if discretized.fixed is None:
+        mesh, collocation = path.mesh, discretized.collocation(path.mesh)
+        unknowns = np.empty((len(collocation.data), collocation.scheme.width))
+        unknowns[collocation.groups.first], unknowns[collocation.nodes] = path.start, path.points
+        guess = Trajectory(collocation, theta, unknowns)
+    else:
+        mesh, guess = discretized.fixed, discretized.interpolated(path, discretized.fixed, theta)
+    trajectory, converged = solve_collocation(guess.collocation, theta, guess.unknowns)
+    if not converged.all():
+        advice = "Its mesh may be too coarse." if discretized.fixed else "The model may be unstable, or not smooth."
+        raise SolveError(f"The equations of {timeline.label(int(converged.argmin()))} could not be solved. {advice}")
+    return MeshSolution(mesh, trajectory)
 
 
-def _solve_without_stepping(
-    discretized: DiscretizedModel, theta: Array, initial_point: InitialPoint
-) -> MeshSolution | None:
-    """The solution of an ODE by Newton's method from a constant guess, or None if that fails or is rough.
+class _Integration:
+    """Steps every segment from its start to its end, without stepping over any of the time keys `stops`."""
 
-    It can succeed where switches already make the elements short.
-    """
-    mesh = discretized.fixed or discretized.coarsest
-    collocation = discretized.collocation(mesh)
-    guess = collocation.groups.spread(initial_point.consistent)
-    guess[collocation.groups.first] = initial_point.start
-    trajectory, converged = solve_collocation(collocation, theta, guess)
-    is_ode = collocation.scheme.n_states == collocation.scheme.width
-    if is_ode and converged.all() and trajectory.roughness().max() <= SMOOTH:
-        return MeshSolution(mesh, trajectory)
-    return None
-
-
-class _RadauIntegrator:
-    """Steps every segment from its start to its end, without stepping over any of the time keys `stops`.
-
-    Attributes:
-        time, step, longest: For each segment, the time reached, the next step's length and the longest allowed.
-        values: The unknowns at that time, as (segments, unknowns).
-        peak: The largest size that each unknown has had.
-        floor: The least scale of an unknown that started from zero.
-        refusals: For each segment, how many steps in a row have been rejected.
-    """
-
-    def __init__(self, discretized: DiscretizedModel, theta: Array, initial_point: InitialPoint, stops: Array) -> None:
-        equations, timeline = discretized.equations, discretized.timeline
-        self.equations, self.timeline = equations, timeline
-        self.scheme = radau(POINTS, equations.n_states, equations.width, equations.field_columns)
-        self.slot_values = theta[discretized.slots]
-        self.start = initial_point.start
-        self.stops = np.union1d(stops, time_keys(timeline.segments, timeline.end))
-        self.horizon = timeline.end - timeline.t0
-        self.longest = self.horizon / (_FEWEST_STEPS_IF_TIMED if equations.uses_time else 2)
-        self.time = timeline.t0.copy()
-        self.step = self.longest.copy()
-        self.values = initial_point.consistent.copy()
-        self.peak = np.abs(self.values)
-        self.floor = np.zeros(self.values.shape)
-        self.refusals = np.zeros(timeline.size, int)
-        self.roots = discretized.bound_model.roots.along_the_path
-        self._clearance = np.zeros(self.values.shape)
-        """How far inside its bounds each unknown is."""
-        if self.roots:
-            arguments = np.hstack([self.values, self.slot_values, discretized.start_data])
-            self._clearance = -self.roots.root_bounds(arguments).excess(self.values)
-        self._clearance_ahead = self._clearance.copy()
-
-    def run(self, most_steps: int) -> DenseOutput:
-        """Integrate to the end of every segment. It fails if a step shrinks to nothing, or too many are needed."""
-        timeline = self.timeline
-        none = np.zeros(0)
-        steps = [(none.astype(int), none, none, np.zeros((0, POINTS, self.scheme.width)))]
-        allowed = most_steps + _STEPS_PER_STOP * np.bincount(self.stops.real.astype(int)).max()
-        while len(segments := np.flatnonzero(self.time < timeline.end)):
-            steps.append(self._advance(segments))
-            pulse()
-            least = np.maximum(16 * np.spacing(np.abs(self.time[segments])), 1e-30 * self.horizon[segments])
-            if len(stuck := segments[(self.step[segments] < least) | (len(steps) > allowed)]):
-                raise self._failure(stuck[0], len(steps) > allowed)
-        segment, left, right, points = (np.concatenate(field) for field in zip(*steps, strict=True))
-        order = np.argsort(segment, kind="stable")
-        return DenseOutput(self.scheme, Mesh(segment[order], left[order], right[order]), self.start, points[order])
-
-    def _advance(self, segments: Array) -> tuple[Array, Array, Array, Array]:
-        """Try one step in each of these segments. Return the segment, ends and points of each that was taken."""
-        left, before = self.time[segments], self.values[segments]
-        stop = self.stops.imag[np.searchsorted(self.stops, time_keys(segments, left), "right")]
-        count = np.ceil((stop - left) / (_STRETCH_TO_STOP * self.step[segments]))
-        right = np.where(count <= 1, stop, left + (stop - left) / count)
-        points, noise, converged = self._solve(segments, left, right, before)
-
-        magnitudes = np.maximum(np.abs(points).max(axis=1), np.abs(before))
-        size = BlockPartition(np.ones(len(segments), int), self.scheme.field_columns).max(magnitudes)
-        # A state that leaves zero like a high power of t looks rough at any step length.
-        is_new = (self.peak[segments] == 0) & converged[:, None]
-        self.floor[segments] = np.where(
-            is_new, np.maximum(self.floor[segments], _FIRST_STEP_SHARE * size), self.floor[segments]
+    def __init__(
+        self, discretized: DiscretizedModel, theta: Array, initial_point: InitialPoint, stops: Array, most_steps: int
+    ) -> None:
+        self.equations, self.timeline = equations, timeline = discretized.equations, discretized.timeline
+        self.start, self.roots = initial_point.start, discretized.bound_model.roots.along_the_path
+        self.scheme = discretized.scheme
+        if self.scheme.size != POINTS:
+            self.scheme = radau(POINTS, equations.n_states, equations.width, equations.field_columns)
+        first_stops = np.searchsorted(stops.real, np.arange(timeline.size + 1))
+        n_phases = np.bincount(timeline.phases.real.astype(int)).max()
+        self.course = Course(
+            phases=timeline.linear_phases,
+            stops=stops.imag.copy(),
+            first_stops=first_stops,
+            phase_after=timeline.phase(stops.real, stops.imag),
+            arguments=np.ascontiguousarray(
+                np.hstack([initial_point.consistent, theta[discretized.slots], discretized.start_data])
+            ),
+            fewest_steps=_FEWEST_STEPS_IF_TIMED if equations.uses_time else 2,
+            most_steps=most_steps + _STEPS_PER_PHASE * n_phases + _STEPS_PER_STOP * np.diff(first_stops).max(),
+            smoothness=SMOOTH,
+            limits=_ODE_LIMITS if equations.width == equations.n_states else _DAE_LIMITS,
+            is_ambiguous=self.roots.is_ambiguous if self.roots else np.zeros(0, bool),
         )
-        scale = np.maximum(size, np.maximum(_PEAK_SHARE * self.peak[segments], self.floor[segments]))
-        excess = self.scheme.roughness(before, points) / (SMOOTH * scale + _NOISE_MARGIN * noise + 1e-300)
-        # An algebraic unknown is held to a looser test, and to none where it may jump.
-        opens_phase = self.timeline.phases.imag[self.timeline.phase(segments, left)] == left
-        may_jump = opens_phase | (right - left < _JUMP_STEP * self.horizon[segments])
-        excess[:, self.scheme.n_states :] *= np.where(may_jump, 0.0, _ALGEBRAIC_WEIGHT)[:, None]
-        excess = np.where(converged, excess.max(axis=1), np.inf)
+        self.outcomes = np.full(timeline.size, WAITING)
+        self.reached = np.empty((timeline.size, 1 + equations.width))
+        self._steps: dict[int, tuple[Array, Array, Array]] = {}
+        """The segments, ends and points of the steps, in batches under their first segment."""
 
-        taken = excess <= 1
-        self.refusals[segments] = np.where(taken, 0, self.refusals[segments] + 1)
-        factor = np.clip(_SAFETY * excess ** (-1 / POINTS), _LEAST_FACTOR, _MOST_FACTOR)
-        factor = factor / np.where(self.refusals[segments] > 2, 4, 1)
-        step = np.where(
-            taken & (factor > 1), np.maximum(factor * (right - left), self.step[segments]), factor * (right - left)
-        )
-        self.step[segments] = np.minimum(step, self.longest[segments])
-        moved = segments[taken]
-        self.time[moved], self.values[moved] = right[taken], points[taken, -1]
-        self._clearance[moved] = self._clearance_ahead[moved]
-        self.peak[moved] = np.maximum(self.peak[moved], size[taken])
-        return moved, left[taken], right[taken], points[taken]
-
-    def _solve(self, segments: Array, left: Array, right: Array, before: Array) -> tuple[Array, Array, Array]:
-        """Solve one element in each of these segments.
-
-        Returns:
-            The unknowns as (segments, points, unknowns), their rounding noise as (segments, unknowns), and for each
-                segment whether the step converged without crossing a pole or changing root.
-        """
-        scheme, rates, lengths = self.scheme, self.equations.rates, right - left
-        shape = len(segments), POINTS, scheme.width
-        groups = BlockPartition(np.full(len(segments), POINTS), scheme.field_columns)
-        data = self.timeline.element_data(segments, left, right, scheme.nodes)
-        known = np.hstack([groups.spread(self.slot_values[segments]), data])
-        latest: list[Linearised] = []
-
-        def residual(v: Array) -> Array:
-            values = rates(np.hstack([v, known])).reshape(shape)
-            return scheme.residual(before, v.reshape(shape), values, lengths).reshape(v.shape)
-
-        def linearise(v: Array) -> Linearised:
-            if (bands := Bands.of(scheme, rates)) is not None:
-                latest[:] = [BandedElements(bands, np.hstack([v, known]), lengths).linearised()]
-                return latest[0]
-            jacobians = rates.jacobian(np.hstack([v, known])).reshape(*shape, -1)
-            latest[:] = [linearise_blocks(scheme.matrix(jacobians, lengths), v)]
-            return latest[0]
-
-        is_ode = scheme.width == scheme.n_states
-        root_bounds = self.roots.root_bounds(np.hstack([groups.spread(before), known])) if self.roots else None
-        guess = groups.spread(before)
-        if root_bounds:  # a bound that moves may have passed the last values
-            guess = np.where(groups.spread(self._clearance[segments] > 0), root_bounds.interior(guess), guess)
-        keeps_to_bounds = self.refusals[segments].max() % 4 < 3  # every fourth try in a row may leave them
-        points, converged = newton(
-            residual,
-            linearise,
-            guess,
-            groups,
-            iterations=12 if is_ode else 40,
-            halvings=2 if is_ode else 8,
-            tolerance=_STEP_TOLERANCE,
-            root_bounds=root_bounds if keeps_to_bounds else None,
-        )
-        if self.equations.singularity_guard:
-            arguments = np.hstack([points, known]).reshape(len(segments), POINTS, -1)
-            converged &= ~self.equations.singularity_guard.crossed(before[:, : scheme.n_states], arguments)
-        noise = np.nan_to_num(groups.max(latest[0].noise))
-        if root_bounds:
-            excess = root_bounds.excess(points).reshape(shape)
-            converged &= ~self._leaps_to_other_root(
-                segments, lengths, before, points.reshape(shape), excess.max(axis=1) - _NOISE_MARGIN * noise
+    def run(self) -> DenseOutput:
+        """The steps. It fails if one shrinks to nothing, or too many are needed."""
+        equations, size = self.equations, self.timeline.size
+        if len(self.course.stops) == size:
+            none = np.zeros(0)
+            return DenseOutput(
+                self.scheme, Mesh(none.astype(int), none, none), self.start, np.zeros((0, POINTS, equations.width))
             )
-            self._clearance_ahead[segments] = -excess[:, -1]
-        return points.reshape(shape), noise, converged
+        calls_python = bool(equations.tracer.sampled_rules or (self.roots and self.roots.levels.program.calls_python))
+        work = _FACTORISATIONS_PER_STEP * (len(self.course.stops) + _USUAL_STEPS * size)
+        ElementSolver.of(equations.rates, self.scheme, equations.denominators).run(self._step, size, work, calls_python)
+        if len(failed := np.flatnonzero((self.outcomes == STUCK) | (self.outcomes == ENDLESS))):
+            raise self._failure(int(failed[0]))
+        batches = [self._steps[first] for first in sorted(self._steps)]
+        segments, ends, points = (np.concatenate(field) for field in zip(*batches, strict=True))
+        return DenseOutput(self.scheme, Mesh(segments, ends[:, 0], ends[:, 1]), self.start, points)
 
-    def _leaps_to_other_root(
-        self, segments: Array, lengths: Array, before: Array, points: Array, excess: Array
-    ) -> Array:
-        """For each step, whether it leaves the bounds for another root, and not by following its own across them.
+    def _step(self, space: Workspace, first: int, last: int) -> None:
+        """Step through a range of the segments, up to the first that fails."""
+        course, width, arguments = self.course, self.equations.width, space.newton.element.arguments
 
-        A root that crosses a bound does so smoothly, and from nearby once the step is short. If not even a very short
-        step can stay inside, there is taken to be no root there.
-        """
-        assert self.roots is not None
-        clearance, size = self._clearance[segments], np.maximum(np.abs(before), np.abs(points).max(axis=1))
-        is_smooth = self.scheme.roughness(before, points) <= 10 * SMOOTH * size
-        is_crossing = is_smooth & ((excess <= 10 * clearance) | (clearance == 0))
-        is_leap = (
-            self.roots.is_ambiguous & (clearance >= 0) & (excess > _NEGLIGIBLE * self.peak[segments]) & ~is_crossing
+        def sample_rules(phase: int) -> None:
+            data = arguments[-course.phases.data.shape[1] :]
+            data[:] = self.timeline.data(np.full(POINTS, phase), data[0].copy()).T
+
+        sampler = Callback(sample_rules) if self.equations.tracer.sampled_rules else None
+        room = course.most_steps + course.first_stops[last] - course.first_stops[first] + _USUAL_STEPS * (last - first)
+        size, peak, floor, clearance = np.empty((4, width))
+        stepper = Stepper(
+            space=space,
+            bounds=self.roots.levels.program.machine() if self.roots else idle_machine(),
+            levels=np.empty((2 * width if self.roots else 0, POINTS)),
+            sampler=sampler.address if sampler else 0,
+            size=size,
+            peak=peak,
+            floor=floor,
+            clearance=clearance,
+            segments=np.empty(room, np.int64),
+            ends=np.empty((room, 2)),
+            points=np.empty((room, POINTS, width)),
+            count=np.zeros(1, np.int64),
         )
-        return is_leap.any(axis=1) & (lengths > _SHORTEST_INSIDE * self.horizon[segments])
+        while first < last:
+            step_segments(stepper, course, first, last, self.outcomes, self.reached)
+            count = stepper.count[0]
+            self._steps[first] = (
+                stepper.segments[:count].copy(),
+                stepper.ends[:count].copy(),
+                stepper.points[:count].copy(),
+            )
+            first += np.count_nonzero(self.outcomes[first:last] != WAITING)
+            if self.outcomes[first - 1] in (STUCK, ENDLESS):
+                return
 
-    def _failure(self, segment: int, is_endless: bool) -> SolveError:
+    def _failure(self, segment: int) -> SolveError:
         """The error for a segment that cannot go on, which names its largest unknown."""
-        names, values = self.equations.unknowns, self.values[segment]
+        time, values = self.reached[segment, 0], self.reached[segment, 1:]
         largest = int(np.abs(values).argmax())
         cause = "an equation has no solution beyond that time, or the solution grows without bound"
-        if is_endless:
+        if self.outcomes[segment] == ENDLESS:
             cause = "it needs too many steps, as when the model oscillates quickly or chatters at a switch"
         return SolveError(
-            f"The simulation of {self.timeline.label(segment)} stops at t = {self.time[segment]:.6g}, where "
-            f"'{names[largest]}' is {values[largest]:.3g}: {cause}. Check the parameters and the equations."
+            f"The simulation of {self.timeline.label(segment)} stops at t = {time:.6g}, where "
+            f"'{self.equations.unknowns[largest]}' is {values[largest]:.3g}: {cause}. Check the parameters and the "
+            "equations."
         )

@@ -27,7 +27,7 @@ from mechfit.design.dynopt.scenario_model import ScenarioModel, ScenarioSimulati
 from mechfit.design.dynopt.transcription import Transcriber, Transcription, transcribe
 from mechfit.errors import MechfitError, ModelError, SolveError
 from mechfit.numerics.casadi_functions import Array, PointFunction
-from mechfit.numerics.newton import jitter
+from mechfit.numerics.linalg.dense import jitter
 from mechfit.numerics.sparse_terms import TermGroup
 from mechfit.simulation.consistent_initialization import UndefinedAtStartError
 
@@ -476,7 +476,8 @@ class DynamicOptimizer:
             return outputs
         outputs = outputs[: len(outputs) // scenarios]
         trajectory = transcription.trajectory
-        is_needed = trajectory.gradients[outputs].any(axis=1) | (
+        has_slope = trajectory.collocation.output_pattern[0][trajectory.output_slopes != 0]
+        is_needed = np.isin(outputs, has_slope) | (
             np.abs(trajectory.outputs[outputs] - limit.level) > _EQUALITY_SLACK
         )
         return outputs[is_needed]

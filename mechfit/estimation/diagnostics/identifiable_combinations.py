@@ -13,7 +13,7 @@ from scipy.sparse import csgraph
 
 from mechfit.errors import listing
 from mechfit.numerics.casadi_functions import Array
-from mechfit.numerics.newton import jitter
+from mechfit.numerics.linalg.dense import jitter
 from mechfit.numerics.nlp.levenberg_marquardt import Iterate
 
 _STRIDE = 0.1

@@ -195,9 +195,7 @@ class AugmentedState:
             constants=ca.vertcat(fixed_values, is_disturbed, fading_rate),
             equations=column([*(rates[k] + disturbances[k] for k in range(n)), added_rates, *rates[n:]]),
             responses=column(outputs),
-            signs=substituted(equations.singularity_guard.signs.expressions)
-            if equations.singularity_guard
-            else ca.SX(0, 1),
+            signs=substituted(equations.denominators.expressions) if equations.denominators else ca.SX(0, 1),
         )
 
     def weights(self, name: str, time: Any, library: Any = np) -> list[Any]:

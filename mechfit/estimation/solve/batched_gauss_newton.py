@@ -48,7 +48,6 @@ def refit_all(
     centre = simulator.centre
     count = len(measured)
     n_theta = len(centre.theta)
-    width = centre.collocation.scheme.width
     estimates, squares = np.full((count, n_theta), np.nan), np.full(count, np.nan)
     slots = np.broadcast_to(
         centre.collocation.slots[centre.collocation.output_segments], (count, *centre.slot_jacobian.shape)
@@ -87,8 +86,8 @@ def refit_all(
 
         collocation_system, places = simulator.collocation(len(active))
         stacked = Trajectory(collocation_system, theta.ravel(), np.concatenate(unknowns))
-        correction = -stacked.factor.solve(collocation_system.residual(stacked.arguments)[:, :, None])[:, :, 0]
-        output_change = (stacked.gradients[:, :width] * correction[collocation_system.output_points]).sum(axis=1)
+        correction = -stacked.solve(collocation_system.residual(stacked.arguments))
+        output_change = stacked.through_outputs(correction)
         outputs = (stacked.outputs + output_change)[places]
         slopes = stacked.slot_jacobian[places]
         sensitivity = stacked.sensitivity.reshape(len(active), *centre.sensitivity.shape)

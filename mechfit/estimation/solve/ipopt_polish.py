@@ -78,7 +78,7 @@ def scaled_nlp(iterate: Iterate) -> FullSpaceNLP:
     collocation_system, least_squares = trajectory.collocation, iterate.least_squares
     theta_scales = np.minimum(np.where(iterate.parameter_scale > 0, iterate.parameter_scale, np.inf), iterate.sizes)
     response = (np.abs(trajectory.sensitivity) @ theta_scales[collocation_system.point_slots][:, :, None])[:, :, 0]
-    floor = _ABOVE_ROUNDING * trajectory.factor.linearised().noise
+    floor = _ABOVE_ROUNDING * trajectory.noise
     by_segment = np.fmax(
         unknown_scales(trajectory), collocation_system.groups.max(np.fmax(_OF_RESPONSE * response, floor))
     )

@@ -27,7 +27,7 @@ from mechfit.models.frontend.inequalities import Inequality, read_bounds
 from mechfit.models.frontend.rule_tracer import RuleTracer, SumError, When
 from mechfit.models.frontend.symbol_table import ModelQuantity, QuantityKind
 from mechfit.numerics.casadi_functions import Array, PointFunction
-from mechfit.numerics.collocation.singularities import SingularityGuard
+from mechfit.numerics.collocation.singularities import varying_denominators
 
 _MOST_INDEX_REDUCTIONS = 2
 """Each lowers the index by one, so a flowsheet may have an index of up to 3."""
@@ -371,9 +371,9 @@ class CompiledDAE:
         )
 
     @cached_property
-    def singularity_guard(self) -> SingularityGuard | None:
-        """Watches the denominators of the rates, so that no step crosses a singularity. None if none is needed."""
-        return SingularityGuard.of(self.rates, self.width) if self.n_states else None
+    def denominators(self) -> PointFunction | None:
+        """What the rates divide by, so that no step crosses a singularity. None if nothing there can change sign."""
+        return varying_denominators(self.rates, self.width) if self.n_states else None
 
     @cached_property
     def uses_time(self) -> bool:

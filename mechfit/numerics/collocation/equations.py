@@ -9,6 +9,9 @@ fixed by its initial equations, and then any number of collocation elements:
 The module `scheme` gives cₑ. All points lie in one array of shape (points, width), segment after segment, and each has
 as many equations as unknowns.
 
+The states may jump before an element, as at a dose. A *link* is then one more point, from which that element begins.
+Its equations are v − jump(the arguments of the point before it) = 0. Several links may follow each other.
+
 A *slot* is an argument of the model's functions that takes a free parameter. Each segment says which entry of θ fills
 each slot, so the work per segment does not grow with the number of parameters that are local to other experiments.
 """
@@ -21,10 +24,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mechfit.numerics.casadi_functions import Array, PointFunction
+from mechfit.numerics.collocation.element_solver import ElementSolver, single_points
 from mechfit.numerics.collocation.scheme import RadauScheme
-from mechfit.numerics.collocation.singularities import SingularityGuard
-from mechfit.numerics.newton import BlockPartition, RootBounds
-from mechfit.numerics.root_selection import RootChoice
+from mechfit.numerics.kernels.sweeps import Runs
+from mechfit.numerics.root_selection import RootBounds, RootChoice
+from mechfit.numerics.sparse_terms import joined
 
 
 class FunctionAtPoints(NamedTuple):
@@ -32,6 +36,50 @@ class FunctionAtPoints(NamedTuple):
 
     function: PointFunction
     points: Array
+
+
+class Links(NamedTuple):
+    """The function that gives each link from the point before it, and the element that follows each link, in order."""
+
+    jump: PointFunction
+    elements: Array
+
+
+class Stage(NamedTuple):
+    """Runs of points that one solver takes: some start points, or all that follow those. Each run has a segment."""
+
+    solver: ElementSolver
+    runs: Runs
+    segments: Array
+
+
+@dataclass(frozen=True, eq=False)
+class BlockPartition:
+    """A partition of the rows of an array into consecutive runs, one for each independent system.
+
+    Attributes:
+        sizes: The number of rows of each system, of shape (systems,).
+        field_columns: For each field of a PDE, the columns that hold its values, which share one scale.
+    """
+
+    sizes: Array
+    field_columns: tuple[Array, ...] = ()
+
+    @cached_property
+    def first(self) -> Array:
+        """The first row of each system."""
+        return np.cumsum(self.sizes) - self.sizes
+
+    def max(self, rows: Array) -> Array:
+        """Each system's column maxima, of shape (systems, width), pooled over the columns of a field."""
+        largest = np.maximum.reduceat(rows, self.first, axis=0)
+        for field_indices in self.field_columns:
+            largest[:, field_indices] = largest[:, field_indices].max(axis=1, keepdims=True)
+        return largest
+
+    def spread(self, values: Array) -> Array:
+        """Repeat each system's entry of `values` for each of its rows."""
+        return np.repeat(values, self.sizes, axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +98,10 @@ class CollocationSystem:
         data: The known arguments of each point, such as inputs, with one row for each point.
         slots: The index in θ of the parameter in each slot, of shape (segments, slots).
         roots: What chooses among the roots, each with the points at which it applies.
-        singularity_guard: The test for elements that cross a pole of the rates, if the rates can have one.
+        denominators: What the rates divide by, if an element could leap over a pole.
         mesh: Whatever the caller built the system from. Nothing in this package reads it.
         slots_by_point: Whether `slots` has a row for each point. Such a system has no sensitivities, only gradients.
+        links: Where the states jump, if anywhere.
     """
 
     scheme: RadauScheme
@@ -64,14 +113,26 @@ class CollocationSystem:
     data: Array
     slots: Array
     roots: Sequence[tuple[RootChoice, Array]] = ()
-    singularity_guard: SingularityGuard | None = None
+    denominators: PointFunction | None = None
     mesh: Any = None
     slots_by_point: bool = False
+    links: Links | None = None
 
     @cached_property
     def groups(self) -> BlockPartition:
         """The points of each segment."""
-        return BlockPartition(1 + self.counts * self.scheme.size, self.scheme.field_columns)
+        n_links = np.bincount(self.segment_of_element[self._linked], minlength=len(self.counts))
+        return BlockPartition(1 + self.counts * self.scheme.size + n_links, self.scheme.field_columns)
+
+    @property
+    def _linked(self) -> Array:
+        return self.links.elements if self.links else np.zeros(0, int)
+
+    @cached_property
+    def link_points(self) -> Array:
+        """The index of each link among the points."""
+        elements = self._linked
+        return self.segment_of_element[elements] + elements * self.scheme.size + 1 + np.arange(len(elements))
 
     @cached_property
     def segment_of_point(self) -> Array:
@@ -84,12 +145,37 @@ class CollocationSystem:
     @cached_property
     def before(self) -> Array:
         """The index of the point from which each element begins, of shape (elements,)."""
-        return self.segment_of_element + np.arange(len(self.lengths)) * self.scheme.size
+        elements = np.arange(len(self.lengths))
+        return self.segment_of_element + elements * self.scheme.size + np.searchsorted(self._linked, elements, "right")
 
     @cached_property
     def nodes(self) -> Array:
         """The indices of each element's collocation points, of shape (elements, s)."""
         return self.before[:, None] + 1 + np.arange(self.scheme.size)
+
+    @cached_property
+    def stages(self) -> list[Stage]:
+        """The parts of the system, in the order in which they can be solved."""
+        if not self.scheme.width:
+            return []
+        n_points = len(self.data)
+        stages = [
+            Stage(
+                ElementSolver.of(f, self.scheme.of_one_point),
+                single_points(points, n_points),
+                self.segment_of_point[points],
+            )
+            for f, points in self.starts
+        ]
+        if len(self.lengths):
+            lengths, is_link, first = np.zeros(n_points), np.zeros(n_points, bool), self.groups.first
+            lengths[self.before + 1], is_link[self.link_points] = self.lengths, True
+            solver = ElementSolver.of(
+                self.rates, self.scheme, self.denominators, self.links.jump if self.links else None
+            )
+            runs = Runs(first + 1, first + self.groups.sizes, lengths, is_link, len(self.lengths))
+            stages.append(Stage(solver, runs, np.arange(len(first))))
+        return stages
 
     @cached_property
     def output_points(self) -> Array:
@@ -110,14 +196,41 @@ class CollocationSystem:
         return self.slots if self.slots_by_point else self.groups.spread(self.slots)
 
     @cached_property
+    def equations(self) -> list[FunctionAtPoints]:
+        """The functions in the equations, each with the points whose arguments it takes."""
+        applied = list(self.starts)
+        if len(self.lengths):
+            applied.append(FunctionAtPoints(self.rates, self.nodes.ravel()))
+        if self.links:
+            applied.append(FunctionAtPoints(self.links.jump, self.link_points - 1))
+        return applied
+
+    @cached_property
+    def equation_points(self) -> list[Array]:
+        """For each of those functions, the points whose equations it enters."""
+        points = [applied.points for applied in self.equations]
+        return [*points[:-1], self.link_points] if self.links else points
+
+    def equation_weights(self) -> list[Array | float]:
+        """For each of those functions, the factor of its components there, of shape (points, width) or one number."""
+        weights: list[Array | float] = [1.0] * len(self.starts)
+        if len(self.lengths):
+            weights.append(self.scheme.weights(self.lengths)[:, 0].repeat(self.scheme.size, axis=0))
+        return [*weights, -1.0] if self.links else weights
+
+    @cached_property
     def equations_use_slots(self) -> bool:
         """Whether the equations depend on θ. If not, only the outputs can."""
-        functions = [self.rates, *(applied.function for applied in self.starts)]
+        functions = [applied.function for applied in self.equations]
         return any((function.jacobian_entries.columns >= self.scheme.width).any() for function in functions)
 
     def arguments(self, theta: Array, unknowns: Array) -> Array:
         """The arguments of every point, of shape (points, width + slots + data)."""
-        return np.hstack([unknowns, theta[self.point_slots], self.data])
+        width, n_slots = unknowns.shape[1], self.slots.shape[1]
+        arguments = np.empty((len(unknowns), width + n_slots + self.data.shape[1]))
+        arguments[:, :width], arguments[:, width + n_slots :] = unknowns, self.data
+        arguments[:, width : width + n_slots] = theta[self.point_slots]
+        return arguments
 
     def root_bounds(self, theta: Array, only_ambiguous: bool = False) -> RootBounds | None:
         """The bounds that choose the root at each point, or None if there are none."""
@@ -133,34 +246,39 @@ class CollocationSystem:
 
     def residual(self, arguments: Array) -> Array:
         """c(v, θ), of shape (points, width)."""
-        v = arguments[:, : self.scheme.width]
+        v, n = arguments[:, : self.scheme.width], self.scheme.n_states
         residual = np.empty(v.shape)
-        for function, points in self.starts:
-            residual[points] = function(arguments[points])
+        for (function, points), rows, weights in zip(
+            self.equations, self.equation_points, self.equation_weights(), strict=True
+        ):
+            residual[rows] = weights * function(arguments, points)
         if len(self.lengths):
-            at_nodes = arguments[self.nodes.ravel()]
-            points = at_nodes[:, : self.scheme.width].reshape(*self.nodes.shape, -1)
-            rates = self.rates(at_nodes).reshape(points.shape)
-            residual[self.nodes] = self.scheme.residual(v[self.before], points, rates, self.lengths)
+            residual[self.nodes, :n] += self.scheme.derivative @ (v[self.nodes, :n] - v[self.before, None, :n])
+        residual[self.link_points] += v[self.link_points]
         return residual
+
+    @cached_property
+    def output_pattern(self) -> tuple[Array, Array, Array]:
+        """For each partial derivative of the outputs: its output, its point, and the unknown or slot that it is by."""
+        columns = [function.jacobian_entries.columns for function, _ in self.outputs]
+        sizes = [len(points) for _, points in self.outputs]
+        outputs = np.arange(sum(sizes)).repeat(np.repeat(np.array([len(part) for part in columns], int), sizes))
+        tiled = [np.broadcast_to(part, (size, len(part))) for part, size in zip(columns, sizes, strict=True)]
+        return outputs, self.output_points[outputs], joined(tiled, int)
 
     def evaluate(self, arguments: Array) -> Array:
         """y(v, θ), of shape (outputs,)."""
-        return np.concatenate([np.zeros(0), *(f(arguments[points])[:, 0] for f, points in self.outputs)])
+        return joined([function.differentiable()(arguments, points) for function, points in self.outputs])
 
-    def gradients(self, arguments: Array) -> Array:
-        """Each output's derivatives by the unknowns and slots of its point, of shape (outputs, width + slots)."""
-        empty = np.zeros((0, self.scheme.width + self.slots.shape[1]))
-        return np.concatenate([empty, *(f.jacobian(arguments[points])[:, 0] for f, points in self.outputs)])
+    def output_slopes(self, arguments: Array) -> Array:
+        """The partial derivatives of the outputs, in the order of `output_pattern`."""
+        return joined([function.jacobian_entries(arguments, points) for function, points in self.outputs])
 
     def lagrangian_terms(self, multipliers: Array, seeds: Array) -> list[tuple[FunctionAtPoints, Array]]:
         """The nonlinear functions in seedsᵀ y + multipliersᵀ c, each with its weights at each of its points.
 
         `multipliers` has shape (points, width), and `seeds` has shape (outputs,).
         """
-        terms = [(applied, multipliers[applied.points]) for applied in self.starts]
-        if len(self.lengths):
-            weights = self.scheme.weights(self.lengths) * multipliers[self.nodes]
-            terms.append((FunctionAtPoints(self.rates, self.nodes.ravel()), weights.reshape(-1, self.scheme.width)))
-        parts = self.by_output(seeds)
-        return terms + [(applied, part[:, None]) for applied, part in zip(self.outputs, parts, strict=True)]
+        weights = [w * multipliers[rows] for rows, w in zip(self.equation_points, self.equation_weights(), strict=True)]
+        weights += [part[:, None] for part in self.by_output(seeds)]
+        return list(zip([*self.equations, *self.outputs], weights, strict=True))

@@ -14,15 +14,13 @@ the ends of the elements. See Hairer and Wanner, Solving Ordinary Differential E
 Programming.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from mechfit.numerics.casadi_functions import Array
-
-_SMALLEST_SCALE = 1e-200
-"""The least size that scales an unknown. It leaves a hundred decades before a reciprocal overflows."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +50,11 @@ class RadauScheme:
         return len(self.nodes)
 
     @cached_property
+    def of_one_point(self) -> "RadauScheme":
+        """The scheme of a start point or a steady state: an element of one point, with only algebraic equations."""
+        return RadauScheme(np.ones(1), np.ones((1, 1)), 0, self.width, self.field_columns)
+
+    @cached_property
     def is_state(self) -> Array:
         return np.arange(self.width) < self.n_states
 
@@ -62,31 +65,12 @@ class RadauScheme:
 
     @cached_property
     def stencil(self) -> Array:
-        """The constant part of `matrix`, of shape (s·width, s·width)."""
+        """The constant part of the derivative of an element's equations by its points, of shape (s·width, s·width)."""
         return np.kron(self.derivative, np.diag(self.is_state.astype(float)))
 
     def weights(self, lengths: Array) -> Array:
         """The factors of (f, g) in each element's equations, −h and 1, of shape (elements, 1, width)."""
         return np.where(self.is_state, -lengths[:, None, None], 1.0)
-
-    def residual(self, before: Array, points: Array, rates: Array, lengths: Array) -> Array:
-        """The residuals of the equations, given (f, g) as `rates`. Both have the shape of `points`."""
-        n = self.n_states
-        residual = self.weights(lengths) * rates
-        residual[:, :, :n] += self.derivative @ (points[:, :, :n] - before[:, None, :n])
-        return residual
-
-    def matrix(self, jacobians: Array, lengths: Array) -> Array:
-        """The derivative of each element's equations with respect to its points, of shape (elements, s·width, s·width).
-
-        `jacobians` holds the Jacobian of (f, g) at each point. Columns after the first `width` are ignored.
-        """
-        weighted = self.weights(lengths)[..., None] * jacobians[..., : self.width]
-        matrix = np.tile(self.stencil, (len(lengths), 1, 1))
-        for k in range(self.size):
-            block = slice(k * self.width, (k + 1) * self.width)
-            matrix[:, block, block] += weighted[:, k]
-        return matrix
 
     def interpolate(self, before: Array, points: Array, fractions: Array) -> Array:
         """Each element's polynomials at its entry of `fractions`, from 0 to 1, of shape (elements, width).
@@ -102,8 +86,9 @@ class RadauScheme:
     @cached_property
     def top_mode(self) -> Array:
         """The s weights that give the coefficient of the highest Legendre polynomial, from the changes xⱼ − x₀."""
-        grid = 2 * np.append(0.0, self.nodes) - 1
-        return np.linalg.inv(np.polynomial.legendre.legvander(grid, self.size))[-1, 1:]
+        grid = np.append(0.0, self.nodes)
+        divided_difference = 1 / (grid[:, None] - grid + np.eye(len(grid))).prod(axis=1)
+        return divided_difference[1:] / math.comb(2 * self.size, self.size)
 
     def roughness(self, before: Array, points: Array) -> Array:
         """The size of each unknown's highest Legendre mode, which is small where an element resolves it."""
@@ -112,32 +97,6 @@ class RadauScheme:
 
 def lagrange(nodes: Array, at: Array) -> Array:
     """The Lagrange basis polynomials of the `nodes` at some places, of shape (len(at), len(nodes))."""
-    basis = np.ones((len(at), len(nodes)))
-    for j, node in enumerate(nodes):
-        for other in np.delete(nodes, j):
-            basis[:, j] *= (at - other) / (node - other)
-    return basis
-
-
-def usable(sizes: Array) -> Array:
-    """Sizes that can be divided by, even far out in the tail of a peak. One that is zero or not finite becomes 1."""
-    return np.where(np.isfinite(sizes) & (sizes > 0), np.maximum(sizes, _SMALLEST_SCALE), 1.0)
-
-
-def invert(matrices: Array, scales: Array) -> Array:
-    """Invert matrices of shape (count, n, n), after equilibrating their rows. A singular one gives NaN.
-
-    `scales`, of shape (count, n), holds the sizes of the unknowns.
-    """
-    if matrices.size == 0:
-        return matrices.copy()
-    # Pivoting ignores the scale of columns but not of rows, and stiff rows differ by many decades.
-    row_scales = np.abs(matrices) @ usable(scales)[:, :, None]
-    balanced = matrices / row_scales
-    try:
-        inverse = np.linalg.inv(balanced)
-    except np.linalg.LinAlgError:
-        inverse = np.full_like(matrices, np.nan)
-        regular = np.isfinite(np.linalg.slogdet(balanced).logabsdet)
-        inverse[regular] = np.linalg.inv(balanced[regular])
-    return inverse / row_scales.transpose(0, 2, 1)
+    is_same = np.eye(len(nodes), dtype=bool)
+    factors = np.where(is_same, 1.0, (at[:, None, None] - nodes) / (nodes[:, None] - nodes + is_same))
+    return factors.prod(axis=2)

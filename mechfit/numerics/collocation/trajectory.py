@@ -14,18 +14,19 @@ methods of Biegler's Nonlinear Programming.
 """
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from mechfit.numerics.casadi_functions import Array
-from mechfit.numerics.collocation.equations import CollocationSystem
-from mechfit.numerics.linalg.block_lu import BandedFactor, Factor, factorise
-from mechfit.numerics.linalg.sparse_lu import SparseFactor
-from mechfit.numerics.newton import RootBounds, jitter, newton
+from mechfit.numerics.collocation.equations import CollocationSystem, Stage
+from mechfit.numerics.kernels import sweeps
+from mechfit.numerics.kernels.newton import Limits
+from mechfit.numerics.linalg.dense import jitter
+from mechfit.numerics.root_selection import RootBounds
 
-_ENTRIES_AT_ONCE = 4_000_000
-"""About the most numbers in a work array of `Trajectory.curvature`, which keeps it near 32 MB."""
+_ENTRIES_AT_ONCE = 250_000
+"""About the most numbers in a work array of `Trajectory.curvature`, which keeps it in the cache."""
 _PDE_ROUNDING = 1e-7
 """The relative change in a field that rounding can cause, in steps of many mixing times."""
 _ROUNDING = 1e-13
@@ -40,8 +41,11 @@ _NOISE_MARGIN = 10
 """The safety factor on the rounding noise of an unknown, which is estimated from a single perturbation."""
 _TINY = 1e-300
 """Added to a scale so that zero can be divided by."""
-_NEWTON_ITERATIONS, _NEWTON_HALVINGS = 30, 6
-"""The most steps, and halvings of one step, before a guess is given up and left to the caller to improve."""
+_NEWTON_LIMITS = Limits(iterations=30, halvings=6)
+"""Beyond these an element's guess is given up, and left to the caller to improve."""
+_NO_COLUMNS = np.zeros((0, 0), np.int64)
+_COLUMNS_PER_FACTORISATION = 8
+"""Solving for this many columns costs about as much as a factorisation."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +63,13 @@ class Trajectory:
     collocation: CollocationSystem
     theta: Array
     unknowns: Array
+
+    @classmethod
+    def at(cls, collocation: CollocationSystem, theta: Array, arguments: Array) -> "Trajectory":
+        """The trajectory whose points have these arguments, which it keeps, so that no memory is spent on a copy."""
+        trajectory = cls(collocation, theta, arguments[:, : collocation.scheme.width])
+        vars(trajectory)["arguments"] = arguments
+        return trajectory
 
     @cached_property
     def arguments(self) -> Array:
@@ -79,78 +90,134 @@ class Trajectory:
         return _PDE_ROUNDING if self.collocation.scheme.field_columns else _ROUNDING
 
     @cached_property
-    def gradients(self) -> Array:
-        """Each output's partial derivatives by the unknowns and slots of its point."""
-        return self.collocation.gradients(self.arguments)
+    def output_slopes(self) -> Array:
+        """The outputs' partial derivatives, in the order of `CollocationSystem.output_pattern`."""
+        return self.collocation.output_slopes(self.arguments)
 
-    @cached_property
-    def factor(self) -> Factor | BandedFactor | SparseFactor:
-        """The factorisation of A."""
-        return factorise(self.collocation, self.arguments)
+    def through_outputs(self, factors: Array, absolute: bool = False) -> Array:
+        """For each output, Σ slope · factor over the unknowns of its point. `factors` broadcasts against the unknowns."""
+        outputs, points, columns = self.collocation.output_pattern
+        by_unknown = columns < self.unknowns.shape[1]
+        slopes = self.output_slopes[by_unknown]
+        terms = np.broadcast_to(factors, self.unknowns.shape)[points[by_unknown], columns[by_unknown]]
+        return np.bincount(outputs[by_unknown], (np.abs(slopes) if absolute else slopes) * terms, len(self.outputs))
 
     @cached_property
     def scales(self) -> Array:
         """The largest size of each unknown in each segment, of shape (segments, width)."""
         return self.collocation.groups.max(np.abs(self.unknowns))
 
+    def _forward(self, values: Array, forcing: int, column_of: Array) -> Array:
+        """Fill in `values` by `sweeps.sweep_forward`, and return them. A singular element gives NaN from there on."""
+
+        def sweep(stage: Stage) -> None:
+            scales, shape = self.scales[stage.segments], (2, *values.shape[1:], stage.solver.scheme.size)
+
+            def task(space: sweeps.Workspace, first: int, last: int) -> None:
+                right, solution = np.empty(shape)
+                sweeps.sweep_forward(
+                    space, stage.runs, first, last, self.arguments, scales, forcing, column_of, values, right, solution
+                )
+
+            stage.solver.run(task, len(scales), stage.runs.n_elements * (1 + shape[2] / _COLUMNS_PER_FACTORISATION))
+
+        for stage in self.collocation.stages if values.size else ():
+            sweep(stage)
+        return values
+
+    def solve(self, right: Array) -> Array:
+        """A⁻¹ right, for a right-hand side of shape (points, width)."""
+        return self._forward(np.array(right[:, :, None], float, order="C"), sweeps.GIVEN, _NO_COLUMNS)[:, :, 0]
+
+    def solve_transposed(self, right: Array) -> Array:
+        """A⁻ᵀ right, for a right-hand side of shape (points, width)."""
+        values = np.array(right, float, order="C")
+
+        def sweep(stage: Stage) -> None:
+            scales = self.scales[stage.segments]
+
+            def task(space: sweeps.Workspace, first: int, last: int) -> None:
+                sweeps.sweep_backward(space, stage.runs, first, last, self.arguments, scales, values)
+
+            stage.solver.run(task, len(scales), stage.runs.n_elements)
+
+        for stage in reversed(self.collocation.stages):
+            sweep(stage)
+        return values
+
+    @cached_property
+    def noise(self) -> Array:
+        """An estimate of how far the equations' rounding errors move each unknown, of shape (points, width)."""
+        return np.abs(self._forward(np.empty((*self.unknowns.shape, 1)), sweeps.ROUNDING, _NO_COLUMNS)[:, :, 0])
+
+    def sensitivity_by(self, column_of: Array, n_columns: int) -> Array:
+        """The derivative of the unknowns by some parameters, of shape (points, width, n_columns).
+
+        `column_of` says which of them is in each slot. It has a row for each point, or one row for all.
+        """
+        return self._forward(np.empty((*self.unknowns.shape, n_columns)), sweeps.SLOTS, column_of)
+
     @cached_property
     def sensitivity(self) -> Array:
         """The derivative of the unknowns by the slots of their segment, of shape (points, width, slots)."""
-        return -self.factor.solve(self.factor.slot_jacobian)
+        n_slots = self.collocation.slots.shape[1]
+        return self.sensitivity_by(np.arange(n_slots)[None], n_slots)
 
     @cached_property
     def slot_jacobian(self) -> Array:
         """The total derivative of each output by the slots of its segment, of shape (outputs, slots)."""
-        width = self.collocation.scheme.width
-        through_unknowns = self.gradients[:, None, :width] @ self.sensitivity[self.collocation.output_points]
-        return through_unknowns[:, 0] + self.gradients[:, width:]
+        totals = np.zeros((len(self.collocation.output_points), self.collocation.slots.shape[1]))
+        sweeps.chain_rule(*self.collocation.output_pattern, self.output_slopes, self.sensitivity, totals)
+        return totals
 
     def jacobian(self) -> Array:
-        """dy/dθ, of shape (outputs, p). No two slots of a segment may hold the same entry of θ."""
-        jacobian = np.zeros((len(self.outputs), len(self.theta)))
-        np.put_along_axis(
-            jacobian, self.collocation.slots[self.collocation.output_segments], self.slot_jacobian, axis=1
-        )
-        return jacobian
+        """dy/dθ, of shape (outputs, p)."""
+        collocation, n_theta = self.collocation, len(self.theta)
+        if collocation.slots.shape[1] == n_theta and np.all(collocation.slots == np.arange(n_theta)):
+            return self.slot_jacobian.copy()
+        count = len(self.slot_jacobian)
+        places = collocation.slots[collocation.output_segments] + n_theta * np.arange(count)[:, None]
+        return np.bincount(places.ravel(), self.slot_jacobian.ravel(), count * n_theta).reshape(count, n_theta)
 
     def multipliers(self, seeds: Array) -> Array:
         """λ, of shape (points, width), for the sum of the outputs weighted by `seeds`."""
-        right = np.zeros(self.unknowns.shape)
-        np.add.at(
-            right, self.collocation.output_points, seeds[:, None] * self.gradients[:, : self.collocation.scheme.width]
-        )
-        return -self.factor.solve_transposed(right[:, :, None])[:, :, 0]
+        outputs, points, columns = self.collocation.output_pattern
+        width = self.unknowns.shape[1]
+        by_unknown = columns < width
+        terms = (seeds[outputs] * self.output_slopes)[by_unknown]
+        right = np.bincount((points * width + columns)[by_unknown], -terms, self.unknowns.size)
+        return self.solve_transposed(right.reshape(self.unknowns.shape))
 
     def gradient(self, seeds: Array) -> Array:
         """d(seedsᵀy)/dθ, of shape (p,), from one adjoint solve and no sensitivities."""
-        collocation = self.collocation
-        width = collocation.scheme.width
-        by_point = np.einsum("pw,pws->ps", self.multipliers(seeds), self.factor.slot_jacobian)
-        np.add.at(by_point, collocation.output_points, seeds[:, None] * self.gradients[:, width:])
-        return np.bincount(collocation.point_slots.ravel(), by_point.ravel(), len(self.theta))
+        collocation, width = self.collocation, self.unknowns.shape[1]
+        total = np.zeros(len(self.theta))
+        for (function, points), weights in collocation.lagrangian_terms(self.multipliers(seeds), seeds):
+            slopes = function.jacobian_entries
+            by_slot = slopes.columns >= width
+            terms = slopes(self.arguments, points)[:, by_slot] * weights[:, slopes.rows[by_slot]]
+            places = collocation.point_slots[points][:, slopes.columns[by_slot] - width]
+            total += np.bincount(places.ravel(), terms.ravel(), len(total))
+        return total
 
     def curvature(self, seeds: Array) -> Array:
         """d²(seedsᵀy)/dθ², of shape (p, p)."""
         collocation = self.collocation
-        n_slots = collocation.slots.shape[1]
-        by_segment = np.zeros((len(collocation.counts), n_slots, n_slots))
+        n_slots, n_theta = collocation.slots.shape[1], len(self.theta)
+        halves = np.zeros((len(collocation.counts), n_slots, n_slots))
         for (function, points), weights in collocation.lagrangian_terms(self.multipliers(seeds), seeds):
-            kernel = function.hessian_entries
-            if not len(kernel.rows):
-                continue
-            # The kernel gives the lower triangle, so adding the transpose would count the diagonal twice.
-            halves = np.where(kernel.rows == kernel.columns, 0.5, 1.0)
-            batch = max(1, _ENTRIES_AT_ONCE // ((len(halves) + 1) * (n_slots + 1)))
-            for first in range(0, len(points), batch):
-                batch_points = points[first : first + batch]
-                identity = np.broadcast_to(np.eye(n_slots), (len(batch_points), n_slots, n_slots))
-                basis = np.concatenate([self.sensitivity[batch_points], identity], axis=1)
-                entries = halves * kernel(np.hstack([self.arguments[batch_points], weights[first : first + batch]]))
-                lower = (basis[:, kernel.rows] * entries[:, :, None]).transpose(0, 2, 1) @ basis[:, kernel.columns]
-                np.add.at(by_segment, collocation.segment_of_point[batch_points], lower + lower.transpose(0, 2, 1))
-        total = np.zeros((len(self.theta), len(self.theta)))
-        np.add.at(total, (collocation.slots[:, :, None], collocation.slots[:, None, :]), by_segment)
-        return total
+            hessian = function.hessian_entries
+            batch = 1 + _ENTRIES_AT_ONCE // (1 + len(hessian.rows))
+            for first in range(0, len(points) if len(hessian.rows) else 0, batch):
+                some = np.ascontiguousarray(points[first : first + batch], np.int64)
+                entries = hessian(self.arguments, some, weights[first : first + batch])
+                segments = collocation.segment_of_point[some]
+                sweeps.project_hessians(
+                    hessian.rows, hessian.columns, entries, some, segments, self.sensitivity, np.empty(n_slots), halves
+                )
+        places = collocation.slots[:, :, None] * n_theta + collocation.slots[:, None, :]
+        half = np.bincount(places.ravel(), halves.ravel(), n_theta**2).reshape(n_theta, n_theta)
+        return half + half.T
 
     def roughness(self) -> Array:
         """For each segment, the highest Legendre mode of any state in any element, relative to the state's size."""
@@ -167,7 +234,7 @@ class Trajectory:
         It is an estimate from one fixed disturbance, and is large for an unstable model.
         """
         disturbance = jitter(self.unknowns.shape) * np.abs(self.unknowns) * self.collocation.scheme.is_state
-        effect = self.collocation.groups.max(np.abs(self.factor.solve(disturbance[:, :, None])[:, :, 0]))
+        effect = self.collocation.groups.max(np.abs(self.solve(disturbance)))
         n = self.collocation.scheme.n_states
         largest = np.where(self.scales[:, :n] > 0, self.scales[:, :n], np.inf)
         return float(np.nan_to_num(effect[:, :n] / largest, nan=np.inf).max(initial=0.0))
@@ -184,7 +251,7 @@ class Trajectory:
             dip = _DIP if collocation.scheme.n_states or collocation.scheme.field_columns else _DIP_WITHOUT_MESH
         excess = root_bounds.excess(self.unknowns) - dip * collocation.groups.spread(self.scales) - _UNDERFLOW
         if (excess > 0).any():
-            noise = np.nan_to_num(collocation.groups.max(self.factor.linearised().noise))
+            noise = np.nan_to_num(collocation.groups.max(self.noise))
             excess -= _NOISE_MARGIN * collocation.groups.spread(noise)
         return excess
 
@@ -222,8 +289,8 @@ class Trajectory:
 
         None if Newton's method fails from both, or if a root turns doubtful on the way.
         """
-        change = self.collocation.groups.spread((theta - self.theta)[self.collocation.slots])
-        predicted = self.unknowns + (self.sensitivity @ change[:, :, None])[:, :, 0]
+        change = (theta - self.theta)[self.collocation.point_slots]
+        predicted = self.unknowns + np.einsum("pws,ps->pw", self.sensitivity, change)
         root_bounds = self.collocation.root_bounds(theta)
         origin = self.carried_inside(root_bounds) if root_bounds else self.unknowns
         for guess in (root_bounds(origin, predicted) if root_bounds else predicted, origin):
@@ -236,7 +303,7 @@ class Trajectory:
 def solve_collocation(
     collocation: CollocationSystem, theta: Array, guess: Array, is_near: bool = True
 ) -> tuple[Trajectory, Array]:
-    """Solve all the equations together by Newton's method, from a guess of shape (points, width).
+    """Solve the equations by Newton's method, element after element, from a guess of shape (points, width).
 
     Only a guess that `is_near` the solution may follow an ambiguous unknown across its bound. From further away,
     Newton's method could as well have found another root.
@@ -244,24 +311,22 @@ def solve_collocation(
     Returns:
         The last iterate, and a mask of the segments that converged without crossing a pole of the rates.
     """
-    run_newton = partial(
-        newton,
-        lambda v: collocation.residual(collocation.arguments(theta, v)),
-        lambda v: factorise(collocation, collocation.arguments(theta, v)).linearised(),
-        groups=collocation.groups,
-        iterations=_NEWTON_ITERATIONS,
-        halvings=_NEWTON_HALVINGS,
-    )
-    unknowns, converged = run_newton(guess, root_bounds=collocation.root_bounds(theta))
+    width = collocation.scheme.width
+    arguments = collocation.arguments(theta, guess)
+    scales = collocation.groups.max(np.abs(guess))
+    scales[~np.isfinite(scales)] = 0.0
+
+    def solve(wanted: Array, bounds: RootBounds | None) -> Array:
+        converged = wanted.copy()
+        for solver, runs, segments in collocation.stages:
+            converged[segments] = solver.solve(
+                runs, arguments, scales[segments], bounds, _NEWTON_LIMITS, converged[segments]
+            )
+        return converged
+
+    converged = solve(np.ones(len(scales), bool), collocation.root_bounds(theta))
     if collocation.roots and not converged.all():
-        root_bounds = None if is_near else collocation.root_bounds(theta, only_ambiguous=True)
-        unknowns, converged = run_newton(
-            np.where(collocation.groups.spread(converged)[:, None], unknowns, guess), root_bounds=root_bounds
-        )
-    solved = Trajectory(collocation, theta, unknowns)
-    if collocation.singularity_guard and len(collocation.lengths):
-        crossed = collocation.singularity_guard.crossed(
-            unknowns[collocation.before, : collocation.scheme.n_states], solved.arguments[collocation.nodes]
-        )
-        converged[collocation.segment_of_element[crossed]] = False
-    return solved, converged
+        again = collocation.groups.spread(~converged)
+        arguments[again, :width] = guess[again]
+        converged |= solve(~converged, None if is_near else collocation.root_bounds(theta, only_ambiguous=True))
+    return Trajectory.at(collocation, theta, arguments), converged

@@ -1,1 +1,1 @@
-"""Factorisations of the collocation Jacobian: dense blocks, bands and general sparse matrices."""
+"""Small dense inverses, and the layout of the sparse factors that the kernels compute."""

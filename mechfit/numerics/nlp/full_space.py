@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from mechfit.numerics.casadi_functions import Array
-from mechfit.numerics.collocation.equations import CollocationSystem, FunctionAtPoints
+from mechfit.numerics.collocation.equations import CollocationSystem
 from mechfit.numerics.collocation.trajectory import Trajectory
 from mechfit.numerics.nlp.ipopt import PrimalDualPoint
 from mechfit.numerics.nlp.objectives import FeasibleSet, Objective
@@ -60,7 +60,6 @@ class _EquationBlock:
     Attributes:
         rows: The constraint of each equation, of shape (points, width).
         columns: The variable of each unknown and each slot, of shape (points, width + slots).
-        functions: The initial equations, and last the rates.
         jacobian_at, hessian_at: The rows and columns of the entries that `jacobian` and `hessian` give.
     """
 
@@ -69,7 +68,6 @@ class _EquationBlock:
         n_points, width = len(collocation.data), collocation.scheme.width
         self.rows = first_row + np.arange(n_points * width).reshape(n_points, width)
         self.columns = np.hstack([n_theta + self.rows, collocation.point_slots])
-        self.functions = [*collocation.starts, FunctionAtPoints(collocation.rates, collocation.nodes.ravel())]
         self._lay_out_jacobian(n_theta)
         self._lay_out_hessian()
 
@@ -77,38 +75,46 @@ class _EquationBlock:
         """The entries of the model's functions come first, and then the constant ones of the collocation scheme."""
         collocation = self.collocation
         scheme = collocation.scheme
-        rows = [self.rows[points][:, f.jacobian_entries.rows] for f, points in self.functions]
-        columns = [self.columns[points][:, f.jacobian_entries.columns] for f, points in self.functions]
+        rows, columns = [], []
+        for (function, points), entered in zip(collocation.equations, collocation.equation_points, strict=True):
+            rows.append(self.rows[entered][:, function.jacobian_entries.rows])
+            columns.append(self.columns[points][:, function.jacobian_entries.columns])
+        at_links = self.rows[collocation.link_points]
         element_rows = self.rows[collocation.nodes].reshape(len(collocation.lengths), scheme.size * scheme.width)
         element_columns = n_theta + np.hstack([self.rows[collocation.before, : scheme.n_states], element_rows])
         constant = np.hstack([scheme.coupling, scheme.stencil])
         i, j = np.nonzero(constant)
-        self._stencil = np.tile(constant[i, j], len(element_rows))
-        self.jacobian_at = joined([*rows, element_rows[:, i]], int), joined([*columns, element_columns[:, j]], int)
+        self._stencil = np.append(np.tile(constant[i, j], len(element_rows)), np.ones(at_links.size))
+        self.jacobian_at = (
+            joined([*rows, element_rows[:, i], at_links], int),
+            joined([*columns, element_columns[:, j], n_theta + at_links], int),
+        )
 
     def _lay_out_hessian(self) -> None:
         collocation = self.collocation
         terms = collocation.lagrangian_terms(np.zeros(self.rows.shape), np.zeros(len(collocation.output_points)))
-        kernels = [(f.hessian_entries, points) for (f, points), _ in terms]
-        i = joined([self.columns[points][:, kernel.rows] for kernel, points in kernels], int)
-        j = joined([self.columns[points][:, kernel.columns] for kernel, points in kernels], int)
-        is_mixed = joined([np.tile(kernel.rows != kernel.columns, len(points)) for kernel, points in kernels], bool)
+        hessians = [(f.hessian_entries, points) for (f, points), _ in terms]
+        i = joined([self.columns[points][:, hessian.rows] for hessian, points in hessians], int)
+        j = joined([self.columns[points][:, hessian.columns] for hessian, points in hessians], int)
+        is_mixed = joined([np.tile(hessian.rows != hessian.columns, len(points)) for hessian, points in hessians], bool)
         self.hessian_at = np.maximum(i, j), np.minimum(i, j)
         # A mixed derivative by two slots that hold one entry of θ lands on the diagonal, from both triangles.
         self._multiplicity = np.where(is_mixed & (i == j), 2, 1)
 
     def jacobian(self, trajectory: Trajectory) -> Array:
         collocation = self.collocation
-        entries = [f.jacobian_entries(trajectory.arguments[points]) for f, points in self.functions]
-        weights = collocation.scheme.weights(collocation.lengths)[:, 0, collocation.rates.jacobian_entries.rows]
-        entries[-1] *= np.repeat(weights, collocation.scheme.size, axis=0)
+        entries = []
+        for (function, points), weights in zip(collocation.equations, collocation.equation_weights(), strict=True):
+            slopes = function.jacobian_entries
+            factors = weights if isinstance(weights, float) else weights[:, slopes.rows]
+            entries.append(factors * slopes(trajectory.arguments, points))
         return joined([*entries, self._stencil])
 
     def hessian(self, trajectory: Trajectory, multipliers: Array, seeds: Array) -> Array:
         """The lower triangle for multipliersᵀ c + seedsᵀ y. The multipliers are those of all the NLP's equations."""
         terms = self.collocation.lagrangian_terms(multipliers[self.rows], seeds)
         return self._multiplicity * joined(
-            [f.hessian_entries(np.hstack([trajectory.arguments[points], w])) for (f, points), w in terms]
+            [f.hessian_entries(trajectory.arguments, points, w) for (f, points), w in terms]
         )
 
 
@@ -135,10 +141,7 @@ class _OutputJacobian:
         self._first = np.cumsum(self.counts) - self.counts
 
     def entries(self, parts: Sequence[Trajectory]) -> Array:
-        of_outputs = [
-            f.jacobian_entries(part.arguments[points]) for part in parts for f, points in part.collocation.outputs
-        ]
-        return joined([np.ones(self._n_theta), *of_outputs])
+        return joined([np.ones(self._n_theta), *(part.output_slopes for part in parts)])
 
     def of(self, places: Array) -> tuple[Array, Array]:
         """The products that the chain rule needs for derivatives by these `places`, which are indices in u.

@@ -1,6 +1,6 @@
 """The NLP of `full_space` with the unknowns eliminated, for collocation systems too wide for a general sparse solver.
 
-On a PDE, MUMPS takes about a hundred times as long as the banded factorisation of the elements. So IPOPT sees only θ
+On a PDE, MUMPS takes about a hundred times as long as a sweep through the elements. So IPOPT sees only θ
 and the constraints of the feasible set, and every iterate solves the equations c(v, θ) = 0. With A = ∂c/∂v and the
 Lagrangian L, the exact derivatives are
 
@@ -11,7 +11,7 @@ Biegler's Nonlinear Programming.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -20,22 +20,9 @@ from scipy import sparse
 
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.collocation.trajectory import Trajectory, solve_collocation
-from mechfit.numerics.linalg.block_lu import BandedFactor, Factor
-from mechfit.numerics.linalg.sparse_lu import SparseFactor
 from mechfit.numerics.nlp import ipopt
 from mechfit.numerics.nlp.full_space import FullSpaceNLP
 from mechfit.numerics.sparse_terms import Pattern, joined
-
-
-@dataclass(frozen=True, eq=False)
-class _UnchangedTrajectory(Trajectory):
-    """A trajectory whose equations do not depend on θ, so that the factorisation from another θ still holds."""
-
-    known_factor: Factor | BandedFactor | SparseFactor
-
-    @cached_property
-    def factor(self) -> Factor | BandedFactor | SparseFactor:
-        return self.known_factor
 
 
 class _FeasiblePoint:
@@ -58,13 +45,13 @@ class _FeasiblePoint:
         n = len(self.theta)
         sensitivities = []
         for part in self.parts:
-            slot_jacobian = part.factor.slot_jacobian
             slots = part.collocation.point_slots
             used, places = np.unique(slots, return_inverse=True)
             sensitivity = np.zeros((part.unknowns.size, n))
-            if slot_jacobian.any():
-                right = slot_jacobian @ np.eye(len(used))[places.reshape(slots.shape)]
-                sensitivity[:, used] = -part.factor.solve(right).reshape(len(sensitivity), -1)
+            if part.collocation.equations_use_slots:
+                sensitivity[:, used] = part.sensitivity_by(places.reshape(slots.shape), len(used)).reshape(
+                    -1, len(used)
+                )
             sensitivities.append(sensitivity)
         return np.vstack([np.eye(n), *sensitivities]) * self.full.scale[:n] / self.full.scale[:, None]
 
@@ -80,7 +67,7 @@ class _FeasiblePoint:
         by_unknowns = ((factor * full.gradient(self.x) + of_constraints @ self.constraint_jacobian) / full.scale)[n:]
         gradients = np.split(by_unknowns, np.cumsum([part.unknowns.size for part in self.parts]))
         unscaled = [
-            -part.factor.solve_transposed(gradient.reshape(*part.unknowns.shape, 1))
+            -part.solve_transposed(gradient.reshape(part.unknowns.shape))
             for part, gradient in zip(self.parts, gradients, strict=False)
         ]
         return np.append(joined(unscaled) * full.row_scale[: full.n_equations], of_constraints)
@@ -115,7 +102,7 @@ class ReducedSpaceNLP:
         parts: list[Trajectory] = []
         for guess, old in zip(predicted.parts, anchor.parts, strict=True):
             if not old.collocation.equations_use_slots:
-                parts.append(_UnchangedTrajectory(old.collocation, guess.theta, old.unknowns, old.factor))
+                parts.append(Trajectory(old.collocation, guess.theta, old.unknowns))
                 continue
             solved, converged = solve_collocation(guess.collocation, guess.theta, guess.unknowns)
             if converged.all():

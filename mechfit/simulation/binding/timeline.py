@@ -6,6 +6,7 @@ time, so one `searchsorted` serves all experiments.
 
 import copy
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from mechfit.models.dae.initial_conditions import InitialEquations
 from mechfit.models.frontend.symbol_table import ModelQuantity
 from mechfit.numerics.casadi_functions import Array, PointFunction
 from mechfit.numerics.collocation.equations import FunctionAtPoints
+from mechfit.numerics.kernels.stepping import Phases
 from mechfit.simulation.binding.bound_experiment import BoundExperiment, InputSignal
 from mechfit.simulation.binding.observations import Observations
 
@@ -82,6 +84,7 @@ class Timeline:
     def repeated(self, count: int) -> "Timeline":
         """So many copies of all the segments, one after another."""
         copies = copy.copy(self)
+        vars(copies).pop("linear_phases", None)
         offsets = self.size * np.arange(count)[:, None]
         for name in ("experiment", "row", "t0", "end", "slack", "numbers", "_inputs", "slopes"):
             setattr(copies, name, np.concatenate([getattr(self, name)] * count))
@@ -208,7 +211,7 @@ class Timeline:
             low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
         return time_keys(segments[phase], low)
 
-    def _margin(self, segments: Array, lengths: Array) -> Array:
+    def _margin(self, segments: Array, lengths: Array | float) -> Array:
         """How far inside an interval a time has to lie, to be clear of a switch at its end."""
         return np.minimum(2 * self.slack[segments], 0.1 * lengths)
 
@@ -223,6 +226,21 @@ class Timeline:
         inputs = self._inputs[phases] + self.slopes[phases] * (times - self.phases.imag[phases])[:, None]
         return self.equations.data(times, inputs, self._inputs[first], self.numbers[segments])
 
+    @cached_property
+    def linear_phases(self) -> Phases:
+        """The data as the integrator takes them. Only those of sampled rules are not linear within a phase."""
+        begins = self.phases.imag.copy()
+        data = np.ascontiguousarray(self.data(np.arange(len(begins)), begins))
+        slopes = np.zeros(data.shape)
+        slopes[:, 1 : 1 + self.slopes.shape[1]] = self.slopes
+        return Phases(begins, data, slopes, self._margin(self.phases.real.astype(int), np.inf) * self._may_switch)
+
+    @property
+    def _may_switch(self) -> bool:
+        """Whether the equations themselves may jump at the end of an element."""
+        tracer = self.equations.tracer
+        return bool(tracer.breakpoints or tracer.sampled_rules or self.equations.timed_switches.size)
+
     def start_data(self) -> Array:
         """The data at the start of each segment."""
         return self.data(self.phase(self.segments, self.t0), self.t0)
@@ -231,8 +249,7 @@ class Timeline:
         """The data of each element's points. The last lies just inside, to see the limit from the left."""
         times = left[:, None] + (right - left)[:, None] * nodes
         times[:, -1] = right
-        tracer = self.equations.tracer
-        if tracer.breakpoints or tracer.sampled_rules or self.equations.timed_switches.size:
+        if self._may_switch:
             times[:, -1] -= self._margin(segments, right - left)
         return self.data(np.repeat(self.phase(segments, left), len(nodes)), times.ravel())
 

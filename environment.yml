@@ -1,5 +1,4 @@
-# conda env create -f environment.yml && conda activate mechfit && pip install --no-deps .
-# --no-deps keeps pip from putting cyipopt-wheels over conda's cyipopt.
+# conda env create -f environment.yml && conda activate mechfit && pip install .
 name: mechfit
 channels:
   - conda-forge
@@ -13,6 +12,7 @@ dependencies:
   - loky>=3.4
   - matplotlib-base>=3.9
   - networkx>=3.2
+  - numba>=0.61
   - numpy>=2.0
   - pandas>=2.2.3
   - pint>=0.24.4

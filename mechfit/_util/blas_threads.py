@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import OpenBLASController, ThreadpoolController, register
 
 _lock = threading.Lock()
 _thread_limit = ExitStack()
@@ -19,10 +19,27 @@ _open_contexts = 0
 """How many `computing` contexts are open, in all threads."""
 
 
+class _CasadiBLASController(OpenBLASController):
+    """The OpenBLAS under the IPOPT in CasADi's wheel, whose file has a name that threadpoolctl does not know."""
+
+    filename_prefixes = ("libcasadi-tp-openblas",)
+
+
+register(_CasadiBLASController)
+
+
 @cache
 def _controller() -> ThreadpoolController:
     """The controller of the loaded BLAS libraries. It is kept, since making one scans every loaded library."""
     return ThreadpoolController()
+
+
+def include_new_libraries() -> None:
+    """Extend the limit on threads to any BLAS that has been loaded since the last scan, as IPOPT's is on first use."""
+    with _lock:
+        _controller.cache_clear()
+        if _open_contexts:
+            _thread_limit.enter_context(_controller().limit(limits=1, user_api="blas"))
 
 
 @contextmanager

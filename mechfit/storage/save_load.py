@@ -22,7 +22,7 @@ from mechfit.storage.json_codec import decode, encode
 
 FORMAT = 1
 """The version of the file format. A file of a higher version is refused."""
-_LIBRARIES = ("mechfit", "pyomo", "casadi", "cyipopt", "cyipopt-wheels", "numpy", "scipy", "pandas")
+_LIBRARIES = ("mechfit", "pyomo", "casadi", "cyipopt", "numpy", "scipy", "pandas")
 
 # A model reproduces a saved fit if solving again changes nothing by more than the two solves' own errors could.
 _TOLERANCE_FACTOR = 100

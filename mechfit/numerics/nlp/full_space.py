@@ -269,11 +269,11 @@ class FullSpaceNLP:
         )
         columns = joined([*(block.jacobian_at[1] for block in self._blocks), self._output_jacobian.columns[inner]], int)
         self._jacobian_at = rows, columns
-        sums = np.bincount(
-            rows, np.abs(self._unscaled_jacobian(self._origin)) * self.scale[columns], len(self.constraint_lower)
-        )
+        entries, column_scale = self._unscaled_jacobian(self._origin), self.scale[columns]
+        sums = np.bincount(rows, np.abs(entries) * column_scale, len(self.constraint_lower))
         self.row_scale = np.where(np.isfinite(sums) & (sums > 0), sums, 1.0)
-        self._jacobian_scale = self.scale[columns] / self.row_scale[rows]
+        self._jacobian_scale = column_scale / self.row_scale[rows]
+        self._origin_jacobian = entries  # IPOPT asks for it first, and from a warm start often for no other
 
     def _unscaled_jacobian(self, state: State) -> Array:
         u, parts = state
@@ -289,7 +289,9 @@ class FullSpaceNLP:
         return self._jacobian_at
 
     def jacobian(self, x: Array) -> Array:
-        return self._unscaled_jacobian(self.state(x)) * self._jacobian_scale
+        state = self.state(x)
+        entries = self._origin_jacobian if state is self._origin else self._unscaled_jacobian(state)
+        return entries * self._jacobian_scale
 
     def _lay_out_hessian(self) -> None:
         """The chain rule takes each second derivative in u to every pair of variables behind its two places."""

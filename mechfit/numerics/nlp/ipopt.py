@@ -1,24 +1,30 @@
-"""The one place that calls IPOPT, the primal–dual interior-point method of Wächter and Biegler, through cyipopt.
+"""The one place that calls IPOPT, the primal–dual interior-point method of Wächter and Biegler.
 
 It finds a local solution of
 
     minimise f(x)  subject to  constraint_lower ≤ g(x) ≤ constraint_upper,  lower ≤ x ≤ upper,
 
-from exact, sparse first and second derivatives.
+from exact, sparse first and second derivatives. The official cyipopt is used wherever it is installed, since it may
+bring a user's own build and linear solvers. Otherwise `ipopt_library` calls the IPOPT that comes with CasADi.
 """
 
 import signal
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache, partial
+from importlib.util import find_spec
 from numbers import Integral, Real
-from typing import Any, Protocol
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from mechfit.errors import DataError, SolveError
+from mechfit._util.blas_threads import include_new_libraries
+from mechfit.errors import DataError, MechfitError, SolveError
 from mechfit.numerics.casadi_functions import Array
+from mechfit.numerics.nlp import ipopt_library
 
 _BASE_OPTIONS: dict[str, Any] = {
     "print_level": 0,
@@ -53,11 +59,31 @@ _WARM_START_OPTIONS: dict[str, Any] = {
 
 _SOLVED = (0, 1)
 """IPOPT's statuses Solve_Succeeded and Solved_To_Acceptable_Level."""
+_MESSAGES = {
+    0: "A locally optimal point was found.",
+    1: "A point was found that meets the acceptable tolerances, but not the desired ones.",
+    2: "The iterates converged to a point of local infeasibility. The problem may be infeasible.",
+    3: "The search direction has become too small to make progress.",
+    4: "The iterates seem to diverge.",
+    5: "The solve was stopped on request.",
+    6: "A feasible point of a square problem was found.",
+    -1: "Maximum number of iterations exceeded.",
+    -2: "The restoration phase failed to find a more feasible point.",
+    -3: "The search direction could not be computed.",
+    -4: "Maximum CPU time exceeded.",
+    -5: "Maximum wall-clock time exceeded.",
+    -10: "The problem has too few degrees of freedom.",
+    -11: "The problem is not well defined, as when a lower bound exceeds an upper one.",
+    -12: "An option is invalid.",
+    -13: "A function or a derivative gave an invalid number, such as NaN or infinity.",
+    -102: "There is not enough memory.",
+}
+"""The meaning of each status. Any other is an internal error."""
 _ONE_AT_A_TIME = threading.RLock()  # MUMPS is not thread-safe
 
 
 class NonlinearProgram(Protocol):
-    """A sparse NLP, with the methods that cyipopt calls.
+    """A sparse NLP, with the methods that IPOPT calls.
 
     `jacobian` and `hessian` give the entries at the rows and columns of their structures, and repeated entries add up.
     The Hessian is the lower triangle of factor·∇²f + Σ multipliersᵢ ∇²gᵢ.
@@ -101,6 +127,65 @@ class IpoptOutcome:
         return self.status in _SOLVED
 
 
+class Backend(NamedTuple):
+    """A way to call IPOPT.
+
+    Attributes:
+        name: `"cyipopt"` or `"casadi"`.
+        version: The version of IPOPT.
+        problem: Makes a problem, with the arguments and the methods of cyipopt's `Problem`.
+        evaluation_error: What a callback raises to say that there is no value at a point.
+    """
+
+    name: str
+    version: tuple[int, ...]
+    problem: Callable[..., Any]
+    evaluation_error: type[Exception]
+
+
+def _through_cyipopt() -> Backend:
+    import cyipopt
+
+    return Backend("cyipopt", tuple(cyipopt.IPOPT_VERSION), cyipopt.Problem, cyipopt.CyIpoptEvaluationError)
+
+
+def _through_casadi() -> Backend:
+    library = ipopt_library.load()
+    problem = partial(ipopt_library.Problem, library)
+    return Backend("casadi", ipopt_library.version(library), problem, ipopt_library.EvaluationError)
+
+
+def _has_official_cyipopt() -> bool:
+    """Whether cyipopt is installed, and is not the third party's build `cyipopt-wheels`, which has the same module."""
+    with suppress(ValueError):
+        if (spec := find_spec("cyipopt")) and spec.origin:
+            return not any(Path(spec.origin).parents[1].glob("cyipopt_wheels-*.dist-info"))
+    return False
+
+
+@cache
+def backend() -> Backend:
+    """The IPOPT in use: that of the official cyipopt, or else CasADi's, or else that of any other cyipopt.
+
+    Raises:
+        MechfitError: If none of them can be loaded.
+    """
+    ways = [_through_cyipopt, _through_casadi] if _has_official_cyipopt() else [_through_casadi, _through_cyipopt]
+    reasons = []
+    for way in ways:
+        try:
+            found = way()
+        except (ImportError, OSError, AttributeError, ValueError) as error:  # the last from a build for another numpy
+            reasons.append(str(error))
+        else:
+            include_new_libraries()
+            return found
+    raise MechfitError(
+        f"IPOPT was not found: {'; '.join(reasons)}. Install cyipopt with `conda install -c conda-forge cyipopt`, "
+        "or with `pip install cyipopt` once the system has IPOPT and its headers."
+    )
+
+
 class _Callbacks:
     """Passes IPOPT's calls on to a program, and holds any exception until IPOPT has stopped."""
 
@@ -110,15 +195,23 @@ class _Callbacks:
         self._observe = observe
         self._latest: Array | None = None
         self.jacobianstructure, self.hessianstructure = program.jacobianstructure, program.hessianstructure
-        for name in ("objective", "gradient", "constraints", "jacobian", "hessian"):
+        for name in ("objective", "gradient", "jacobian", "hessian"):
             setattr(self, name, self._guard(getattr(program, name), name == "gradient"))
+        self._constraints, self._n_constraints = self._guard(program.constraints, False), len(program.constraint_lower)
+
+    def constraints(self, x: Array) -> Array:
+        """The constraints, or NaN after a failure. IPOPT can crash if it is told that it gets no values for them."""
+        try:
+            return self._constraints(x)
+        except backend().evaluation_error:
+            return np.full(self._n_constraints, np.nan)
 
     def _guard(self, callback: Callable[..., Any], marks_iterate: bool) -> Callable[..., Any]:
         """Wrap a callback so that it stores any exception, and reports only a failed evaluation to IPOPT.
 
         IPOPT asks for the gradient at iterates and not at trial points, so that callback `marks_iterate`.
         """
-        from cyipopt import CyIpoptEvaluationError
+        evaluation_error = backend().evaluation_error
 
         def guarded(x: Array, *more: Any) -> Any:
             if self.failure is None:
@@ -128,7 +221,7 @@ class _Callbacks:
                     return callback(x, *more)
                 except BaseException as failure:
                     self.failure = failure
-            raise CyIpoptEvaluationError
+            raise evaluation_error
 
         return guarded
 
@@ -142,7 +235,7 @@ class _Callbacks:
 
 @contextmanager
 def _deferred_interrupt(callbacks: _Callbacks) -> Iterator[None]:
-    """Run the Ctrl-C handler as usual, but keep what it raises out of cyipopt, which can swallow it."""
+    """Run the Ctrl-C handler as usual, but keep what it raises out of IPOPT's callbacks, which can swallow it."""
     handler = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or not callable(handler):
         yield
@@ -161,8 +254,62 @@ def _deferred_interrupt(callbacks: _Callbacks) -> Iterator[None]:
         signal.signal(signal.SIGINT, handler)
 
 
-def _set_option(problem: Any, name: str, value: Any) -> None:
-    """Set an option in whichever type IPOPT wants, so that a user may write 100.0 for 100, or True for "yes"."""
+class Parabola:
+    """A trial problem, as a `NonlinearProgram`: minimise x² between −1 and 2."""
+
+    lower, upper = np.array([-1.0]), np.array([2.0])
+    constraint_lower = constraint_upper = np.zeros(0)
+
+    def objective(self, x: Array) -> float:
+        return float(x @ x)
+
+    def gradient(self, x: Array) -> Array:
+        return 2 * x
+
+    def constraints(self, x: Array) -> Array:
+        return np.zeros(0)
+
+    def jacobian(self, x: Array) -> Array:
+        return np.zeros(0)
+
+    def jacobianstructure(self) -> tuple[Array, Array]:
+        return np.zeros(0, int), np.zeros(0, int)
+
+    def hessian(self, x: Array, multipliers: Array, factor: float) -> Array:
+        return np.array([2 * factor])
+
+    def hessianstructure(self) -> tuple[Array, Array]:
+        return np.zeros(1, int), np.zeros(1, int)
+
+
+def _new_problem(program: NonlinearProgram, callbacks: _Callbacks) -> Any:
+    bounds = program.lower, program.upper, program.constraint_lower, program.constraint_upper
+    try:
+        return backend().problem(len(program.lower), len(program.constraint_lower), callbacks, *bounds)
+    except RuntimeError as error:
+        raise SolveError("IPOPT cannot take this problem, as when no variable affects its constraints.") from error
+
+
+@cache
+def _silent_problem() -> Any:
+    """A problem on which options can be tried in silence.
+
+    IPOPT prints a page about any option that it refuses, and heeds `print_level` only once it has started a solve.
+    """
+    program = Parabola()
+    callbacks = _Callbacks(program, None)
+    problem = _new_problem(program, callbacks)
+    for name, value in (_SCALED_OPTIONS | _WARM_START_OPTIONS | {"max_iter": 0}).items():
+        problem.add_option(name, value)
+    with _deferred_interrupt(callbacks):
+        problem.solve(np.zeros(1), np.zeros(0), np.zeros(1), np.zeros(1))
+    if callbacks.failure is not None:
+        raise callbacks.failure
+    return problem
+
+
+def _accepted(name: str, value: Any) -> Any:
+    """An option's value in whichever type IPOPT wants, so that a user may write 100.0 for 100, or True for "yes"."""
     forms: list[Any] = [value]
     if isinstance(value, bool):
         forms = ["yes" if value else "no"]
@@ -171,19 +318,15 @@ def _set_option(problem: Any, name: str, value: Any) -> None:
     elif isinstance(value, Real):
         number = float(value)
         forms = [number, int(number)] if number.is_integer() else [number]
-    for form in forms:
-        try:
-            problem.add_option(name, form)
-            return
-        except TypeError:
-            continue
+    for form in forms if isinstance(name, str) else []:
+        with suppress(TypeError, OverflowError):
+            _silent_problem().add_option(name, form)
+            return form
     raise DataError(f"IPOPT does not accept the solver option {name}={value!r}. Check its name and value.")
 
 
 def version() -> tuple[int, ...]:
-    import cyipopt
-
-    return tuple(cyipopt.IPOPT_VERSION)
+    return backend().version
 
 
 def solve(
@@ -209,39 +352,24 @@ def solve(
         DataError: If IPOPT does not accept an option.
         SolveError: If it does not accept the problem.
     """
-    import cyipopt
-
-    callbacks = _Callbacks(program, observe)
-    try:
-        problem = cyipopt.Problem(
-            len(program.lower),
-            len(program.constraint_lower),
-            callbacks,
-            program.lower,
-            program.upper,
-            program.constraint_lower,
-            program.constraint_upper,
-        )
-    except RuntimeError as error:
-        raise SolveError("IPOPT cannot take this problem, as when no variable affects its constraints.") from error
-    try:
-        if is_plain:
-            defaults = _BASE_OPTIONS
-        elif isinstance(start, PrimalDualPoint):
-            defaults = _SCALED_OPTIONS | _WARM_START_OPTIONS
-        else:
-            defaults = _SCALED_OPTIONS
-        for name, value in {**defaults, **(options or {})}.items():
-            _set_option(problem, name, value)
-        with _ONE_AT_A_TIME, _deferred_interrupt(callbacks), np.errstate(all="ignore"):
-            if isinstance(start, PrimalDualPoint):
-                duals = start.multipliers, start.lower_multipliers, start.upper_multipliers
-                x, info = problem.solve(start.x, *duals)
-            else:
-                x, info = problem.solve(start)
-    finally:
-        problem.close()
+    if isinstance(start, PrimalDualPoint):
+        defaults = _SCALED_OPTIONS | _WARM_START_OPTIONS
+        first = [start.x, start.multipliers, start.lower_multipliers, start.upper_multipliers]
+    else:
+        defaults, first = _SCALED_OPTIONS, [start]
+    with _ONE_AT_A_TIME:
+        given = {name: _accepted(name, value) for name, value in (options or {}).items()}
+        callbacks = _Callbacks(program, observe)
+        problem = _new_problem(program, callbacks)
+        try:
+            for name, value in ((_BASE_OPTIONS if is_plain else defaults) | given).items():
+                problem.add_option(name, value)
+            with _deferred_interrupt(callbacks), np.errstate(all="ignore"):
+                x, info = problem.solve(*first)
+        finally:
+            problem.close()
     if callbacks.failure is not None:
         raise callbacks.failure
-    iterate = PrimalDualPoint(x, info["mult_g"], info["mult_x_L"], info["mult_x_U"])
-    return IpoptOutcome(iterate, info["status"], info["status_msg"].decode(), callbacks.iterations)
+    iterate, status = PrimalDualPoint(x, info["mult_g"], info["mult_x_L"], info["mult_x_U"]), info["status"]
+    message = _MESSAGES.get(status, f"There was an internal error, with the status {status}.")
+    return IpoptOutcome(iterate, status, message, callbacks.iterations)

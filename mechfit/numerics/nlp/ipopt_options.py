@@ -14,7 +14,6 @@ import numpy as np
 
 from mechfit._util.checked_calls import caution, no_effect
 from mechfit.errors import DataError
-from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.nlp import ipopt
 
 _HSL_SOLVERS = ("ma27", "ma57", "ma77", "ma86", "ma97")
@@ -24,34 +23,6 @@ _DEFAULT_HSL_LIBRARY = {"win32": "libhsl.dll", "darwin": "libhsl.dylib"}.get(sys
 _LIBRARY_OPTIONS = ("hsllib", "pardisolib")
 _INVALID_OPTION = -12
 """IPOPT's status when it cannot start with its options."""
-
-
-class _Parabola:
-    """The trial problem, as a `NonlinearProgram`: minimise x² between −1 and 2."""
-
-    lower, upper = np.array([-1.0]), np.array([2.0])
-    constraint_lower = constraint_upper = np.zeros(0)
-
-    def objective(self, x: Array) -> float:
-        return float(x @ x)
-
-    def gradient(self, x: Array) -> Array:
-        return 2 * x
-
-    def constraints(self, x: Array) -> Array:
-        return np.zeros(0)
-
-    def jacobian(self, x: Array) -> Array:
-        return np.zeros(0)
-
-    def jacobianstructure(self) -> tuple[Array, Array]:
-        return np.zeros(0, int), np.zeros(0, int)
-
-    def hessian(self, x: Array, multipliers: Array, factor: float) -> Array:
-        return np.array([2 * factor])
-
-    def hessianstructure(self) -> tuple[Array, Array]:
-        return np.zeros(1, int), np.zeros(1, int)
 
 
 def usable_options(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -92,4 +63,4 @@ def _is_installed(solver: str, libraries: Mapping[str, Any]) -> bool:
 
 def _starts(options: Mapping[str, Any]) -> bool:
     """Whether IPOPT gets as far as iterating. An unknown name, or a value out of range, raises a `DataError`."""
-    return ipopt.solve(_Parabola(), np.ones(1), {**options, "print_level": 0}).status != _INVALID_OPTION
+    return ipopt.solve(ipopt.Parabola(), np.ones(1), {**options, "print_level": 0}).status != _INVALID_OPTION

@@ -19,6 +19,7 @@ from mechfit.data.io.output_files import check_outputs
 from mechfit.data.io.write_table import as_csv
 from mechfit.errors import DataError, MechfitError, SolveError, warn
 from mechfit.estimation.error_models.registry import ERROR_MODELS
+from mechfit.estimation.solve.methods import METHODS
 from mechfit.models.load_file import load_model
 
 _EXIT_CODES = """exit codes: 0 done, perhaps with warnings; 1 the solve failed; 2 a mistake in the command,
@@ -186,6 +187,7 @@ def _add_fit(commands: Any) -> None:
     _add_assignment_option(fit, "--weight", "RESPONSE=VALUE", _value, "a relative weight")
     fit.add_argument("--errors", choices=ERROR_MODELS, default="constant", help="the error model")
     fit.add_argument("--starts", type=int, default=1, metavar="N", help="search from this many starts")
+    fit.add_argument("--method", choices=METHODS, default="auto", help="how the minimum is reached")
     fit.add_argument("--report", metavar="FILE", help="write an HTML report")
     fit.add_argument("--save", metavar="FILE", help="save the fit as JSON")
     _add_experiment_options(fit, "+")
@@ -255,6 +257,7 @@ def _fit(arguments: argparse.Namespace) -> None:
     options = {
         "errors": arguments.errors,
         "starts": arguments.starts,
+        "method": arguments.method,
         "values": arguments.set,
         "tolerance": arguments.tolerance,
     }

@@ -16,6 +16,7 @@ from mechfit.estimation.fit import Fit
 from mechfit.estimation.parameters import Parameters, as_parameters
 from mechfit.estimation.problem import EstimationProblem, EstimationSpec
 from mechfit.estimation.solve.driver import solve_estimation
+from mechfit.estimation.solve.methods import METHODS
 from mechfit.estimation.solve.multistart import search_all
 from mechfit.estimation.solve.pde_grid import GridAdapter
 from mechfit.models.clone import ModelLike, concrete, private_copy
@@ -37,6 +38,7 @@ SEARCH_OPTIONS: dict[str, Rule] = {
     **SEARCH_OPTIONS,
     workers=workers_if(lambda call: call.starts > 1, "there is only one start"),
     **FIT_OPTIONS,
+    method=one_of(METHODS),
 )
 def estimate(
     model: ModelLike,
@@ -54,11 +56,12 @@ def estimate(
     mesh: MeshOption | None = None,
     solver_options: Mapping[str, Any] | None = None,
     initialize: Callable[[Any], Any] | None = None,
+    method: str = "auto",
 ) -> Fit:
     """Estimate a model's parameters from measurements, by least squares or maximum likelihood.
 
-    The model is discretised by collocation on a mesh that is refined to `tolerance`. Levenberg–Marquardt steps find
-    the minimum, IPOPT solves the full NLP from there, and the covariance comes from its reduced Hessian.
+    The model is discretised by collocation on a mesh that is refined to `tolerance`. By default, Levenberg–Marquardt
+    steps find the minimum, IPOPT solves the full NLP from there, and the covariance comes from its reduced Hessian.
 
     Args:
         model: A Pyomo model, or a function of no arguments that returns one. It is never changed.
@@ -80,6 +83,9 @@ def estimate(
         mesh: A number of equal elements, or their boundaries. The error is then not controlled.
         solver_options: Options for IPOPT. `max_iter` also limits the Levenberg–Marquardt steps.
         initialize: A function that gives a copy of the model its first guesses. It may use the solver `"ipopt"`.
+        method: How the minimum is reached. `"auto"` takes Levenberg–Marquardt steps on simulations, and starts IPOPT
+            from the data where those fail. `"simultaneous"` gives the full NLP to IPOPT from the start.
+            `"sequential"` never starts from the data. With each, IPOPT's solution of the full NLP is the answer.
 
     Returns:
         A `Fit`, with the estimates, their standard errors and the residuals. Print it for a summary.
@@ -108,7 +114,7 @@ def estimate(
         hessian,
         SolveOptions().updated(values, time, tolerance, mesh, solver_options, initialize),
     )
-    fit = run_estimation(spec, starts, seed, workers)
+    fit = run_estimation(replace(spec, method=method), starts, seed, workers)
     fit.announce()
     return fit
 

@@ -35,6 +35,7 @@ class EstimationSpec:
         settings: The options of the simulation and of IPOPT.
         errors: The name of the error model, a key of `ERROR_MODELS`.
         hessian: Which reduced Hessian gives the covariance: `"gauss_newton"` or `"exact"`.
+        method: How the minimum is searched for: `"auto"`, `"simultaneous"` or `"sequential"`.
     """
 
     model: Any
@@ -43,6 +44,7 @@ class EstimationSpec:
     settings: SolveOptions
     errors: str = "constant"
     hessian: str = "gauss_newton"
+    method: str = "auto"
 
     @property
     def error_model(self) -> type[ErrorModel]:

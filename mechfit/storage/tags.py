@@ -94,7 +94,7 @@ SAVED_CLASSES = (
     SavedClass("Posterior", Posterior, "warnings fit samples noise chains r_hat effective_size acceptance"),
     SavedClass("Profile", Profile, "warnings fit level curves ends better _beyond"),
     SavedClass("Propagation", Propagation, "warnings table derivatives samples level"),
-    SavedClass("Question", EstimationSpec, "model experiments parameters settings errors hessian"),
+    SavedClass("Question", EstimationSpec, "model experiments parameters settings errors hessian method"),
     SavedClass("Sensitivity", Sensitivity, "warnings table method runs"),
     SavedClass(
         "Settings",

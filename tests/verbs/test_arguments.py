@@ -181,6 +181,7 @@ MAY_AGREE = {
 }
 """The values with which an argument can be obeyed, and the answer still be the same."""
 MAY_AGREE_IN = {
+    ("estimate", "method"): lambda value: value in ("simultaneous", "sequential"),
     ("kalman_filter", "level"): lambda value: 0 < value < 1,
     ("identify_transfer_function", "terms"): lambda value: value in (2, 3, {"u": 2}, {"u": 3}),
     ("study", "dropout"): lambda value: list(value) == [0],

@@ -10,11 +10,12 @@ from mechfit.estimation.error_models.base import ErrorModel
 from mechfit.estimation.problem import EstimationProblem
 from mechfit.estimation.solve.inert_parameters import without_inert
 from mechfit.estimation.solve.ipopt_polish import LocalMinimum
-from mechfit.estimation.solve.local_search import LocalSearch
+from mechfit.estimation.solve.methods import METHODS
 from mechfit.estimation.solve.refitting import CollocationRefitter, RefittingEvaluator, on_its_mesh
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.collocation.trajectory import Trajectory
 from mechfit.numerics.evaluator import Evaluation
+from mechfit.numerics.nlp.levenberg_marquardt import LeastSquaresProblem
 from mechfit.simulation.discretized import MeshSolution
 
 Observer = Callable[[str, Trajectory], None]
@@ -89,21 +90,23 @@ def solve_estimation(
         simulated: The model's solution at the start, if the caller has it.
     """
     error_model = problem.spec.error_model(problem)
-    search = LocalSearch(problem, error_model.pilot(), observe)
-    pilot = search.from_start(start, explore=not is_solved, simulated=simulated)
+    search = METHODS[problem.spec.method]
+    pilot = search(problem, error_model.pilot(), observe).from_start(start, explore=not is_solved, simulated=simulated)
     estimation = EstimationSolution(problem, error_model, pilot)
     if (
         error_model.is_least_squares
         and error_model.next_scale(pilot.solution.trajectory.outputs, estimation.dof) == error_model.scale
     ):
         return _with_inert_held(estimation)
+
+    def refit(least_squares: LeastSquaresProblem, near: Evaluation) -> Evaluation:
+        return search(problem, least_squares).refit(on_its_mesh(near), pilot.is_stable).trajectory
+
     nearest: Evaluation
     error_model, nearest = error_model.prepared(pilot.solution.trajectory)
     if not error_model.has_noise_parameters:
-        error_model, nearest = error_model.converged(nearest, estimation.dof, estimation.evaluator.refit)
-    optimum = LocalSearch(problem, error_model.least_squares_problem(), observe).near(
-        on_its_mesh(nearest), pilot.is_stable
-    )
+        error_model, nearest = error_model.converged(nearest, estimation.dof, refit)
+    optimum = search(problem, error_model.least_squares_problem(), observe).near(on_its_mesh(nearest), pilot.is_stable)
     return _with_inert_held(EstimationSolution(problem, error_model, optimum))
 
 

@@ -8,7 +8,8 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from mechfit.numerics.kernels.interpreter import OPERATIONS, Machine, Tape, evaluate_rows, mark_dependents, read_listing
+from mechfit.numerics.kernels import interpreter
+from mechfit.numerics.kernels.interpreter import Machine, Tape, evaluate_rows, mark_dependents, read_listing
 from mechfit.numerics.kernels.lanes import LANES
 from mechfit.numerics.kernels.records import Callback
 
@@ -16,7 +17,7 @@ Array = NDArray[Any]
 
 _CONSTANT, _INPUT, _OUTPUT, _FOREIGN = range(-4, 0)
 """The codes of what is no operation of the interpreter. The last is anything that only CasADi can do."""
-_CODES = {getattr(ca, f"OP_{name}"): code for code, name in enumerate(OPERATIONS)} | {
+_CODES = {getattr(ca, f"OP_{name}"): code for name, code in vars(interpreter).items() if hasattr(ca, f"OP_{name}")} | {
     ca.OP_CONST: _CONSTANT,
     ca.OP_INPUT: _INPUT,
     ca.OP_OUTPUT: _OUTPUT,
@@ -29,7 +30,7 @@ _NO_WEIGHTS = np.zeros((0, 0))
 def _instructions(function: ca.Function) -> tuple[Array, Array, Array]:
     """For each instruction: its code, its three registers, and its index if it is an input.
 
-    Asking CasADi for each takes several times as long as reading its listing. So it is asked once for each form of line.
+    Asking CasADi for each takes several times as long as reading its listing. It is asked once for each form of line.
     """
     count = function.n_instructions()
     text = function.str(True).partition("Algorithm:")[2].strip() + "\n"

@@ -477,9 +477,7 @@ class DynamicOptimizer:
         outputs = outputs[: len(outputs) // scenarios]
         trajectory = transcription.trajectory
         has_slope = trajectory.collocation.output_pattern[0][trajectory.output_slopes != 0]
-        is_needed = np.isin(outputs, has_slope) | (
-            np.abs(trajectory.outputs[outputs] - limit.level) > _EQUALITY_SLACK
-        )
+        is_needed = np.isin(outputs, has_slope) | (np.abs(trajectory.outputs[outputs] - limit.level) > _EQUALITY_SLACK)
         return outputs[is_needed]
 
     def _feasible_point(self, starts: Sequence[Array], failure: Exception) -> Array:

@@ -95,7 +95,7 @@ class Trajectory:
         return self.collocation.output_slopes(self.arguments)
 
     def through_outputs(self, factors: Array, absolute: bool = False) -> Array:
-        """For each output, Σ slope · factor over the unknowns of its point. `factors` broadcasts against the unknowns."""
+        """For each output, Σ slope · factor over the unknowns of its point, against which `factors` broadcasts."""
         outputs, points, columns = self.collocation.output_pattern
         by_unknown = columns < self.unknowns.shape[1]
         slopes = self.output_slopes[by_unknown]

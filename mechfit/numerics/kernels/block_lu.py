@@ -1,7 +1,7 @@
 """Sparse LU factorisation of a matrix of small dense blocks, with pivoting among the blocks.
 
-An element's matrix has the pattern of the model's Jacobian, with an s × s block for the s collocation points in place of
-each entry. So one method serves a small dense model, a network, a PDE, and with s = 1 a flowsheet's steady state.
+An element's matrix has the pattern of the model's Jacobian, with an s × s block for the s collocation points in place
+of each entry. So one method serves a small dense model, a network, a PDE, and with s = 1 a flowsheet's steady state.
 
 It is the left-looking method of Gilbert and Peierls: each column is reduced by the earlier columns of L that reach it,
 so the work is in proportion to the arithmetic. Columns are taken in an order that was chosen to limit fill. A column

@@ -3,17 +3,19 @@
 Numba translates each function once, for the types in its annotations. LLVM then optimises them all together.
 """
 
+import gc
 import importlib
 import pkgutil
 import sys
 from collections.abc import Iterator
-from functools import cache
 from pathlib import Path
 from types import FunctionType
 from typing import Any
 
 import numba
 from llvmlite import binding as llvm
+from numba.core.typing.templates import infer_global, make_concrete_template
+from numba.extending import lower_builtin
 
 from mechfit.numerics import kernels
 from mechfit.numerics.kernels import lanes
@@ -35,44 +37,59 @@ def _argument_types(function: Any) -> list[Any]:
     return [numba_type(kind) for name, kind in function.__annotations__.items() if name != "return"]
 
 
-@cache
-def _translated(function: Any) -> Any:
-    """Numba's version of a kernel, which calls Numba's versions of the others."""
-    names = dict(function.__globals__)
-    for name in function.__code__.co_names:
-        if isinstance(callee := names.get(name), FunctionType) and callee not in PRIMITIVES:
-            names[name] = _translated(callee)
-    return numba.njit(
-        tuple(_argument_types(function)),
-        no_cpython_wrapper=True,
-        no_cfunc_wrapper=True,
-        forceinline=function.__module__ == lanes.__name__,
-        **_OPTIONS,
-    )(FunctionType(function.__code__, names))
+class _Translator:
+    """Turns kernels into LLVM's code, with a module for each, which only declares the kernels that it calls.
 
+    Numba itself would copy each function into all its callers, and optimise it there again.
+    """
 
-def _module_of(entry: Entry) -> Any:
-    """LLVM's code of a C function that calls an entry with the arguments in a table."""
-    kernel, read = _translated(entry.function), table_reader(_argument_types(entry.function))
+    def __init__(self) -> None:
+        self.modules: list[Any] = []
+        self._translated: dict[Any, Any] = dict.fromkeys(PRIMITIVES)
 
-    def call(table: Any) -> None:
-        kernel(*read(table))
+    def add_kernel(self, function: Any) -> None:
+        """Translate a kernel after all that it calls, and let later ones call it."""
+        for callee in map(function.__globals__.get, function.__code__.co_names):
+            if isinstance(callee, FunctionType) and callee not in self._translated:
+                self.add_kernel(callee)
+        arguments = tuple(_argument_types(function))
+        dispatcher = numba.njit(arguments, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+        self._translated[function] = compiled = dispatcher.overloads[arguments]
+        self.modules.append(module := llvm.parse_assembly(dispatcher.inspect_llvm(arguments)))
+        if function.__module__ == lanes.__name__:
+            module.get_function(compiled.fndesc.llvm_func_name).add_function_attribute("alwaysinline")
 
-    wrapper = numba.cfunc(numba.void(numba.types.voidptr), **_OPTIONS)(call)
-    module = llvm.parse_assembly(wrapper.inspect_llvm())
-    module.get_function(wrapper.native_name).name = entry.symbol
-    return module
+        def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return context.call_internal(builder, compiled.fndesc, signature, values)
+
+        infer_global(
+            function, numba.types.Function(make_concrete_template(function.__name__, function, [compiled.signature]))
+        )
+        lower_builtin(function, *arguments)(call)
+
+    def add_entry(self, entry: Entry) -> None:
+        """Translate an entry, and a C function that calls it with the arguments in a table."""
+        kernel, read = entry.function, table_reader(_argument_types(entry.function))
+        self.add_kernel(kernel)
+
+        def call(table: Any) -> None:
+            kernel(*read(table))
+
+        wrapper = numba.cfunc(numba.void(numba.types.voidptr), **_OPTIONS)(call)
+        self.modules.append(module := llvm.parse_assembly(wrapper.inspect_llvm()))
+        module.get_function(wrapper.native_name).name = entry.symbol
 
 
 def machine_code() -> bytes:
     """An object file that holds all the entries, and needs nothing but the C library."""
-    entries = set(_entries())
-    module, *others = (_module_of(entry) for entry in sorted(entries, key=lambda entry: entry.symbol))
+    entries, translator = {entry.symbol: entry for entry in _entries()}, _Translator()
+    for entry in entries.values():
+        translator.add_entry(entry)
+    module, *others = translator.modules
     for other in others:
         module.link_in(other)
-    symbols = {entry.symbol for entry in entries}
     for part in [*module.functions, *module.global_variables]:
-        if not part.is_declaration and part.name not in symbols:
+        if not part.is_declaration and part.name not in entries:
             part.linkage = "internal"
     machine = target_machine()
     options = llvm.create_pipeline_tuning_options(speed_level=3)
@@ -86,4 +103,5 @@ def machine_code() -> bytes:
 
 
 if __name__ == "__main__":
+    gc.disable()  # Numba makes millions of objects, and this process is short
     Path(sys.argv[1]).write_bytes(machine_code())

@@ -183,7 +183,7 @@ def solve_linear(element: Element, right: Matrices, solution: Matrices, is_trans
 def rounding_errors(element: Element, phase: float, right: Matrices) -> None:
     """Put into the first column of `right` errors as large as rounding leaves in the linearised equations.
 
-    They are in proportion to the terms |M| |v| of each equation. Their signs have no pattern, and vary with the `phase`.
+    They are in proportion to the terms |M| |v| of each equation. Their signs are irregular, and vary with `phase`.
     """
     arguments, size = element.arguments, right.shape[2]
     for k in range(len(right)):

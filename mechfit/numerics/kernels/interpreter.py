@@ -16,8 +16,7 @@ import numpy as np
 from mechfit.numerics.kernels.lanes import LANES, call_back, load, spread, store, total
 from mechfit.numerics.kernels.records import Code, Entry, IndexTable, Indices, Mask, Matrix, Record, Text
 
-OPERATIONS = ["ADD", "SUB", "MUL", "DIV", "NEG", "SQ", "TWICE", "INV", "EXP", "LOG", "POW", "CONSTPOW", "SQRT", "FABS", "SIGN", "FMIN", "FMAX", "LT", "LE", "EQ", "NE", "NOT", "AND", "OR", "IF_ELSE_ZERO", "FLOOR", "CEIL", "FMOD", "COPYSIGN", "SIN", "COS", "TAN", "ASIN", "ACOS", "ATAN", "ATAN2", "SINH", "COSH", "TANH", "ASINH", "ACOSH", "ATANH", "ERF", "LOG1P", "EXPM1"]
-"""The operations, by CasADi's names, in the order of their codes."""
+# The operations, by CasADi's names. No other name in this module is one of those.
 ADD, SUB, MUL, DIV, NEG, SQ, TWICE, INV, EXP, LOG, POW, CONSTPOW, SQRT, FABS, SIGN, FMIN, FMAX = range(17)
 LT, LE, EQ, NE, NOT, AND, OR, IF_ELSE_ZERO, FLOOR, CEIL, FMOD, COPYSIGN = range(17, 29)
 SIN, COS, TAN, ASIN, ACOS, ATAN, ATAN2, SINH, COSH, TANH, ASINH, ACOSH, ATANH, ERF, LOG1P, EXPM1 = range(29, 45)
@@ -72,7 +71,7 @@ def _apply(operation: int, x: float, y: float) -> float:
         return np.exp(x)
     if operation == LOG:
         return np.log(x)
-    if operation == POW or operation == CONSTPOW:
+    if POW <= operation <= CONSTPOW:
         return np.power(x, y)
     if operation == SQRT:
         return np.sqrt(x)

@@ -29,7 +29,7 @@ def outputs_at(discretized: DiscretizedModel, thetas: Array) -> Array:
     """The outputs at each θ, to the tolerance. Where the model has no root within its bounds, a row is NaN."""
     copies, places = discretized.repeated(*thetas.shape)
     try:
-        trajectory = refine(copies, integrate(copies, thetas.ravel())).trajectory
+        trajectory = refine(copies, integrate(copies, thetas.ravel()), None).trajectory
         is_outside = trajectory.is_outside.reshape(len(thetas), -1).any(axis=1, keepdims=True)
         return np.where(is_outside, np.nan, trajectory.outputs[places])
     except (SolveError, ModelError):

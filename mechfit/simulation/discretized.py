@@ -10,7 +10,7 @@ IIA method (Hairer and Wanner, Solving Ordinary Differential Equations II).
 
 import copy
 from dataclasses import dataclass
-from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.collocation.equations import CollocationSystem, FunctionAtPoints
 from mechfit.numerics.collocation.scheme import RadauScheme
 from mechfit.numerics.collocation.trajectory import Trajectory
+from mechfit.numerics.kernels.meshes import interpolate
 from mechfit.simulation.binding.bound_model import BoundModel
 from mechfit.simulation.binding.timeline import time_keys
 from mechfit.simulation.time_mesh import POINTS, Mesh, radau
@@ -31,46 +32,21 @@ _DISTINCT_BOUNDARY = 1e3
 
 
 @dataclass(frozen=True, eq=False)
-class DenseOutput:
-    """The piecewise polynomial through a solution, which gives the unknowns at any time.
+class MeshSolution:
+    """A trajectory, with its errors once they have been estimated.
 
     Attributes:
-        start: The unknowns at the start of each segment, as (segments, unknowns).
-        points: Those at the collocation points, as (elements, points, unknowns).
+        error: The largest relative error at any sample.
+        sensitivity_error: That of the outputs' derivatives by any parameter that has an effect.
     """
 
-    scheme: RadauScheme
-    mesh: Mesh
-    start: Array
-    points: Array
-
-    @cached_property
-    def before(self) -> Array:
-        """The unknowns at the left end of each element."""
-        opens = np.diff(self.mesh.segment, prepend=-1) != 0
-        return np.where(opens[:, None], self.start[self.mesh.segment], np.roll(self.points[:, -1], 1, axis=0))
-
-    def at(self, segments: Array, times: Array) -> Array:
-        """The unknowns at each pair of segment and time, as (times, unknowns)."""
-        element, fraction = self.mesh.locate(segments, times)
-        return self.scheme.interpolate(self.before[element], self.points[element], fraction)
-
-
-@dataclass(frozen=True, eq=False)
-class MeshSolution:
-    """A trajectory, with the mesh that it is on. `error` is the largest at any sample, once estimated."""
-
-    mesh: Mesh
     trajectory: Trajectory
     error: float = np.nan
+    sensitivity_error: float = 0.0
 
-    @cached_property
-    def path(self) -> DenseOutput:
-        """The solution between its points."""
-        collocation, unknowns = self.trajectory.collocation, self.trajectory.unknowns
-        return DenseOutput(
-            collocation.scheme, self.mesh, unknowns[collocation.groups.first], unknowns[collocation.nodes]
-        )
+    @property
+    def mesh(self) -> Mesh:
+        return self.trajectory.collocation.mesh
 
 
 class DiscretizedModel:
@@ -92,7 +68,8 @@ class DiscretizedModel:
         self.slots = slots[self.timeline.experiment]
         self.measured = np.log(bound_model.samples.measured) if logarithms else bound_model.samples.measured
         samples = bound_model.samples
-        first = np.unique(samples.probe, return_index=True)[1]
+        self._index_samples()
+        first = np.array([part.start for part in self._probes], int)
         self.probed = samples.response[first]
         """The response behind each piece of the outputs."""
         positions = [None if np.isnan(position) else position for position in samples.position[first].tolist()]
@@ -123,6 +100,14 @@ class DiscretizedModel:
         self.scheme = radau(points, self.equations.n_states, self.equations.width, self.equations.field_columns)
         self.start_data = self.timeline.start_data()
 
+    def _index_samples(self) -> None:
+        """Note the samples' time keys, and which range of them each output function gives."""
+        samples = self.bound_model.samples
+        self._sample_keys = time_keys(samples.segment, samples.time)
+        probe = samples.probe
+        edges = np.searchsorted(probe, np.arange(probe.max(initial=-1) + 2)).tolist()
+        self._probes = [slice(low, high) for low, high in pairwise(edges)]
+
     def repeated(self, count: int, n_theta: int) -> tuple["DiscretizedModel", Array]:
         """`count` copies in one model, and the indices of each copy's outputs, as (count, samples).
 
@@ -133,6 +118,7 @@ class DiscretizedModel:
         copies.bound_model = bound_model = copy.copy(self.bound_model)
         bound_model.timeline = copies.timeline = self.timeline.repeated(count)
         bound_model.samples, places = self.bound_model.samples.repeated(count, size)
+        copies._index_samples()
         copies.slots = np.concatenate(self.slots + n_theta * np.arange(count)[:, None, None])
         copies.start_data = np.tile(self.start_data, (count, 1))
         copies.measured = np.empty(places.size)
@@ -168,27 +154,27 @@ class DiscretizedModel:
         )
         return self.coarsest.with_knots(segments[is_new], times[is_new])
 
-    def collocation(self, mesh: Mesh) -> CollocationSystem:
+    def collocation(self, mesh: Mesh, scheme: RadauScheme | None = None) -> CollocationSystem:
         """The collocation system on a mesh. Its points are each segment's start, followed by those of its elements."""
-        timeline, samples, size = self.timeline, self.bound_model.samples, self.scheme.size
+        scheme = scheme or self.scheme
+        timeline, samples, size = self.timeline, self.bound_model.samples, scheme.size
         counts = np.bincount(mesh.segment, minlength=timeline.size)
         first = timeline.segments + (np.cumsum(counts) - counts) * size
         data = np.empty((timeline.size + len(mesh) * size, self.start_data.shape[1]))
-        is_node = np.ones(len(data), bool)
-        is_node[first] = False
+        nodes = np.arange(len(mesh) * size) + 1 + mesh.segment.repeat(size)
         data[first] = self.start_data
-        data[is_node] = timeline.element_data(mesh.segment, mesh.left, mesh.right, self.scheme.nodes)
+        if len(mesh):
+            data[nodes] = timeline.element_data(mesh.segment, mesh.left, mesh.right, scheme.nodes)
 
-        passed = np.searchsorted(time_keys(mesh.segment, mesh.right), time_keys(samples.segment, samples.time), "right")
+        passed = np.searchsorted(time_keys(mesh.segment, mesh.right), self._sample_keys, "right")
         points = samples.segment + passed * size
-        by_probe = np.split(points, np.flatnonzero(np.diff(samples.probe)) + 1)
-        outputs = list(map(FunctionAtPoints, self._responses, by_probe))
+        outputs = [FunctionAtPoints(f, points[part]) for f, part in zip(self._responses, self._probes, strict=True)]
         starts = [FunctionAtPoints(function, first[segments]) for function, segments in timeline.start_pieces]
         equations, choices = self.equations, self.bound_model.roots
         roots = [(choices.at(start), first[segments]) for start, segments in timeline.groups.items()]
-        roots.append((choices.along_the_path, np.flatnonzero(is_node)))
+        roots.append((choices.along_the_path, nodes))
         return CollocationSystem(
-            self.scheme,
+            scheme,
             equations.rates,
             starts,
             outputs,
@@ -201,24 +187,19 @@ class DiscretizedModel:
             mesh,
         )
 
-    def node_times(self, mesh: Mesh) -> Array:
-        """The times of the collocation points, as (elements, points)."""
-        times = mesh.left[:, None] + mesh.lengths[:, None] * self.scheme.nodes
-        times[:, -1] = mesh.right
-        return times
-
-    def interpolated(self, path: DenseOutput, mesh: Mesh, theta: Array) -> Trajectory:
+    def interpolated(self, known: Trajectory, mesh: Mesh) -> Trajectory:
         """A solution interpolated onto another mesh, as a guess. It solves the equations there only roughly."""
-        collocation = self.collocation(mesh)
-        unknowns = np.empty((len(collocation.data), self.scheme.width))
-        unknowns[collocation.groups.first] = path.start
+        old, new = known.collocation, self.collocation(mesh)
+        unknowns = np.empty((len(new.data), self.scheme.width))
+        unknowns[new.groups.first] = known.unknowns[old.groups.first]
         if len(mesh):
-            segments = np.repeat(mesh.segment, self.scheme.size)
-            unknowns[collocation.nodes.ravel()] = path.at(segments, self.node_times(mesh).ravel())
+            nodes = new.nodes.ravel()
+            elements, fractions = old.mesh.locate(new.segment_of_point[nodes], new.data[nodes, 0])
+            grid = np.append(0.0, old.scheme.nodes)
+            interpolate(grid, self.scheme.n_states, known.arguments, old.before, elements, fractions, nodes, unknowns)
             # A polynomial may overshoot to where another root is nearer.
-            if root_bounds := collocation.root_bounds(theta):
+            if root_bounds := new.root_bounds(known.theta):
                 ends = unknowns.copy()
-                elements = path.mesh.locate(segments, self.node_times(mesh).ravel())[0]
-                ends[collocation.nodes.ravel()] = path.points[elements, -1]
+                ends[nodes] = known.unknowns[old.nodes[elements, -1]]
                 unknowns = root_bounds(ends, unknowns)
-        return Trajectory(collocation, theta, unknowns)
+        return Trajectory(new, known.theta, unknowns)

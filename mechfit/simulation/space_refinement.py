@@ -141,7 +141,7 @@ class SpaceRefiner:
                 guess[:, k] = solution.trajectory.unknowns[:, coarse_columns[quantity.name]]
         guess[collocation.groups.first] = initial_point.start
         trajectory, converged = solve_collocation(collocation, theta, guess)
-        finer = MeshSolution(solution.mesh, trajectory)
+        finer = MeshSolution(trajectory)
         if not converged.all():
             finer = integrate(fine, theta)
             solution = moved_to(coarse, solution, finer.mesh)[0]

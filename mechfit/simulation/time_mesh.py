@@ -8,6 +8,7 @@ from pyomo.dae.plugins.colloc import calc_adot, calc_cp
 
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.collocation.scheme import RadauScheme
+from mechfit.numerics.kernels.meshes import locate
 from mechfit.simulation.binding.timeline import time_keys
 
 POINTS = 4
@@ -47,9 +48,11 @@ class Mesh:
     def lengths(self) -> Array:
         return self.right - self.left
 
-    @cached_property
-    def _ends(self) -> Array:
-        return time_keys(self.segment, self.right)
+    def times(self, nodes: Array) -> Array:
+        """The times of these collocation points, as (elements, points)."""
+        times = self.left[:, None] + self.lengths[:, None] * nodes
+        times[:, -1] = self.right
+        return times
 
     def repeated(self, count: int, n_segments: int) -> "Mesh":
         """The same elements for `count` copies of the segments, one copy after another."""
@@ -58,21 +61,31 @@ class Mesh:
 
     def locate(self, segments: Array, times: Array) -> tuple[Array, Array]:
         """The element that holds each time, the earlier one at a boundary, and how far through it is."""
-        element = np.searchsorted(self._ends, time_keys(segments, times))
-        return element, (times - self.left[element]) / self.lengths[element]
+        elements, fractions = np.empty(len(times), np.int64), np.empty(len(times))
+        first_elements = np.searchsorted(self.segment, np.arange(segments.max(initial=0) + 2))
+        locate(
+            first_elements,
+            self.left,
+            self.right,
+            np.ascontiguousarray(segments),
+            np.ascontiguousarray(times),
+            elements,
+            fractions,
+        )
+        return elements, fractions
 
     def with_knots(self, segments: Array, times: Array) -> "Mesh":
         """This mesh with a further boundary at each pair of segment and time."""
-        return Mesh.between(
-            np.unique(np.concatenate([time_keys(self.segment, self.left), self._ends, time_keys(segments, times)]))
-        )
-
-    def _cuts(self, pieces: Array) -> tuple[Array, Array]:
-        """For cutting each element into equal pieces: the element and the fraction of each cut."""
-        element = np.repeat(np.arange(len(self)), pieces - 1)
-        return element, (np.arange(len(element)) - np.searchsorted(element, element) + 1) / pieces[element]
+        keys = [time_keys(self.segment, self.left), time_keys(self.segment, self.right), time_keys(segments, times)]
+        return Mesh.between(np.unique(np.concatenate(keys)))
 
     def split(self, pieces: Array | int) -> "Mesh":
-        """Cut each element into so many equal pieces."""
-        element, fraction = self._cuts(np.broadcast_to(pieces, len(self)))
-        return self.with_knots(self.segment[element], self.left[element] + fraction * self.lengths[element])
+        """Cut each element into so many equal pieces, as far as rounding can tell their ends apart."""
+        counts = np.zeros(len(self), int) + pieces
+        parent = np.arange(len(self)).repeat(counts)
+        ends = np.cumsum(counts)
+        left = self.left[parent] + (np.arange(len(parent)) - (ends - counts)[parent]) * (self.lengths / counts)[parent]
+        right = np.empty(len(left))
+        right[:-1], right[ends - 1] = left[1:], self.right
+        is_kept = right > left
+        return Mesh(self.segment[parent[is_kept]], left[is_kept], right[is_kept])

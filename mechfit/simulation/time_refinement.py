@@ -7,6 +7,9 @@ The error of an output y on a mesh h is estimated by step doubling, as
 which bounds it for any order of convergence from 1 up. The adjoint λ of the worst samples then says which elements
 cause that change: an element's share is |λ·r|, where r is the residual that the coarse solution leaves in the equations
 of the halved mesh. This is the dual-weighted residual method of Becker and Rannacher.
+
+Standard errors and designs rest on the outputs' sensitivities, which can vary where the states do not, as at a steady
+state. So those are compared in the same way, and a segment is halved again while they have not settled.
 """
 
 from contextlib import suppress
@@ -19,6 +22,7 @@ from mechfit._util.progress import pulse
 from mechfit.errors import SolveError, listing
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.collocation.trajectory import solve_collocation
+from mechfit.numerics.kernels.meshes import add_squares
 from mechfit.simulation.discretized import MOST_ELEMENTS, DiscretizedModel, MeshSolution
 from mechfit.simulation.time_mesh import Mesh
 from mechfit.simulation.time_stepping import integrate
@@ -27,8 +31,14 @@ _MOST_ROUNDS = 60
 """The most times that a mesh is compared with its half and refined."""
 USELESS = 1e-2
 """A relative error above which a solution is refused, and not merely warned of."""
-_SENSITIVITY_TOLERANCE = 1e-3
-"""How far halving the mesh may change the sensitivities, on which standard errors rest."""
+_SENSITIVITY_ALLOWANCE, _LOOSEST_SENSITIVITY = 100, 1e-3
+"""The sensitivities may have this many times the error of the outputs, but no more than the second."""
+MOST_HALVINGS = 6
+"""How often a segment may be halved for the sake of its sensitivities."""
+_HALVINGS_IF_UNDEFINED = 2
+"""How often it is halved where an output has no value, as when a coarse mesh dips below zero under a logarithm."""
+_NO_EFFECT = 1e-9
+"""A parameter that changes the outputs by less than this share of them has sensitivities that are mostly rounding."""
 _NOTABLE_ERROR = 1e-3
 """The error of a given mesh is reported only above this, since whoever gave it asked for no tolerance."""
 _ROUNDING = 1e-14
@@ -122,6 +132,17 @@ def mesh_report(discretized: DiscretizedModel, solution: MeshSolution) -> MeshRe
     )
 
 
+def mesh_cautions(discretized: DiscretizedModel, solution: MeshSolution) -> list[str]:
+    """The cautions about the error of the outputs, or else about that of their sensitivities."""
+    cautions = mesh_report(discretized, solution).cautions()
+    if not cautions and solution.sensitivity_error > USELESS:
+        cautions.append(
+            f"The mesh leaves an error of about {solution.sensitivity_error:.0%} in the effect of a parameter, and so "
+            "in the standard errors. The model may not be smooth, or the mesh that was given too coarse."
+        )
+    return cautions
+
+
 def relative_errors(discretized: DiscretizedModel, coarse: Array, fine: MeshSolution) -> Array:
     """The signed error of each output in `coarse`, relative to its response's scale in its experiment.
 
@@ -170,12 +191,12 @@ def _term_sizes(solution: MeshSolution) -> Array:
 
 def moved_to(discretized: DiscretizedModel, solution: MeshSolution, mesh: Mesh) -> tuple[MeshSolution, Array]:
     """The solution on a finer mesh, integrated afresh if need be, and which segments converged there."""
-    guess = discretized.interpolated(solution.path, mesh, solution.trajectory.theta)
+    guess = discretized.interpolated(solution.trajectory, mesh)
     trajectory, converged = solve_collocation(guess.collocation, guess.theta, guess.unknowns)
     if not converged.all() and discretized.fixed is None:
         with suppress(SolveError):
             return integrate(discretized, guess.theta, finer=mesh), np.ones(len(converged), bool)
-    return MeshSolution(mesh, trajectory), converged
+    return MeshSolution(trajectory), converged
 
 
 class _HalvingComparison:
@@ -216,15 +237,34 @@ class _HalvingComparison:
             errors = np.where((sides != sides[:, :1]).any(axis=(1, 2)), np.nan_to_num(change).max(axis=1), 0.0)
         return errors
 
-    def derivative_error(self) -> float:
-        """The largest relative change, on halving, in the outputs' sensitivity to any one parameter."""
-        coarse, fine = self.solution.trajectory.slot_jacobian, self.fine.trajectory.slot_jacobian
-        response = self.discretized.bound_model.samples.response
+    def sensitivity_errors(self) -> tuple[float, Array]:
+        """The largest relative error in the outputs' sensitivity to any entry of θ, and the segments that cause it.
+
+        Those are the segments with more than their share of what is allowed, for some entry that has too much.
+        """
+        fine, response = self.fine.trajectory, self.discretized.bound_model.samples.response
+        collocation, n_theta = fine.collocation, len(fine.theta)
+        outputs = np.where(np.isfinite(fine.outputs), np.abs(fine.outputs), 0.0)
         scales = np.zeros(response.max(initial=0) + 1)
-        np.fmax.at(scales, response, np.abs(self.fine.trajectory.outputs))
-        weights = 1 / np.where(scales > 0, scales, 1.0)[response, None]
-        change, size = (np.linalg.norm(np.nan_to_num(weights * part), axis=0) for part in (coarse - fine, fine))
-        return float((change / (size + _TINY)).max(initial=0.0))
+        np.maximum.at(scales, response, outputs)
+        weights = 1 / np.where(scales > 0, scales, 1.0)[response]
+
+        def squares(jacobian: Array) -> Array:
+            """The weighted sums of squares, as (segments, slots)."""
+            sums = np.zeros(collocation.slots.shape)
+            add_squares(jacobian, weights, collocation.output_segments, sums)
+            return sums
+
+        changes = 4 * squares(self.solution.trajectory.slot_jacobian - fine.slot_jacobian)
+        slots = collocation.slots.ravel()
+        sizes = np.bincount(slots, squares(fine.slot_jacobian).ravel(), n_theta)
+        # The size of a parameter near zero is not known, so it counts as at least 1.
+        has_effect = sizes * np.maximum(fine.theta**2, 1.0) > _NO_EFFECT**2 * np.sum((weights * outputs) ** 2)
+        shares = np.where(has_effect[collocation.slots], changes / (sizes[collocation.slots] + _TINY), 0.0)
+        errors = np.sqrt(np.bincount(slots, shares.ravel(), n_theta))
+        allowed = _sensitivity_tolerance(self.discretized)
+        is_cause = (errors > allowed)[collocation.slots] & (shares * np.bincount(slots)[collocation.slots] > allowed**2)
+        return float(errors.max(initial=0.0)), is_cause.any(axis=1)
 
     def pieces(self) -> Array:
         """Into how many pieces to cut each element."""
@@ -233,7 +273,7 @@ class _HalvingComparison:
         change = self.solution.trajectory.outputs - fine.outputs
         seeds = np.where(np.abs(self.errors) > tolerance, self.errors * np.abs(self.errors) / np.abs(change), 0.0)
         defect = fine.collocation.residual(
-            self.discretized.interpolated(self.solution.path, self.fine.mesh, fine.theta).arguments
+            self.discretized.interpolated(self.solution.trajectory, self.fine.mesh).arguments
         )
         adjoint = fine.multipliers(np.nan_to_num(seeds / self.worst[segments]))
         effect = (adjoint * defect)[fine.collocation.nodes].sum(axis=(1, 2))
@@ -256,37 +296,50 @@ class _Assessed(NamedTuple):
     worst_segment: int
 
 
-def refine(discretized: DiscretizedModel, solution: MeshSolution, halvings: int = 2) -> MeshSolution:
-    """The solution with its error, on the same mesh if that meets the tolerance.
+def _sensitivity_tolerance(discretized: DiscretizedModel) -> float:
+    return min(_SENSITIVITY_ALLOWANCE * discretized.tolerance, _LOOSEST_SENSITIVITY)
 
-    A mesh that does is still halved, up to `halvings` times, while that settles the sensitivities.
+
+def refine(discretized: DiscretizedModel, solution: MeshSolution, halvings: int | None = MOST_HALVINGS) -> MeshSolution:
+    """The solution with its errors, on the same mesh if that meets the tolerance.
+
+    Segments are then still halved, up to `halvings` times, while that settles the sensitivities. With None those are
+    not needed, and are not looked at.
     """
     if not len(solution.mesh):
-        return MeshSolution(solution.mesh, solution.trajectory, 0.0)
+        return MeshSolution(solution.trajectory, 0.0)
     limit = MOST_ELEMENTS + np.bincount(discretized.coarsest.segment, minlength=discretized.timeline.size)
     samples = discretized.bound_model.samples
     after_start = samples.time > discretized.timeline.t0[samples.segment]
     best: _Assessed | None = None
-    stalls = 0
-    unsettled = np.inf
+    stalls = halved = 0
     for _ in range(_MOST_ROUNDS):
         pulse()
         comparison = _HalvingComparison(discretized, solution)
         error = float(comparison.worst.max())
-        assessed = _Assessed(MeshSolution(solution.mesh, solution.trajectory, error), int(comparison.worst.argmax()))
+        is_accurate = error <= discretized.tolerance
+        unsettled, is_halved = 0.0, np.zeros(len(limit), bool)
+        if halvings is not None and (is_accurate or discretized.fixed) and comparison.converged.all():
+            unsettled, is_halved = comparison.sensitivity_errors()
+        assessed = _Assessed(MeshSolution(solution.trajectory, error, unsettled), int(comparison.worst.argmax()))
         if discretized.fixed is not None:
             return assessed.solution
-        if error <= discretized.tolerance:
-            before, unsettled = unsettled, comparison.derivative_error()
-            is_undefined = not np.isfinite(solution.trajectory.outputs[after_start]).all()
-            if (
-                best and unsettled > before / 2 and before > _SENSITIVITY_TOLERANCE
-            ):  # it is rounding, which no mesh cures
+        if is_accurate:
+            before = best.solution.sensitivity_error if best and halved else np.inf
+            if before / 2 < unsettled < USELESS:  # it is rounding or a kink, which no affordable mesh cures
                 break
             best = assessed
-            if not halvings or (unsettled <= _SENSITIVITY_TOLERANCE and not is_undefined):
+            if halved < _HALVINGS_IF_UNDEFINED:
+                is_halved[samples.segment[after_start & ~np.isfinite(solution.trajectory.outputs)]] = True
+            is_halved &= 2 * solution.trajectory.collocation.counts <= limit
+            if halved >= (_HALVINGS_IF_UNDEFINED if halvings is None else halvings) or not is_halved.any():
                 break
-            solution, halvings = comparison.fine, halvings - 1
+            solution, converged = moved_to(
+                discretized, solution, solution.mesh.split(1 + is_halved[solution.mesh.segment])
+            )
+            if not converged.all():
+                break
+            halved += 1
             continue
         stalls = 0 if best is None or error < _PROGRESS * best.solution.error else stalls + 1
         if best is None or error <= best.solution.error:

@@ -15,7 +15,7 @@ from mechfit.numerics.kernels.stepping import ENDLESS, STUCK, WAITING, Course, S
 from mechfit.numerics.kernels.sweeps import Workspace
 from mechfit.simulation.binding.timeline import time_keys
 from mechfit.simulation.consistent_initialization import InitialPoint, solve_starts
-from mechfit.simulation.discretized import MOST_ELEMENTS, DenseOutput, DiscretizedModel, MeshSolution
+from mechfit.simulation.discretized import MOST_ELEMENTS, DiscretizedModel, MeshSolution
 from mechfit.simulation.time_mesh import POINTS, Mesh, radau
 
 SMOOTH = 3e-3
@@ -42,19 +42,18 @@ def integrate(
     timeline = discretized.timeline
     initial_point = solve_starts(discretized, theta, is_probe=most_steps < _MOST_STEPS)
     stops = timeline.knots if finer is None else np.union1d(timeline.knots, time_keys(finer.segment, finer.left))
-    path = _Integration(discretized, theta, initial_point, stops, most_steps).run()
-    if discretized.fixed is None:
-        mesh, collocation = path.mesh, discretized.collocation(path.mesh)
-        unknowns = np.empty((len(collocation.data), collocation.scheme.width))
-        unknowns[collocation.groups.first], unknowns[collocation.nodes] = path.start, path.points
-        guess = Trajectory(collocation, theta, unknowns)
-    else:
-        mesh, guess = discretized.fixed, discretized.interpolated(path, discretized.fixed, theta)
+    mesh, points = (integration := _Integration(discretized, theta, initial_point, stops, most_steps)).run()
+    collocation = discretized.collocation(mesh, integration.scheme)
+    unknowns = np.empty((len(collocation.data), collocation.scheme.width))
+    unknowns[collocation.groups.first], unknowns[collocation.nodes] = initial_point.start, points
+    guess = Trajectory(collocation, theta, unknowns)
+    if discretized.fixed is not None:
+        guess = discretized.interpolated(guess, discretized.fixed)
     trajectory, converged = solve_collocation(guess.collocation, theta, guess.unknowns)
     if not converged.all():
         advice = "Its mesh may be too coarse." if discretized.fixed else "The model may be unstable, or not smooth."
         raise SolveError(f"The equations of {timeline.label(int(converged.argmin()))} could not be solved. {advice}")
-    return MeshSolution(mesh, trajectory)
+    return MeshSolution(trajectory)
 
 
 class _Integration:
@@ -64,7 +63,7 @@ class _Integration:
         self, discretized: DiscretizedModel, theta: Array, initial_point: InitialPoint, stops: Array, most_steps: int
     ) -> None:
         self.equations, self.timeline = equations, timeline = discretized.equations, discretized.timeline
-        self.start, self.roots = initial_point.start, discretized.bound_model.roots.along_the_path
+        self.roots = discretized.bound_model.roots.along_the_path
         self.scheme = discretized.scheme
         if self.scheme.size != POINTS:
             self.scheme = radau(POINTS, equations.n_states, equations.width, equations.field_columns)
@@ -89,14 +88,12 @@ class _Integration:
         self._steps: dict[int, tuple[Array, Array, Array]] = {}
         """The segments, ends and points of the steps, in batches under their first segment."""
 
-    def run(self) -> DenseOutput:
-        """The steps. It fails if one shrinks to nothing, or too many are needed."""
+    def run(self) -> tuple[Mesh, Array]:
+        """The steps, and the unknowns at their points. It fails if one shrinks to nothing, or too many are needed."""
         equations, size = self.equations, self.timeline.size
         if len(self.course.stops) == size:
             none = np.zeros(0)
-            return DenseOutput(
-                self.scheme, Mesh(none.astype(int), none, none), self.start, np.zeros((0, POINTS, equations.width))
-            )
+            return Mesh(none.astype(int), none, none), np.zeros((0, POINTS, equations.width))
         calls_python = bool(equations.tracer.sampled_rules or (self.roots and self.roots.levels.program.calls_python))
         work = _FACTORISATIONS_PER_STEP * (len(self.course.stops) + _USUAL_STEPS * size)
         ElementSolver.of(equations.rates, self.scheme, equations.denominators).run(self._step, size, work, calls_python)
@@ -104,7 +101,7 @@ class _Integration:
             raise self._failure(int(failed[0]))
         batches = [self._steps[first] for first in sorted(self._steps)]
         segments, ends, points = (np.concatenate(field) for field in zip(*batches, strict=True))
-        return DenseOutput(self.scheme, Mesh(segments, ends[:, 0], ends[:, 1]), self.start, points)
+        return Mesh(segments, *ends.T.copy()), points
 
     def _step(self, space: Workspace, first: int, last: int) -> None:
         """Step through a range of the segments, up to the first that fails."""

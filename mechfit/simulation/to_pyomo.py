@@ -96,7 +96,7 @@ def add_equations(model: Any, discretized: DiscretizedModel, solution: MeshSolut
     labels = discretized.timeline.row[collocation.segment_of_point].astype(float if scheme.n_states else int)
     if scheme.n_states:
         labels[collocation.groups.first] = discretized.timeline.t0
-        labels[collocation.nodes] = discretized.node_times(solution.mesh)
+        labels[collocation.nodes] = solution.mesh.times(discretized.scheme.nodes)
     owners = discretized.timeline.experiment[collocation.segment_of_point]
     labels = labels.tolist()
     blocks = [model.experiment[bound_experiment.name] for bound_experiment in bound_model.bound_experiments]

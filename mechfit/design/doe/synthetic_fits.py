@@ -163,7 +163,7 @@ class SyntheticFits:
         if start is not None:  # the states at the start do not depend on the data, so only the outputs are new
             collocation = problem.discretized.collocation(start.mesh)
             trajectory = Trajectory(collocation, problem.parameter_map.start, start.trajectory.unknowns)
-            start = MeshSolution(start.mesh, trajectory)
+            start = MeshSolution(trajectory)
         try:
             estimation = solve_estimation(problem, problem.parameter_map.start, simulated=start)
             fit = as_fit(estimation, History(problem))

@@ -20,7 +20,7 @@ from mechfit.simulation.binding.bound_model import BoundModel
 from mechfit.simulation.discretized import DiscretizedModel, MeshSolution
 from mechfit.simulation.parameter_table import split_label
 from mechfit.simulation.parametrized_model import ParametrizedModel, SimulationProblem, bind_experiments
-from mechfit.simulation.time_refinement import moved_to, refine
+from mechfit.simulation.time_refinement import MOST_HALVINGS, moved_to, refine
 from mechfit.simulation.time_stepping import integrate
 
 _FINE_TOLERANCE = 1e-4
@@ -177,7 +177,7 @@ class ScenarioSimulation:
         self.single = single
         self.stacked, self.places = single.repeated(*thetas.shape)
         self.solution: MeshSolution = refine(
-            self.stacked, integrate(self.stacked, thetas.ravel()), 2 if scenario_model.labels else 0
+            self.stacked, integrate(self.stacked, thetas.ravel()), MOST_HALVINGS if scenario_model.labels else None
         )
         sizes = {
             limit: limit.size(self.solution.trajectory)

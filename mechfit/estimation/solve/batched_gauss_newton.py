@@ -96,7 +96,7 @@ def refit_all(
         allowed = _NEWTON_TOLERANCE * stacked.scales + _ROUNDING * stacked.scales.max(
             axis=1, keepdims=True, initial=0.0
         )
-        is_small = collocation_system.groups.max(np.abs(correction)) <= allowed
+        is_small = collocation_system.groups.largest(correction) <= allowed
         is_solved = is_small.all(axis=1).reshape(len(active), -1).all(axis=1)
     return estimates, squares
 

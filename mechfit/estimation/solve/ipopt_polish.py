@@ -80,7 +80,7 @@ def scaled_nlp(iterate: Iterate) -> FullSpaceNLP:
     response = (np.abs(trajectory.sensitivity) @ theta_scales[collocation_system.point_slots][:, :, None])[:, :, 0]
     floor = _ABOVE_ROUNDING * trajectory.noise
     by_segment = np.fmax(
-        unknown_scales(trajectory), collocation_system.groups.max(np.fmax(_OF_RESPONSE * response, floor))
+        unknown_scales(trajectory), collocation_system.groups.largest(np.fmax(_OF_RESPONSE * response, floor))
     )
     ceiling = np.fmax(_ABOVE_VALUE * np.abs(trajectory.unknowns), np.fmax(response, floor))
     by_point = np.fmin(

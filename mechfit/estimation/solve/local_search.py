@@ -12,7 +12,6 @@ the collocation equations at every iterate. `LocalSearch.from_start` goes throug
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -27,8 +26,7 @@ from mechfit.numerics.nlp.objectives import FeasibleSet
 from mechfit.numerics.nlp.reduced_hessian import ReducedHessian
 from mechfit.simulation.discretized import MeshSolution
 from mechfit.simulation.solution_checks import moving_jump
-from mechfit.simulation.time_mesh import Mesh
-from mechfit.simulation.time_refinement import refine
+from mechfit.simulation.time_refinement import MOST_HALVINGS, refine
 from mechfit.simulation.time_stepping import SMOOTH, integrate
 
 _MOST_STEPS = 2000
@@ -88,17 +86,6 @@ _MOST_SHOWN = 8
 """How many parameters the message of a failure lists."""
 
 
-class MeshedIterate(NamedTuple):
-    """An iterate of the condensed problem, and the mesh that it is on."""
-
-    mesh: Mesh
-    iterate: Iterate
-
-    @property
-    def solution(self) -> MeshSolution:
-        return MeshSolution(self.mesh, self.iterate.trajectory)
-
-
 class LocalSearch:
     """One search for a minimum of a least-squares problem. `observe` sees each iterate, with the name of its stage.
 
@@ -129,29 +116,29 @@ class LocalSearch:
         `simulated` is the model's solution at the start, if the caller has it.
         """
         try:
-            start = self._on_mesh(simulated) if simulated else self._simulated(theta)
-            self._check_start(start.iterate)
+            start = self._iterate(simulated) if simulated else self._simulated(theta)
+            self._check_start(start)
         except SolveError as failure:
             if not self.is_dynamic or self.discretized.scheme.field_columns:  # data give no start for a field
                 raise
             return self._from_data(theta, None, failure)
         self._refuse_jumps(start)
-        self.observe("start", start.iterate.trajectory)
+        self.observe("start", start.trajectory)
         may_use_data = self.is_dynamic and not self.discretized.scheme.field_columns
-        if may_use_data and np.linalg.norm(start.iterate.residual) > _WILD * self.least_squares.objective.data_norm:
+        if may_use_data and np.linalg.norm(start.residual) > _WILD * self.least_squares.objective.data_norm:
             return self._from_data(theta, start, None)
         if not explore:
             return self._finished(self._settled(start))
         return self._from_simulation(theta, start, may_use_data)
 
-    def _on_mesh(self, solution: MeshSolution) -> MeshedIterate:
+    def _iterate(self, solution: MeshSolution) -> Iterate:
         """A solution of the model as an iterate of this search."""
-        return MeshedIterate(solution.mesh, Iterate(self.least_squares, solution.trajectory))
+        return Iterate(self.least_squares, solution.trajectory)
 
-    def _simulated(self, theta: Array, is_probe: bool = False) -> MeshedIterate:
+    def _simulated(self, theta: Array, is_probe: bool = False) -> Iterate:
         """The iterate at θ, by a simulation on a new mesh. A probe gives up after few steps."""
         solution = integrate(self.discretized, theta, _PROBE_STEPS) if is_probe else integrate(self.discretized, theta)
-        return self._on_mesh(solution)
+        return self._iterate(solution)
 
     def _afresh(self, near: Trajectory, theta: Array) -> Trajectory | None:
         """A solve from the model's own guesses, where that can bring a better mesh or another steady start."""
@@ -181,7 +168,7 @@ class LocalSearch:
                 f"The model overflows, or has no derivative, at the start of {listing(names or labels)}. Try another."
             )
 
-    def _from_data(self, theta: Array, start: MeshedIterate | None, failure: SolveError | None) -> LocalMinimum:
+    def _from_data(self, theta: Array, start: Iterate | None, failure: SolveError | None) -> LocalMinimum:
         """The minimum by way of the simultaneous solver, for a start whose simulation fails or runs away.
 
         If that solver fails too, the descent begins at the simulated `start`, or else at the best θ of a scan.
@@ -198,41 +185,40 @@ class LocalSearch:
             stable = start
         return self._from_simulation(theta, stable, may_use_data=False)
 
-    def _if_stable(self, found: LocalMinimum) -> MeshedIterate | None:
+    def _if_stable(self, found: LocalMinimum) -> Iterate | None:
         """A simulation at the simultaneous solver's minimum, or None if none can be trusted there."""
         with suppress(SolveError, ModelError):
-            simulated = self._simulated(found.theta)
-            iterate = simulated.iterate
+            iterate = self._simulated(found.theta)
             if iterate.cost < np.inf and iterate.is_smooth and iterate.trajectory.growth() <= _UNSTABLE:
-                return simulated
+                return iterate
         return None
 
-    def _from_simulation(self, theta: Array, start: MeshedIterate, may_use_data: bool) -> LocalMinimum:
+    def _from_simulation(self, theta: Array, start: Iterate, may_use_data: bool) -> LocalMinimum:
         """Descend from a simulated start, try other routes while the fit is poor, and finish at the best iterate.
 
         `theta` is the original start, from which the other routes begin.
         """
         most_steps = _PATIENCE if self.is_dynamic else _MOST_STEPS
         best = self._descended(start, roughly=True, most_steps=most_steps)
-        if self._is_poor(best.iterate):
+        if self._is_poor(best):
             best = self._descended(best, most_steps=most_steps)
-        if may_use_data and self._is_poor(best.iterate):
+        if may_use_data and self._is_poor(best):
             with suppress(SolveError):
                 found = self.simultaneous.solve(self.simultaneous.guess(theta))
                 if (stable := self._if_stable(found)) is not None:
                     best = self._better(best, self._descended(stable))
-                elif found.iterate.cost < best.iterate.cost / 2:
+                elif found.iterate.cost < best.cost / 2:
                     return self.simultaneous.refined(found)
-        if self._is_poor(best.iterate) and (scaled := self._scanned(theta, start.iterate, np.ones(len(theta), bool))):
+        if self._is_poor(best) and (scaled := self._scanned(theta, start, np.ones(len(theta), bool))):
             best = self._better(best, self._descended(scaled, most_steps=most_steps))
         best = self._on_preferred_roots(self._settled(best))
         for _ in range(min(len(theta), _MOST_ESCAPES)):
-            if (escape := self._off_plateau(theta, best.iterate)) is None:
+            if (escape := self._off_plateau(theta, best)) is None:
                 break
             best = self._settled(self._descended(escape, roughly=True))
         return self._finished(best)
 
-    def _on_preferred_roots(self, found: MeshedIterate) -> MeshedIterate:
+    def _on_preferred_roots(self, found: Iterate) -> Iterate:
         """Solve again from the guesses, and go on from there if that gives better roots.
 
         A descent follows the roots that it began on. The one within the bounds, the stable one, or the one nearest to
@@ -242,15 +228,15 @@ class LocalSearch:
         is_measured = not set(equations.structure.z).isdisjoint(self.problem.samples.responses)
         is_chosen_by_data = is_measured and not self.is_dynamic and equations.initialized_values is None
         for _ in range(_MOST_ESCAPES):
-            doubtful = found.iterate.trajectory.is_doubtful.sum()
+            doubtful = found.trajectory.is_doubtful.sum()
             if not (doubtful or is_chosen_by_data):
                 break
             try:
-                fresh = self._simulated(found.iterate.theta)
+                fresh = self._simulated(found.theta)
             except (SolveError, ModelError):
                 break
-            gain = doubtful - fresh.iterate.trajectory.is_doubtful.sum()
-            if gain < 0 or not fresh.iterate.is_smooth or (gain == 0 and self._better(found, fresh) is found):
+            gain = doubtful - fresh.trajectory.is_doubtful.sum()
+            if gain < 0 or not fresh.is_smooth or (gain == 0 and self._better(found, fresh) is found):
                 break
             found = self._settled(fresh)
         return found
@@ -259,26 +245,26 @@ class LocalSearch:
         """The minimum near the solution of a similar problem. `is_stable` says whether the model can be simulated."""
         if not is_stable:
             return self.simultaneous.refined(self.simultaneous.solve(solution))
-        return self._finished(self._descended(self._on_mesh(solution)))
+        return self._finished(self._descended(self._iterate(solution)))
 
     def refit(self, solution: MeshSolution, is_stable: bool) -> MeshSolution:
         """As `near`, but without IPOPT wherever the descent alone reaches a minimum."""
         if not is_stable:
             return self.simultaneous.solve(solution).solution
-        found = self._on_mesh(solution)
-        if not (found.iterate.cost < np.inf and found.iterate.is_smooth):
-            raise self._failure(found.iterate, "the model has no value there")
+        found = self._iterate(solution)
+        if not (found.cost < np.inf and found.is_smooth):
+            raise self._failure(found, "the model has no value there")
         found = self._descended(found)
-        if self.discretized.fixed is None and found.iterate.trajectory.roughness().max() > SMOOTH:
+        if self.discretized.fixed is None and found.trajectory.roughness().max() > SMOOTH:
             found = self._settled(found)
-        if len(self.least_squares.feasible_set.limits) or self._flaw(found.iterate):
+        if len(self.least_squares.feasible_set.limits) or self._flaw(found):
             return self._finished(found).solution
-        return found.solution
+        return MeshSolution(found.trajectory)
 
     @staticmethod
-    def _better(old: MeshedIterate, new: MeshedIterate) -> MeshedIterate:
+    def _better(old: Iterate, new: Iterate) -> Iterate:
         """The new iterate if it is clearly better, and otherwise the old one."""
-        return new if new.iterate.cost < old.iterate.cost - _WORTHWHILE * old.iterate.residual_scale**2 else old
+        return new if new.cost < old.cost - _WORTHWHILE * old.residual_scale**2 else old
 
     def _is_poor(self, iterate: Iterate) -> bool:
         """Whether the fit explains little, or leaves much that is plainly systematic."""
@@ -292,7 +278,7 @@ class LocalSearch:
         is_systematic = ordered[1:] @ ordered[:-1] > _SYSTEMATIC * residual @ residual
         return bool(residual @ residual > (_POOR_IF_SYSTEMATIC if is_systematic else _POOR) * spread)
 
-    def _off_plateau(self, start: Array, iterate: Iterate) -> MeshedIterate | None:
+    def _off_plateau(self, start: Array, iterate: Iterate) -> Iterate | None:
         """A better iterate, if some parameters have no effect only because they are decades from their values."""
         if not np.isfinite(iterate.second).all() or iterate.residual_scale > np.linalg.norm(iterate.residual):
             return None
@@ -303,7 +289,7 @@ class LocalSearch:
             return None
         return self._scanned(np.where(on_plateau, start, iterate.theta), iterate, on_plateau)
 
-    def _scanned(self, theta: Array, rival: Iterate | None, movable: Array) -> MeshedIterate | None:
+    def _scanned(self, theta: Array, rival: Iterate | None, movable: Array) -> Iterate | None:
         """The best iterate that scaling the `movable` parameters by powers of ten reaches, if it beats the rival."""
         best = None
         least = np.inf if rival is None else rival.cost - _WORTHWHILE * rival.residual_scale**2
@@ -313,10 +299,10 @@ class LocalSearch:
                     found = self._simulated(trial, is_probe=True)
                 except (SolveError, ModelError):
                     break
-                if found.iterate.cost < least and found.iterate.is_smooth:
-                    if not _is_repeatable(found.iterate):
+                if found.cost < least and found.is_smooth:
+                    if not _is_repeatable(found):
                         break
-                    best, least = found, found.iterate.cost
+                    best, least = found, found.cost
         return best
 
     def _rays(self, theta: Array, movable: Array) -> Iterator[list[Array]]:
@@ -336,12 +322,11 @@ class LocalSearch:
                 is_new = np.any(trials != np.vstack([theta, trials[:-1]]), axis=1)
                 yield [trial for trial in trials[is_new] if feasible_set.allows(trial)]
 
-    def _descended(self, start: MeshedIterate, roughly: bool = False, most_steps: int = _MOST_STEPS) -> MeshedIterate:
+    def _descended(self, iterate: Iterate, roughly: bool = False, most_steps: int = _MOST_STEPS) -> Iterate:
         """Take Levenberg–Marquardt steps, and simulate on a new mesh whenever the trajectory outgrows the old one.
 
         With `roughly`, stop as soon as progress slows.
         """
-        iterate = start.iterate
         self._is_settling = not roughly and most_steps == _MOST_STEPS
         if not iterate.least_squares.feasible_set.allows(iterate.theta):  # IPOPT will bring it within the constraints
             feasible_set = FeasibleSet(self.least_squares.feasible_set.lower, self.least_squares.feasible_set.upper)
@@ -361,32 +346,31 @@ class LocalSearch:
             return better
 
         iterate = levenberg_marquardt(iterate, min(max(self.steps_left, 0), most_steps), accepted, roughly=roughly)
-        return MeshedIterate(
-            iterate.trajectory.collocation.mesh,
-            iterate if iterate.least_squares is self.least_squares else Iterate(self.least_squares, iterate.trajectory),
+        return (
+            iterate if iterate.least_squares is self.least_squares else Iterate(self.least_squares, iterate.trajectory)
         )
 
-    def _settled(self, found: MeshedIterate) -> MeshedIterate:
+    def _settled(self, found: Iterate) -> Iterate:
         """Descend all the way, on a mesh that meets the tolerance."""
-        if self.is_dynamic and self.discretized.fixed is None and found.iterate.trajectory.growth() <= _UNSTABLE:
+        if self.is_dynamic and self.discretized.fixed is None and found.trajectory.growth() <= _UNSTABLE:
             with suppress(SolveError, ModelError):
-                solution = found.solution
-                if len(found.mesh) > 2 * len(self.discretized.coarsest):  # it may be left over from a stiff start
-                    solution = integrate(self.discretized, found.iterate.theta)
+                solution = MeshSolution(found.trajectory)
+                if len(solution.mesh) > 2 * len(self.discretized.coarsest):  # it may be left over from a stiff start
+                    solution = integrate(self.discretized, found.theta)
                 solution = refine(self.discretized, solution)
-                if (iterate := found.iterate.on(solution.trajectory)).cost < np.inf and iterate.is_smooth:
-                    found = MeshedIterate(solution.mesh, iterate)
+                if (iterate := found.on(solution.trajectory)).cost < np.inf and iterate.is_smooth:
+                    found = iterate
         return self._descended(found)
 
-    def _finished(self, found: MeshedIterate) -> LocalMinimum:
+    def _finished(self, found: Iterate) -> LocalMinimum:
         """Alternate IPOPT and refinement until an iterate is a minimum on a mesh that meets the tolerance."""
-        if self.is_dynamic and found.iterate.trajectory.growth() > _UNSTABLE:
-            return self.near(found.solution, is_stable=False)
+        if self.is_dynamic and found.trajectory.growth() > _UNSTABLE:
+            return self.near(MeshSolution(found.trajectory), is_stable=False)
         for attempt in range(_ROUNDS):
             # Where a reactant runs out, or a rate jumps, each step moves a kink off the mesh that was made for it.
             is_kinked = self.is_dynamic and attempt >= _KINKED_ROUND
             has_constraints = len(self.least_squares.feasible_set.limits) > 0
-            if attempt and not has_constraints and (not is_kinked or self._flaw(found.iterate, is_kinked)):
+            if attempt and not has_constraints and (not is_kinked or self._flaw(found, is_kinked)):
                 found = self._descended(found)
             try:
                 found = self._polished(found, is_kinked)
@@ -395,21 +379,21 @@ class LocalSearch:
                 if not self.is_dynamic or attempt == _ROUNDS - 1 or self.steps_left <= 0:
                     raise
                 is_solved = False
-            solution = refine(self.discretized, found.solution, 0 if attempt else 2)
-            if solution.mesh is found.mesh and is_solved and self._has_curvature(found.iterate):
-                optimum = optimum_at(found.iterate, solution)
+            solution = refine(self.discretized, MeshSolution(found.trajectory), 0 if attempt else MOST_HALVINGS)
+            if solution.trajectory is found.trajectory and is_solved and self._has_curvature(found):
+                optimum = optimum_at(found, solution)
                 optimum = replace(optimum, reduced_hessian=_trusted(optimum.reduced_hessian, is_kinked))
-                if not (flaw := self._flaw(found.iterate, is_kinked, optimum.reduced_hessian)):
+                if not (flaw := self._flaw(found, is_kinked, optimum.reduced_hessian)):
                     self._refuse_jumps(found)
                     return optimum
                 if not self.is_dynamic or is_kinked:
-                    raise self._failure(found.iterate, flaw)
-            found = MeshedIterate(solution.mesh, found.iterate.on(solution.trajectory))
-        raise self._failure(found.iterate, self._flaw(found.iterate) or "they keep changing as the mesh is refined")
+                    raise self._failure(found, flaw)
+            found = found.on(solution.trajectory)
+        raise self._failure(found, self._flaw(found) or "they keep changing as the mesh is refined")
 
-    def _refuse_jumps(self, found: MeshedIterate) -> None:
+    def _refuse_jumps(self, found: Iterate) -> None:
         """Raise a `ModelError` if the trajectory meets a jump in the rates that makes its derivatives wrong."""
-        if jump := moving_jump(self.discretized, found.solution):
+        if jump := moving_jump(self.discretized, MeshSolution(found.trajectory)):
             raise ModelError(jump)
 
     @staticmethod
@@ -439,16 +423,16 @@ class LocalSearch:
         is_on_ridge = not has_constraints and self._has_curvature(iterate) and iterate.reduced_hessian.null_space.size
         return _IPOPT_TOLERANCES[1:] if is_on_ridge else _IPOPT_TOLERANCES
 
-    def _polished(self, found: MeshedIterate, is_kinked: bool) -> MeshedIterate:
+    def _polished(self, found: Iterate, is_kinked: bool) -> Iterate:
         """IPOPT's solution from an iterate, at the tightest tolerance that it meets. If there is none, this raises."""
         has_constraints = bool(len(self.least_squares.feasible_set.limits))
-        for tolerance in self._ipopt_tolerances(found.iterate, is_kinked):
+        for tolerance in self._ipopt_tolerances(found, is_kinked):
             options = {
                 "max_iter": _CONSTRAINED_ITERATIONS if has_constraints else _IPOPT_ITERATIONS,
                 "tol": tolerance,
                 "acceptable_tol": max(_ACCEPTABLE, tolerance),
             }
-            iterate = found.iterate
+            iterate = found
             trajectory, outcome = run_ipopt(iterate, {**options, **self.options}, lambda at: self.observe("ipopt", at))
             if trajectory is not iterate.trajectory:
                 trajectory, converged = solve_collocation(trajectory.collocation, trajectory.theta, trajectory.unknowns)
@@ -457,13 +441,13 @@ class LocalSearch:
                 is_better = is_no_worse or not self.least_squares.feasible_set.allows(iterate.theta)
                 if not (converged.all() and is_better and moved.is_smooth):
                     continue
-                found = MeshedIterate(found.mesh, moved)
+                found = moved
                 if not outcome.solved and not has_constraints:
                     found = self._descended(found)
             if outcome.solved:
                 return found
         raise self._failure(
-            found.iterate,
+            found,
             f"IPOPT reports: {outcome.message.rstrip('.')}" if not outcome.solved else "IPOPT strays from it",
         )
 

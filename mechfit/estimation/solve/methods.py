@@ -10,7 +10,7 @@ import numpy as np
 
 from mechfit.errors import ModelError, SolveError
 from mechfit.estimation.solve.ipopt_polish import LocalMinimum
-from mechfit.estimation.solve.local_search import LocalSearch, MeshedIterate
+from mechfit.estimation.solve.local_search import LocalSearch
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.collocation.trajectory import Trajectory, solve_collocation
 from mechfit.numerics.nlp import ipopt
@@ -31,26 +31,26 @@ _ROUGH = 10 * SMOOTH
 class SequentialSearch(LocalSearch):
     """A search whose every iterate before IPOPT is a simulation."""
 
-    def _from_data(self, theta: Array, start: MeshedIterate | None, failure: SolveError | None) -> LocalMinimum:
+    def _from_data(self, theta: Array, start: Iterate | None, failure: SolveError | None) -> LocalMinimum:
         """Descend from a start that runs away, or from the best θ of a scan if the start cannot be simulated."""
         start = start or self._scanned(theta, None, np.ones(len(theta), bool))
         if start is None:
             raise SolveError(f"{failure} Try other starts, or method='auto', which can start from the data.")
         return self._from_simulation(theta, start, may_use_data=False)
 
-    def _from_simulation(self, theta: Array, start: MeshedIterate, may_use_data: bool) -> LocalMinimum:
+    def _from_simulation(self, theta: Array, start: Iterate, may_use_data: bool) -> LocalMinimum:
         return super()._from_simulation(theta, start, may_use_data=False)
 
 
 class SimultaneousSearch(LocalSearch):
     """A search in which IPOPT takes every step, in θ and the unknowns together."""
 
-    def _descended(self, start: MeshedIterate, roughly: bool = False, most_steps: int = 0) -> MeshedIterate:
+    def _descended(self, iterate: Iterate, roughly: bool = False, most_steps: int = 0) -> Iterate:
         """The best iterate that IPOPT reaches on the full NLP. Its iterations draw on the budget of steps.
 
         It is never stopped early, since its iterates do not solve the model's equations.
         """
-        best = iterate = start.iterate
+        best = iterate
         for _ in range(_MOST_SOLVES):
             is_feasible = self.least_squares.feasible_set.allows(iterate.theta)
             if self.steps_left <= 0 or (is_feasible and not self._flaw(iterate)):
@@ -65,7 +65,7 @@ class SimultaneousSearch(LocalSearch):
             if is_on_same_mesh and (is_solved or not is_better):
                 break
             iterate = moved
-        return MeshedIterate(best.trajectory.collocation.mesh, best)
+        return best
 
     def _ipopt_from(self, iterate: Iterate) -> tuple[Trajectory, bool]:
         """Where IPOPT ends from an iterate that may be far from the minimum, and whether it converged."""

@@ -72,4 +72,4 @@ class CollocationRefitter(CollocationEvaluator):
 def on_its_mesh(evaluation: Evaluation) -> MeshSolution:
     """An evaluation by collocation, together with its mesh."""
     assert isinstance(evaluation, Trajectory)
-    return MeshSolution(evaluation.collocation.mesh, evaluation)
+    return MeshSolution(evaluation)

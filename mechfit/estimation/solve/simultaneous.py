@@ -73,7 +73,7 @@ class SimultaneousSolver:
                 points = collocation_system.groups.first[segment] + np.arange(collocation_system.groups.sizes[segment])
                 unknowns[points, k] = np.interp(collocation_system.data[points, 0], times, means)
         unknowns[collocation_system.groups.first] = initial.start
-        return MeshSolution(mesh, Trajectory(collocation_system, theta, unknowns))
+        return MeshSolution(Trajectory(collocation_system, theta, unknowns))
 
     def solve(self, guess: MeshSolution) -> LocalMinimum:
         """The minimum on the mesh of a guess. It is marked as unstable, since no simulation has confirmed it."""
@@ -93,9 +93,7 @@ class SimultaneousSolver:
             hessian = reduced_hessian_at(nlp, least_squares.objective, outcome.iterate, on_bound, active, sizes)
         except RuntimeError:
             raise SolveError("IPOPT, started from the data, ended where the equations are singular.") from None
-        return LocalMinimum(
-            least_squares, MeshSolution(guess.mesh, trajectory), hessian, on_bound, active, is_stable=False
-        )
+        return LocalMinimum(least_squares, MeshSolution(trajectory), hessian, on_bound, active, is_stable=False)
 
     def refined(self, optimum: LocalMinimum) -> LocalMinimum:
         """The optimum on a mesh that meets the tolerance, as far as halving gets it there."""
@@ -103,7 +101,7 @@ class SimultaneousSolver:
         for halving in range(_MOST_HALVINGS + 1):
             coarse = optimum.solution
             mesh = coarse.mesh.split(2)
-            fine = self.solve(MeshSolution(mesh, discretized.interpolated(coarse.path, mesh, optimum.theta)))
+            fine = self.solve(MeshSolution(discretized.interpolated(coarse.trajectory, mesh)))
             error = float(np.abs(relative_errors(discretized, coarse.trajectory.outputs, fine.solution)).max())
             is_last = halving == _MOST_HALVINGS or fine.solution.trajectory.collocation.counts.max() > MOST_ELEMENTS
             if discretized.fixed or error <= discretized.tolerance or is_last:

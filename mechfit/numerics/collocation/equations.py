@@ -26,6 +26,7 @@ import numpy as np
 from mechfit.numerics.casadi_functions import Array, PointFunction
 from mechfit.numerics.collocation.element_solver import ElementSolver, single_points
 from mechfit.numerics.collocation.scheme import RadauScheme
+from mechfit.numerics.kernels.meshes import find_largest
 from mechfit.numerics.kernels.sweeps import Runs
 from mechfit.numerics.root_selection import RootBounds, RootChoice
 from mechfit.numerics.sparse_terms import joined
@@ -70,9 +71,10 @@ class BlockPartition:
         """The first row of each system."""
         return np.cumsum(self.sizes) - self.sizes
 
-    def max(self, rows: Array) -> Array:
-        """Each system's column maxima, of shape (systems, width), pooled over the columns of a field."""
-        largest = np.maximum.reduceat(rows, self.first, axis=0)
+    def largest(self, rows: Array, width: int | None = None) -> Array:
+        """Each system's largest absolute value in each of the first `width` columns, pooled over those of a field."""
+        largest = np.empty((len(self.sizes), rows.shape[1] if width is None else width))
+        find_largest(np.ascontiguousarray(rows), self.first, self.sizes, largest)
         for field_indices in self.field_columns:
             largest[:, field_indices] = largest[:, field_indices].max(axis=1, keepdims=True)
         return largest
@@ -229,7 +231,10 @@ class CollocationSystem:
         width, n_slots = unknowns.shape[1], self.slots.shape[1]
         arguments = np.empty((len(unknowns), width + n_slots + self.data.shape[1]))
         arguments[:, :width], arguments[:, width + n_slots :] = unknowns, self.data
-        arguments[:, width : width + n_slots] = theta[self.point_slots]
+        values = theta[self.slots]
+        arguments[:, width : width + n_slots] = (
+            values if self.slots_by_point or len(values) == 1 else self.groups.spread(values)
+        )
         return arguments
 
     def root_bounds(self, theta: Array, only_ambiguous: bool = False) -> RootBounds | None:

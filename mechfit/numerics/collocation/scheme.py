@@ -1,4 +1,4 @@
-"""The collocation equations of one element, for many elements at once.
+"""The collocation equations of one element.
 
 A point holds v = (x, z): the differential states and the implicit algebraic unknowns of
 
@@ -26,9 +26,6 @@ from mechfit.numerics.casadi_functions import Array
 @dataclass(frozen=True, eq=False)
 class RadauScheme:
     """Radau collocation on the unit interval, for points of `width` unknowns.
-
-    In the methods, `lengths` has shape (elements,), `points` has shape (elements, s, width), and `before` holds the
-    point at which each element begins, of shape (elements, width).
 
     Attributes:
         nodes: The s collocation points, ending with 1.
@@ -72,27 +69,12 @@ class RadauScheme:
         """The factors of (f, g) in each element's equations, −h and 1, of shape (elements, 1, width)."""
         return np.where(self.is_state, -lengths[:, None, None], 1.0)
 
-    def interpolate(self, before: Array, points: Array, fractions: Array) -> Array:
-        """Each element's polynomials at its entry of `fractions`, from 0 to 1, of shape (elements, width).
-
-        A state's polynomial also passes through x₀. That of an algebraic unknown does not, since it may jump there.
-        """
-        n = self.n_states
-        states = np.concatenate([before[:, None, :n], points[:, :, :n]], axis=1)
-        x = lagrange(np.append(0.0, self.nodes), fractions)[:, None] @ states
-        z = lagrange(self.nodes, fractions)[:, None] @ points[:, :, n:]
-        return np.concatenate([x[:, 0], z[:, 0]], axis=1)
-
     @cached_property
     def top_mode(self) -> Array:
         """The s weights that give the coefficient of the highest Legendre polynomial, from the changes xⱼ − x₀."""
         grid = np.append(0.0, self.nodes)
         divided_difference = 1 / (grid[:, None] - grid + np.eye(len(grid))).prod(axis=1)
         return divided_difference[1:] / math.comb(2 * self.size, self.size)
-
-    def roughness(self, before: Array, points: Array) -> Array:
-        """The size of each unknown's highest Legendre mode, which is small where an element resolves it."""
-        return np.abs(self.top_mode @ (points - before[:, None]))
 
 
 def lagrange(nodes: Array, at: Array) -> Array:

@@ -20,7 +20,7 @@ import numpy as np
 
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.collocation.equations import CollocationSystem, Stage
-from mechfit.numerics.kernels import sweeps
+from mechfit.numerics.kernels import meshes, sweeps
 from mechfit.numerics.kernels.newton import Limits
 from mechfit.numerics.linalg.dense import jitter
 from mechfit.numerics.root_selection import RootBounds
@@ -105,7 +105,7 @@ class Trajectory:
     @cached_property
     def scales(self) -> Array:
         """The largest size of each unknown in each segment, of shape (segments, width)."""
-        return self.collocation.groups.max(np.abs(self.unknowns))
+        return self.collocation.groups.largest(self.arguments, self.unknowns.shape[1])
 
     def _forward(self, values: Array, forcing: int, column_of: Array) -> Array:
         """Fill in `values` by `sweeps.sweep_forward`, and return them. A singular element gives NaN from there on."""
@@ -222,11 +222,11 @@ class Trajectory:
     def roughness(self) -> Array:
         """For each segment, the highest Legendre mode of any state in any element, relative to the state's size."""
         collocation = self.collocation
-        roughest = np.zeros(len(collocation.counts))
-        modes = collocation.scheme.roughness(self.unknowns[collocation.before], self.unknowns[collocation.nodes])
-        relative = (modes / (self.scales[collocation.segment_of_element] + _TINY))[:, : collocation.scheme.n_states]
-        np.maximum.at(roughest, collocation.segment_of_element, relative.max(axis=1, initial=0.0))
-        return roughest
+        highest = np.zeros((len(collocation.counts), collocation.scheme.n_states))
+        meshes.find_highest_modes(
+            self.arguments, collocation.before, collocation.segment_of_element, collocation.scheme.top_mode, highest
+        )
+        return (highest / (self.scales[:, : highest.shape[1]] + _TINY)).max(axis=1, initial=0.0)
 
     def growth(self) -> float:
         """The factor by which the equations magnify a small relative disturbance of the states.
@@ -234,7 +234,7 @@ class Trajectory:
         It is an estimate from one fixed disturbance, and is large for an unstable model.
         """
         disturbance = jitter(self.unknowns.shape) * np.abs(self.unknowns) * self.collocation.scheme.is_state
-        effect = self.collocation.groups.max(np.abs(self.solve(disturbance)))
+        effect = self.collocation.groups.largest(self.solve(disturbance))
         n = self.collocation.scheme.n_states
         largest = np.where(self.scales[:, :n] > 0, self.scales[:, :n], np.inf)
         return float(np.nan_to_num(effect[:, :n] / largest, nan=np.inf).max(initial=0.0))
@@ -251,7 +251,7 @@ class Trajectory:
             dip = _DIP if collocation.scheme.n_states or collocation.scheme.field_columns else _DIP_WITHOUT_MESH
         excess = root_bounds.excess(self.unknowns) - dip * collocation.groups.spread(self.scales) - _UNDERFLOW
         if (excess > 0).any():
-            noise = np.nan_to_num(collocation.groups.max(self.noise))
+            noise = np.nan_to_num(collocation.groups.largest(self.noise))
             excess -= _NOISE_MARGIN * collocation.groups.spread(noise)
         return excess
 
@@ -284,13 +284,20 @@ class Trajectory:
         assert old is not None
         return np.where(old.excess(self.unknowns) < 0, root_bounds.interior(self.unknowns), self.unknowns)
 
+    def predicted(self, theta: Array) -> Array:
+        """The unknowns at another θ, to first order."""
+        changes, unknowns = (theta - self.theta)[self.collocation.slots], np.empty(self.unknowns.shape)
+        meshes.extrapolate(
+            self.arguments, self.collocation.segment_of_point, self.sensitivity, np.ascontiguousarray(changes), unknowns
+        )
+        return unknowns
+
     def moved(self, theta: Array) -> "Trajectory | None":
         """The same system solved at another θ, from a first-order prediction or else from these unknowns.
 
         None if Newton's method fails from both, or if a root turns doubtful on the way.
         """
-        change = (theta - self.theta)[self.collocation.point_slots]
-        predicted = self.unknowns + np.einsum("pws,ps->pw", self.sensitivity, change)
+        predicted = self.predicted(theta)
         root_bounds = self.collocation.root_bounds(theta)
         origin = self.carried_inside(root_bounds) if root_bounds else self.unknowns
         for guess in (root_bounds(origin, predicted) if root_bounds else predicted, origin):
@@ -313,7 +320,7 @@ def solve_collocation(
     """
     width = collocation.scheme.width
     arguments = collocation.arguments(theta, guess)
-    scales = collocation.groups.max(np.abs(guess))
+    scales = collocation.groups.largest(arguments, width)
     scales[~np.isfinite(scales)] = 0.0
 
     def solve(wanted: Array, bounds: RootBounds | None) -> Array:

@@ -121,17 +121,23 @@ class Stepper(Record):
     count: Indices
 
 
+def node_time(phases: Phases, phase: int, left: float, right: float, node: float) -> float:
+    """The time of a collocation point. The last lies just inside its element, to see the limit from the left."""
+    return left + (right - left) * node if node < 1 else right - min(phases.margins[phase], 0.1 * (right - left))
+
+
+def datum(phases: Phases, phase: int, column: int, time: float) -> float:
+    return phases.data[phase, column] + phases.slopes[phase, column] * (time - phases.begins[phase])
+
+
 def set_data(element: Element, phases: Phases, phase: int, left: float, right: float, sampler: int) -> None:
     """Fill in the data of an element between two times. They are the last of its arguments."""
     arguments, nodes, n_data = element.arguments, element.scheme.nodes, phases.data.shape[1]
-    first, size = len(arguments) - n_data, len(nodes)
-    for j in range(size):
-        arguments[first, j] = left + (right - left) * nodes[j]
-    arguments[first, size - 1] = right - min(phases.margins[phase], 0.1 * (right - left))
-    for k in range(1, n_data):
-        for j in range(size):
-            elapsed = arguments[first, j] - phases.begins[phase]
-            arguments[first + k, j] = phases.data[phase, k] + phases.slopes[phase, k] * elapsed
+    first = len(arguments) - n_data
+    for j in range(len(nodes)):
+        time = arguments[first, j] = node_time(phases, phase, left, right, nodes[j])
+        for k in range(1, n_data):
+            arguments[first + k, j] = datum(phases, phase, k, time)
     if sampler:
         call_back(sampler, phase)
 

@@ -16,6 +16,7 @@ from mechfit.models.dae.initial_conditions import InitialEquations
 from mechfit.models.frontend.symbol_table import ModelQuantity
 from mechfit.numerics.casadi_functions import Array, PointFunction
 from mechfit.numerics.collocation.equations import FunctionAtPoints
+from mechfit.numerics.kernels.meshes import fill_data
 from mechfit.numerics.kernels.stepping import Phases
 from mechfit.simulation.binding.bound_experiment import BoundExperiment, InputSignal
 from mechfit.simulation.binding.observations import Observations
@@ -233,25 +234,21 @@ class Timeline:
         data = np.ascontiguousarray(self.data(np.arange(len(begins)), begins))
         slopes = np.zeros(data.shape)
         slopes[:, 1 : 1 + self.slopes.shape[1]] = self.slopes
-        return Phases(begins, data, slopes, self._margin(self.phases.real.astype(int), np.inf) * self._may_switch)
-
-    @property
-    def _may_switch(self) -> bool:
-        """Whether the equations themselves may jump at the end of an element."""
         tracer = self.equations.tracer
-        return bool(tracer.breakpoints or tracer.sampled_rules or self.equations.timed_switches.size)
+        may_switch = bool(tracer.breakpoints or tracer.sampled_rules or self.equations.timed_switches.size)
+        return Phases(begins, data, slopes, self._margin(self.phases.real.astype(int), np.inf) * may_switch)
 
     def start_data(self) -> Array:
         """The data at the start of each segment."""
         return self.data(self.phase(self.segments, self.t0), self.t0)
 
     def element_data(self, segments: Array, left: Array, right: Array, nodes: Array) -> Array:
-        """The data of each element's points. The last lies just inside, to see the limit from the left."""
-        times = left[:, None] + (right - left)[:, None] * nodes
-        times[:, -1] = right
-        if self._may_switch:
-            times[:, -1] -= self._margin(segments, right - left)
-        return self.data(np.repeat(self.phase(segments, left), len(nodes)), times.ravel())
+        """The data of each element's points, as (elements · points, columns)."""
+        phases = self.phase(segments, left)
+        data = np.empty((len(left), len(nodes), self.linear_phases.data.shape[1]))
+        fill_data(self.linear_phases, nodes, phases, left, right, data)
+        data = data.reshape(-1, data.shape[2])
+        return self.data(phases.repeat(len(nodes)), data[:, 0]) if self.equations.tracer.sampled_rules else data
 
     def measured_at_start(self, bound_experiment: BoundExperiment) -> dict[ModelQuantity, float]:
         """The mean of each scalar response's measurements at the start of an experiment."""

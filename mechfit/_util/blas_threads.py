@@ -22,6 +22,8 @@ _open_contexts = 0
 @cache
 def _controller() -> ThreadpoolController:
     """The controller of the loaded BLAS libraries. It is kept, since making one scans every loaded library."""
+    import scipy.linalg  # noqa: F401 (SciPy has a BLAS of its own, which the scan finds only once it is loaded)
+
     return ThreadpoolController()
 
 

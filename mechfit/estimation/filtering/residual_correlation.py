@@ -55,16 +55,14 @@ def whiteness(values: Array, n_fitted: int = 0) -> dict[str, float]:
         NaN if the series is too short or constant.
     """
     from scipy.special import chdtrc, stdtr
-    from statsmodels.tsa.stattools import q_stat
 
     n = len(values)
     if n < _FEWEST_VALUES or not values.std():
         return dict.fromkeys(("mean", "p_mean", "autocorrelation", "p_white"), np.nan)
     n_lags = max(min(_MOST_LJUNG_BOX_LAGS, n // 5), n_fitted + 1)
-    autocorrelations = correlations(values, values, np.arange(1, n_lags + 1))
-    # statsmodels' acorr_ljungbox would correlate at every lag, at a cost of n². Its q_stat knows of no fitted
-    # coefficients, so only the statistic is taken from it.
-    ljung_box = q_stat(autocorrelations, n)[0][-1]
+    lags = np.arange(1, n_lags + 1)
+    autocorrelations = correlations(values, values, lags)
+    ljung_box = n * (n + 2) * np.sum(autocorrelations**2 / (n - lags))
     return {
         "mean": float(values.mean()),
         "p_mean": float(2 * stdtr(n - 1, -abs(values.mean()) / values.std(ddof=1) * np.sqrt(n))),

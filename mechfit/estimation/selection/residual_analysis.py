@@ -175,13 +175,12 @@ def criticize(fit: Fit, *, sigma: float | None = None, pure_error: tuple[float, 
 
 
 def _significant_together(p_values: pd.Series) -> np.ndarray:
-    """Which tests stay significant after Holm's correction for their number."""
-    if p_values.empty:
-        return np.zeros(0, bool)
-    from statsmodels.stats.multitest import multipletests
-
-    # The corrected p-values are compared here, because the verdicts of statsmodels can count a NaN as significant.
-    return multipletests(p_values.to_numpy(float), method="holm")[1] < SIGNIFICANCE
+    """Which tests stay significant after Holm's correction for their number. One whose p-value is NaN does not."""
+    values = p_values.to_numpy(float)
+    order = np.argsort(values)
+    corrected = np.empty(len(values))
+    corrected[order] = np.maximum.accumulate(values[order] * np.arange(len(values), 0, -1))
+    return corrected < SIGNIFICANCE
 
 
 def _anova(fit: Fit, noise: NoiseReference) -> pd.DataFrame | None:

@@ -342,6 +342,8 @@ class _ArgumentChecks:
     def columns(self, columns: Any) -> Mapping[str, str | None]:
         """The map from the table's own headers to names in the model. An entry without effect is reported."""
         renamed = self.each("columns", columns, lambda _, name: None if name is None else str(name))
+        if not renamed:
+            return renamed
         known = [] if self.table is None else mappable(self.table)
         headers = {given: find_header(given, self.headers) or find_header(given, known) for given in renamed}
         for given in (given for given in renamed if headers[given] is None):

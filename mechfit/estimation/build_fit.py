@@ -17,6 +17,7 @@ from mechfit.estimation.problem import EstimationProblem
 from mechfit.estimation.solve.driver import EstimationSolution
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.collocation.trajectory import Trajectory
+from mechfit.simulation.binding.timeline import Timeline
 from mechfit.simulation.solution_checks import check_solution
 from mechfit.simulation.time_refinement import mesh_report
 
@@ -48,9 +49,9 @@ class History:
 
     def frame(self) -> pd.DataFrame:
         """A row for each iterate, with its stage, its sum of squares and its parameters in the user's units."""
-        return pd.DataFrame(self._rows, columns=["stage", "rss", *self.problem.parameter_map.labels]).rename_axis(
-            "iteration"
-        )
+        table = pd.DataFrame(self._rows, columns=["stage", "rss", *self.problem.parameter_map.labels])
+        table.index.name = "iteration"
+        return table
 
 
 class _Uncertainty(NamedTuple):
@@ -98,20 +99,21 @@ def as_fit(
     ]
     uncertainty = _uncertainty(estimation, values)
     residuals = _residuals(estimation)
-    rss = float(np.sum(residuals["weighted"].to_numpy() ** 2))
+    rss = float(np.sum(residuals["weighted"] ** 2))
     total_squares = _total_squares(error_model.measured, problem.weights**2)
     cautions += uncertainty.cautions + _lack_of_fit_cautions(estimation, rss, total_squares)
     if minima is None:
         minima = pd.DataFrame([[rss, 0.0, 1, *values]], columns=["rss", "deviance", "starts", *labels])
     active = [name for name, is_active in zip(problem.constraint_names, optimum.active, strict=True) if is_active]
     parameters = {quantity.name: parameter for quantity, parameter in problem.parameters.items()}
+    index = pd.Index(labels)  # each table gets a view of its own, so that naming its axes leaves the others alone
     fit = Fit(
         warnings=tuple(cautions),
-        estimates=pd.Series(values, labels, name="estimate"),
-        std_errors=pd.Series(np.sqrt(np.diag(uncertainty.covariance)), labels, name="std_error"),
-        covariance=pd.DataFrame(uncertainty.covariance, labels, labels),
-        correlation=pd.DataFrame(_correlation(uncertainty.covariance, uncertainty.factor), labels, labels),
-        residuals=residuals,
+        estimates=pd.Series(values, index.view(), name="estimate"),
+        std_errors=pd.Series(np.sqrt(np.diag(uncertainty.covariance)), index.view(), name="std_error"),
+        covariance=pd.DataFrame(uncertainty.covariance, index.view(), index.view()),
+        correlation=pd.DataFrame(_correlation(uncertainty.covariance, uncertainty.factor), index.view(), index.view()),
+        residuals=pd.DataFrame(residuals, copy=False),
         inputs=_inputs(estimation),
         history=history.frame(),
         minima=minima,
@@ -127,7 +129,7 @@ def as_fit(
         hessian="exact" if uncertainty.is_exact else "gauss_newton",
         mesh=mesh,
         units=problem.bound_model.units,
-        notes=notes_on(estimation, residuals),
+        notes=notes_on(estimation, residuals["residual"]),
         question=replace(problem.spec, parameters=parameters, settings=problem.settings),
         _covariance_factor=uncertainty.factor,
         _null_space=uncertainty.undetermined,
@@ -223,13 +225,11 @@ def _correlation(covariance: Array, factor: Array) -> Array:
 
 def _lack_of_fit_cautions(estimation: EstimationSolution, rss: float, total: float) -> list[str]:
     """A caution if the residuals are far larger than a known sigma allows, or else than those of a constant."""
-    from scipy.special import chdtrc
-
     samples, dof = estimation.problem.samples, estimation.dof
     if estimation.error_model.is_robust:
         return []
     if estimation.error_model.is_known and not estimation.error_model.is_autocorrelated:
-        if dof > 0 and rss > _EXCESS * dof and chdtrc(dof, rss) < _IMPLAUSIBLE:
+        if dof > 0 and rss > _EXCESS * dof and _chi_squared_tail(rss, dof) < _IMPLAUSIBLE:
             return [
                 f"The residuals are {np.sqrt(rss / dof):.3g} times as large as sigma allows, so the standard errors "
                 "are too small. The model, or sigma, is wrong."
@@ -246,6 +246,13 @@ def _lack_of_fit_cautions(estimation: EstimationSolution, rss: float, total: flo
     return []
 
 
+def _chi_squared_tail(value: float, dof: int) -> float:
+    """The probability that a χ² exceeds this value."""
+    from scipy.special import chdtrc
+
+    return float(chdtrc(dof, value))
+
+
 def _inputs(estimation: EstimationSolution) -> pd.DataFrame:
     """The table `Fit.inputs`: the time, position, inputs and differing initial values of each sample."""
     problem, collocation_system = estimation.problem, estimation.optimum.solution.trajectory.collocation
@@ -257,24 +264,28 @@ def _inputs(estimation: EstimationSolution) -> pd.DataFrame:
         columns[space.name] = np.nan_to_num(problem.samples.position[problem.order], nan=space.ends[0])
     for k, quantity in enumerate(problem.bound_model.equations.inputs, 1):
         columns[quantity.name] = np.where(np.isnan(data[:, k]), quantity.value or 0.0, data[:, k])
-    timeline, experiments = problem.bound_model.timeline, problem.samples.experiment[problem.order]
-    initial = pd.DataFrame(
-        [
-            {f"{q}(0)": timeline.numbers[k, j] for q, j in start.numbers.items() if not q.whole}
-            for k, start in enumerate(timeline.starts)
-        ]
-    )
-    for name, values in initial.items():
-        if values.nunique() > 1 and values.notna().all():
-            columns[name] = values.to_numpy()[experiments]
-    return pd.DataFrame(columns, index=range(len(data)))
+    experiments = problem.samples.experiment[problem.order]
+    for name, values in _differing_initial_values(problem.bound_model.timeline).items():
+        columns[name] = values[experiments]
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(data)))
 
 
-def _residuals(estimation: EstimationSolution) -> pd.DataFrame:
-    """The table `Fit.residuals`, with the samples in the order of the user's tables."""
+def _differing_initial_values(timeline: Timeline) -> dict[str, Array]:
+    """By header, the initial value in each experiment of the scalars that have one in all, and not the same in all."""
+    starts, differing = timeline.starts, {}
+    for quantity in starts[0].numbers:
+        if not quantity.whole and all(quantity in start.numbers for start in timeline.groups):
+            values = timeline.numbers[np.arange(len(starts)), [start.numbers[quantity] for start in starts]]
+            if (values != values[0]).any():
+                differing[f"{quantity}(0)"] = values
+    return differing
+
+
+def _residuals(estimation: EstimationSolution) -> dict[str, Any]:
+    """The columns of `Fit.residuals`, with the samples in the order of the user's tables."""
     problem, outputs = estimation.problem, estimation.optimum.solution.trajectory.outputs
     bound_model, samples = problem.bound_model, problem.samples
-    names = np.array([bound_experiment.name for bound_experiment in bound_model.bound_experiments])
+    names = np.array([bound_experiment.name for bound_experiment in bound_model.bound_experiments], object)
     columns: dict[str, Any] = {"experiment": names[samples.experiment]}
     if bound_model.symbol_table.time_name is not None:
         columns[bound_model.symbol_table.time_name] = samples.time
@@ -285,7 +296,7 @@ def _residuals(estimation: EstimationSolution) -> pd.DataFrame:
     offsets = np.cumsum([0, *(len(bound_experiment.rows) for bound_experiment in bound_model.bound_experiments)])
     columns |= {
         "row": rows[offsets[samples.experiment] + samples.row],
-        "response": np.array([quantity.name for quantity in samples.responses])[samples.response],
+        "response": np.array([quantity.name for quantity in samples.responses], object)[samples.response],
         "measured": samples.measured,
         "predicted": predicted,
         "residual": samples.measured - predicted,
@@ -299,8 +310,16 @@ def _residuals(estimation: EstimationSolution) -> pd.DataFrame:
     columns["standardized"] = -shrinkage * estimation.error_model.innovations(estimation.values)[term_of_sample]
     columns["leverage"] = estimation.optimum.reduced_hessian.leverage()[term_of_sample]
     is_local = any(parameter.local for parameter in problem.parameters.values())
-    conditions = np.column_stack(
-        [bound_model.timeline.settings()[samples.segment], samples.time, samples.probe, samples.experiment * is_local]
+    columns["replicate"] = _ranks(
+        bound_model.timeline.settings()[samples.segment], samples.time, samples.probe, samples.experiment * is_local
     )
-    columns["replicate"] = np.unique(conditions, axis=0, return_inverse=True)[1].ravel()
-    return pd.DataFrame({name: values[problem.order] for name, values in columns.items()})
+    return {name: values[problem.order] for name, values in columns.items()}
+
+
+def _ranks(*keys: Array) -> Array:
+    """The rank of each entry among the distinct combinations of the keys, of which the first counts most."""
+    order = np.lexsort(keys[::-1])
+    in_order = np.array(keys)[:, order]
+    ranks = np.zeros(len(order), int)
+    ranks[order[1:]] = (in_order[:, 1:] != in_order[:, :-1]).any(axis=0).cumsum()
+    return ranks

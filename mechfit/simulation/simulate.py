@@ -115,7 +115,7 @@ def tabulate(
     bound_experiments, samples = bound_model.bound_experiments, bound_model.samples
     lengths = np.array([len(bound_experiment.rows) for bound_experiment in bound_experiments])
     time_name, space = bound_model.symbol_table.time_name, bound_model.symbol_table.space
-    table: dict[str, Any] = {"experiment": np.repeat([each.name for each in bound_experiments], lengths)}
+    table: dict[str, Any] = {"experiment": np.array([each.name for each in bound_experiments], object).repeat(lengths)}
     if time_name is not None:
         table[time_name] = np.concatenate([each.require_times() for each in bound_experiments])
     if space is not None and any(not np.isnan(each.positions).all() for each in bound_experiments):
@@ -130,9 +130,10 @@ def tabulate(
     cases = len(np.atleast_2d(columns[""]))
     table = {name: np.tile(values, cases) for name, values in table.items()}
     for k, quantity in enumerate(samples.responses):
+        own = np.flatnonzero(samples.response == k)
         for suffix, values in columns.items():
             cells = np.full((cases, lengths.sum()), np.nan)
-            cells[:, rows[samples.response == k]] = values[..., samples.response == k]
+            cells[:, rows[own]] = values[..., own]
             table[quantity.name + suffix] = cells.ravel()
     frame = pd.DataFrame(table)
     if evaluator is not None:

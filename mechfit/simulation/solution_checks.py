@@ -100,6 +100,10 @@ class _SolutionChecks:
         self.slack = max(100 * discretized.tolerance, _LEAST_SLACK) if is_discretised else _ALGEBRAIC_SLACK
         """The relative violation that the error of the solution can explain."""
 
+    def _starts_and_ends(self) -> Array:
+        """The points that start a segment or end an element, in order."""
+        return np.flatnonzero(np.bincount(np.append(self.points, self.collocation.groups.first)))
+
     def _evaluate(self, expressions: Iterable[ca.SX], points: Array, at_start: bool = False) -> Array:
         """The expressions at some points of the solution, as (expressions, points)."""
         function = self.equations.function(column(self.structure.reduced(e, at_start) for e in expressions))
@@ -120,7 +124,7 @@ class _SolutionChecks:
         """Raise if an implicit unknown is beyond its bounds, and so on a root that the model rules out."""
         if not self.collocation.roots:
             return
-        points = np.union1d(self.points, self.collocation.groups.first)
+        points = self._starts_and_ends()
         is_out = self.trajectory.excess(None if self.discretized.fixed else self.slack)[points] > 0
         if is_out.any():
             row, k = np.argwhere(is_out)[0]
@@ -153,10 +157,10 @@ class _SolutionChecks:
         for each in inequalities:
             subject = each if each.bounded is None else each.bounded.whole or each.bounded
             groups[subject, each.sign, self.structure.window_of(each), each.role].append(each)
+        if not groups:
+            return
         has_inner_points = any(_is_checked_inside(group[0]) for group in groups.values())
-        everywhere = np.arange(len(self.collocation.data))
-        if not has_inner_points:
-            everywhere = np.union1d(self.points, self.collocation.groups.first)
+        everywhere = np.arange(len(self.collocation.data)) if has_inner_points else self._starts_and_ends()
         for at_start in (False, True):
             selected = {key: group for key, group in groups.items() if (key[2].where is Where.START) == at_start}
             parts = [part for group in selected.values() for each in group for part in (each.value, each.level)]
@@ -330,6 +334,8 @@ class _SolutionChecks:
     def jumps(self) -> Iterator[str]:
         """The jumps whose time depends on the parameters, to which derivatives are blind."""
         equations = self.equations
+        if not any(features.jumps for features in equations.tracer.discontinuities.values()):
+            return
         points = self.collocation.nodes.ravel()
         moving = column([self.structure.unknowns, equations.slots])
         is_inside = np.diff(self.collocation.segment_of_point[points]) == 0

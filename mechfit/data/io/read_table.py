@@ -119,9 +119,9 @@ def parts_of(data: Any, hints: Hints, labels: Sequence[str] = ()) -> list[NamedT
 def with_elapsed_time(table: pd.DataFrame, hints: Hints, groups: Sequence[Any] | None = None) -> list[pd.DataFrame]:
     """Each group of rows as a table, with any time stamps counted from that group's start.
 
-    A group is an array of row positions. By default, all the rows are one.
+    A group is an array of rising row positions. By default, all the rows are one.
     """
-    tables = [table] if groups is None else [table.iloc[rows] for rows in groups]
+    tables = [table] if groups is None else [_rows_of(table, rows) for rows in groups]
     headers = stamp_columns(table, hints)
     if not headers or (hints.time_unit is None and len(headers) > 1):
         return tables
@@ -138,6 +138,12 @@ def with_elapsed_time(table: pd.DataFrame, hints: Hints, groups: Sequence[Any] |
             "units": {**table.attrs.get("units", {}), times.header: hints.time_unit},
         }
     return tables
+
+
+def _rows_of(table: pd.DataFrame, rows: Any) -> pd.DataFrame:
+    """The rows at these rising positions. Adjacent ones are taken as a slice, which costs pandas far less."""
+    first, last = int(rows[0]), int(rows[-1])
+    return table.iloc[slice(first, last + 1) if last - first < len(rows) else rows]
 
 
 def _joined(parts: list[NamedTable]) -> pd.DataFrame:

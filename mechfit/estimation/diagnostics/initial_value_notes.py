@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
 from mechfit.errors import listing
 from mechfit.estimation.solve.driver import EstimationSolution
 from mechfit.models.frontend.symbol_table import ModelQuantity
+from mechfit.numerics.casadi_functions import Array
 
 _FAR = 6
 """A measurement contradicts an initial value if they differ by this many times the response's rms residual."""
@@ -15,8 +15,11 @@ _LEAST_GAP = 1e-3
 """They must also differ by this share of the value, since the residuals of a perfect fit are nearly zero."""
 
 
-def notes_on(estimation: EstimationSolution, residuals: pd.DataFrame) -> tuple[str, ...]:
-    """`Fit.notes`: the measurements at the start that were left out and disagree, or were taken as exact."""
+def notes_on(estimation: EstimationSolution, residuals: Array) -> tuple[str, ...]:
+    """`Fit.notes`: the measurements at the start that were left out and disagree, or were taken as exact.
+
+    The `residuals` are in the order of the user's tables.
+    """
     timeline = estimation.problem.bound_model.timeline
     taken_as_exact: dict[ModelQuantity, None] = {}
     ignored: dict[ModelQuantity, dict[int, float]] = {}
@@ -39,16 +42,17 @@ def notes_on(estimation: EstimationSolution, residuals: pd.DataFrame) -> tuple[s
 
 
 def _contradicted(
-    estimation: EstimationSolution, residuals: pd.DataFrame, ignored: dict[ModelQuantity, dict[int, float]]
+    estimation: EstimationSolution, residuals: Array, ignored: dict[ModelQuantity, dict[int, float]]
 ) -> Iterator[str]:
     """A note for each quantity that starts far from its measurement, in the experiment where it is furthest.
 
     `ignored` holds the measurements at the start that were left out of the fit, by quantity and experiment.
     """
     bound_model, trajectory = estimation.problem.bound_model, estimation.optimum.solution.trajectory
-    equations = bound_model.equations
+    equations, samples = bound_model.equations, estimation.problem.samples
+    responses = samples.response[estimation.problem.order]
     for quantity, measured in ignored.items():
-        deviations = residuals["residual"][residuals["response"] == quantity.name].to_numpy()
+        deviations = residuals[responses == samples.responses.index(quantity)]
         function = equations.function(equations.structure.reduced(equations.outputs[quantity], at_start=True))
         initial_values = function(trajectory.arguments[trajectory.collocation.groups.first[list(measured)]])[:, 0]
         gaps = np.abs(initial_values - list(measured.values()))

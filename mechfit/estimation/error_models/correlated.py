@@ -177,7 +177,7 @@ class Determinant(ParametricErrorModel):
     def __init__(self, problem: "EstimationProblem") -> None:
         super().__init__(problem)
         samples, count = self.samples, len(self.names)
-        _, row = np.unique(samples.experiment + 1j * samples.row, return_inverse=True)
+        _, row = np.unique(samples.experiment * (samples.row.max() + 1) + samples.row, return_inverse=True)
         self.grid = np.full((row.max() + 1, count), -1)
         self.grid[row, samples.response] = np.arange(len(samples))
         self.whole = self.grid[(self.grid >= 0).all(axis=1)]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mechfit.data.experiment import Experiment, along, as_meant, ramp
-from mechfit.data.headers import split_shape, split_unit
+from mechfit.data.headers import split_shape
 from mechfit.data.io.timestamps import is_stamp
 from mechfit.data.origin import place, readings_in
 from mechfit.errors import DataError, MismatchError, listing, suggestion
@@ -20,6 +20,8 @@ from mechfit.simulation.binding.file_conditions import take_conditions
 from mechfit.simulation.binding.rescaled_columns import choose_conversion
 
 _NAME_THE_UNIT = "Name the unit of the model's time, as in read_experiments(..., time_unit='min')."
+_AS_GIVEN = Conversion()
+"""The conversion of a column that has no unit."""
 _POSITION_ROUNDING = 1e-12
 """How far outside the domain a position may lie, as a share of its length, and be taken as on the boundary."""
 
@@ -117,11 +119,8 @@ class BoundExperiment:
         elapsed = {self._attrs["time"]: str(clock)} if clock and "time" in self._attrs else {}
         self._meanings = dict(headers.resolve(list(self._cells), {**elapsed, **experiment.columns}, spare))
         spare |= self._drop_case_mismatches()
-        self.unmatched = [
-            header
-            for header, cells in self._cells.items()
-            if header not in {*self._meanings, *spare, *experiment.columns} and _is_numeric(cells)
-        ]
+        known = {*self._meanings, *spare, *experiment.columns}
+        self.unmatched = [header for header, cells in self._cells.items() if header not in known and _is_numeric(cells)]
         self._read_columns()
         self._read_options()
         self.unmatched_lines = take_conditions(self, self._attrs, headers, free)
@@ -142,6 +141,9 @@ class BoundExperiment:
         `T2` beside `t2` is likely another thing. It is left out if the call gives the constant, or if it is a trace
         that changes at every sample. The only input of an algebraic model is beyond doubt.
         """
+        loose = [h for h in self._meanings if h not in self.experiment.columns and self._headers.is_loose(h)]
+        if not loose:
+            return set()
         inputs = {
             header: meaning.quantity
             for header, meaning in self._meanings.items()
@@ -153,7 +155,7 @@ class BoundExperiment:
         is_dynamic = self._symbol_table.time_set is not None
         for header, quantity in inputs.items():
             is_constant = not quantity.is_timed and quantity.value is not None and quantity is not self._headers.clock
-            if not is_constant or header in self.experiment.columns or not self._headers.is_loose(header):
+            if not is_constant or header not in loose:
                 continue
             given = self._symbol_table.expand(self.experiment.conditions, "conditions").get(quantity)
             levels = pd.Series(self._cells[header]).dropna().unique()
@@ -176,14 +178,13 @@ class BoundExperiment:
 
     def _read_columns(self) -> None:
         """Convert each matched column, and store it by its role: time, position, start, value or initial value."""
-        numbers = {header: self._numbers(header) for header in self._meanings}
-        if numbers and self.experiment.times is None:
-            self.rows = np.flatnonzero(~np.isnan(list(numbers.values())).all(axis=0))
-            self.positions = self.positions[self.rows]
+        numbers, has_gaps = self._matched_numbers()
+        if has_gaps and self.experiment.times is None:
+            self.rows = np.flatnonzero(~np.isnan(numbers).all(axis=0))
+            self.positions, numbers = self.positions[self.rows], numbers[:, self.rows]
             if not len(self.rows):
                 raise DataError(f"The columns of {self.label} are empty: it has no measurements and no times.")
-        for header, meaning in self._meanings.items():
-            values = numbers[header][self.rows]
+        for (header, meaning), values in zip(self._meanings.items(), numbers, strict=True):
             if meaning.role is not ColumnRole.SPACE:
                 values = self._converted(header, values, meaning.quantity, is_label=True)
             self._shapes[meaning.quantity] = self._shape(header)
@@ -199,8 +200,18 @@ class BoundExperiment:
                 self.initial |= self.spread(meaning.quantity, self._single_value(header, values))
         if self.experiment.times is not None:
             self._take_times(np.array(self.experiment.times))
-        if self.times is not None and np.isnan(self.times).any():
+        if has_gaps and self.times is not None and np.isnan(self.times).any():
             raise DataError(f"There is no time in {self.place(int(np.isnan(self.times).argmax()))}.")
+
+    def _matched_numbers(self) -> tuple[Array, bool]:
+        """The matched columns as the rows of one array of floats, and whether any of their cells is empty."""
+        columns = [self._cells[header] for header in self._meanings]
+        if all(cells.dtype.kind in "fiub" for cells in columns):
+            numbers = np.array(columns, float)
+            if np.count_nonzero(np.isfinite(numbers)) == numbers.size:
+                return numbers, False
+        numbers = np.array([self._numbers(header) for header in self._meanings])
+        return numbers, bool(np.isnan(numbers).any())
 
     def _checked_positions(self, positions: Array) -> Array:
         """The positions, which have to lie in the domain up to rounding."""
@@ -261,9 +272,9 @@ class BoundExperiment:
         if experiment.t0 is not None:
             self._take_start(self._number(experiment.t0, None))
         for quantity, value in symbol_table.expand(experiment.initial, "initial").items():
-            numbers = self.spread(quantity, self._number(value, quantity))
-            if any(self.initial.setdefault(member, number) != number for member, number in numbers.items()):
-                raise DataError(f"'{quantity}' has two initial values in {self.label}: a column and `initial`.")
+            for member, number in self.spread(quantity, self._number(value, quantity)).items():
+                if self.initial.setdefault(member, number) != number:
+                    raise DataError(f"'{quantity}' has two initial values in {self.label}: a column and `initial`.")
         for quantity, value in symbol_table.expand(experiment.conditions, "conditions").items():
             condition: Any = value
             if isinstance(value, str):
@@ -347,19 +358,18 @@ class BoundExperiment:
         return self._numbers(header)[self.rows]
 
     def _unit(self, header: str) -> str | None:
-        is_name = bool(self._symbol_table.members(header))
-        return self._attrs.get("units", {}).get(header) or (None if is_name else split_unit(header)[1])
+        return self._attrs.get("units", {}).get(header) or self._headers.unit_in(header)
 
     def _conversion(self, header: str, quantity: ModelQuantity | None) -> tuple[Conversion, str | None]:
         """How to convert a column's rows, and the unit that they are then in."""
-        where = f"The column '{header}' of {self.label}"
         if (unit := self._unit(header)) is None:
             if (former := self._attrs.get("former units", {}).get(header)) and self._would_convert(former, quantity):
                 self._headers.caution(
                     f"The column '{header}' holds numbers that were read in '{former}', but it has lost that unit, and "
                     f"is taken to be in the model's. Name its unit in its header, as in '{header} ({former})'."
                 )
-            return Conversion(), None
+            return _AS_GIVEN, None
+        where = f"The column '{header}' of {self.label}"
         change, shown = self._headers.conversion(unit, quantity, where)
         if readings := [reading for reading in readings_in(self._attrs) if reading.header == header]:
             change, caution = choose_conversion(
@@ -377,8 +387,10 @@ class BoundExperiment:
     def _converted(self, header: str, values: Array, quantity: ModelQuantity | None, is_label: bool = False) -> Array:
         """A column's values in the model's units. With `is_label`, the unit is also recorded for the results."""
         change, unit = self._conversion(header, quantity)
+        if unit is None:
+            return values + 0.0  # a copy, in which −0 has become 0
         if is_label and self._unit(header):
-            self.units[str(quantity or self._symbol_table.time_name)] = str(unit)
+            self.units[str(quantity or self._symbol_table.time_name)] = unit
         if is_label and quantity is not None and self._meanings[header].role is ColumnRole.VALUE:
             self._conversions[quantity] = change
         return change.applied(values)
@@ -400,14 +412,14 @@ class BoundExperiment:
 
     def _single_value(self, header: str, values: Array) -> float:
         """The one number that a column holds in all of its filled cells."""
-        distinct = np.unique(values[~np.isnan(values)])
+        distinct = sorted(set(values[~np.isnan(values)].tolist()))
         if len(distinct) != 1:
             held = listing(f"{value:g}" for value in distinct) or "none"
             raise DataError(
                 f"The column '{header}' must hold one value for all of {self.label}, and holds {held}. "
                 "If the table has several runs, split it with read_experiments(..., by=...)."
             )
-        return float(distinct[0])
+        return distinct[0]
 
     def precision(self, kind: str, measured: Mapping[ModelQuantity, Array]) -> dict[ModelQuantity, Array]:
         """The `sigma` or `weights` of each row, for those of the measured responses that have them."""
@@ -423,7 +435,7 @@ class BoundExperiment:
             found[quantity] = self.numbers_in(value) if isinstance(value, str) else np.full(len(self.rows), value)
             if isinstance(value, str) and kind == "sigma":
                 column_conversion = self._conversion(value, quantity)[0] if self._unit(value) else None
-                found[quantity] *= (column_conversion or self._conversions.get(quantity, Conversion())).factor
+                found[quantity] *= (column_conversion or self._conversions.get(quantity, _AS_GIVEN)).factor
             is_valid = found[quantity] > 0 if kind == "sigma" else found[quantity] >= 0
             if (wrong := ~is_valid & ~np.isnan(measured[quantity])).any():
                 row = int(wrong.argmax())
@@ -448,7 +460,7 @@ class BoundExperiment:
 
     def is_rescaled(self, quantity: ModelQuantity) -> bool:
         """Whether the numbers in a quantity's column are not those of its file, through an edit or a conversion."""
-        change = self._conversions.get(quantity, Conversion())
+        change = self._conversions.get(quantity, _AS_GIVEN)
         if np.any(change.factor != 1) or np.any(change.offset != 0):
             return True
         edited = {reading.header for reading in readings_in(self._attrs)}
@@ -460,10 +472,10 @@ class BoundExperiment:
     def run_labels(self) -> tuple[str, list[str]] | None:
         """A column of words that seems to name several runs, and those names."""
         for header, cells in self._cells.items():
-            is_label = header.lower() in ("run", "batch", "experiment") and header not in self.experiment.columns
             if (
-                is_label
-                and cells.dtype.kind == "O"
+                cells.dtype.kind == "O"
+                and header.lower() in ("run", "batch", "experiment")
+                and header not in self.experiment.columns
                 and len(names := list(dict.fromkeys(map(str, cells[~pd.isna(cells)])))) > 1
             ):
                 return header, names
@@ -473,6 +485,14 @@ class BoundExperiment:
         """The first measurement of a response."""
         rows = np.flatnonzero(~np.isnan(self.columns.get(quantity, np.zeros(0))))
         return float(self.columns[quantity][rows[self.require_times()[rows].argmin()]]) if len(rows) else None
+
+    def level(self, quantity: ModelQuantity) -> float | None:
+        """An input's value, if it is a number or a column of steps with one number in every row. Otherwise None."""
+        condition = self.conditions[quantity]
+        if not isinstance(condition, np.ndarray):
+            return None if isinstance(condition, InputSignal) else condition
+        first = float(condition[0])
+        return None if np.count_nonzero(condition != first) or self._shapes.get(quantity) == "ramp" else first
 
     def profile(self, quantity: ModelQuantity) -> InputSignal:
         """An input of a dynamic model. Of a column of steps, only the changes are kept."""
@@ -533,6 +553,8 @@ def _cells(table: pd.DataFrame | None) -> dict[str, Array]:
 def _without_empty_twins(cells: dict[str, Array]) -> dict[str, Array]:
     """Drop the empty one of `u` and `u (ramp)`. A run sheet has both where its experiments differ in that."""
     pairs = [(header, ramped) for header in cells if (ramped := f"{header} (ramp)") in cells]
+    if not pairs:
+        return cells
     empty = {header for pair in pairs for header in pair if pd.isna(cells[header]).all()}
     return {header: column for header, column in cells.items() if header not in empty}
 
@@ -543,6 +565,8 @@ def _is_numeric(cells: Array) -> bool:
 
 def _named_columns(experiment: Experiment) -> list[str]:
     """The headers that an experiment's options refer to."""
-    options = [experiment.conditions, experiment.initial, experiment.sigma, experiment.weights, experiment.t0]
-    entries = [entry for option in options for entry in (option.values() if isinstance(option, Mapping) else [option])]
+    entries = [*experiment.conditions.values(), *experiment.initial.values(), experiment.t0]
+    for option in (experiment.sigma, experiment.weights):
+        if option is not None:
+            entries += option.values() if isinstance(option, Mapping) else [option]
     return [entry for entry in entries if isinstance(entry, str)]

@@ -43,6 +43,8 @@ class Headers:
         self.symbol_table = symbol_table
         self._known: dict[Any, dict[str, Meaning]] = {}
         self._conversions: dict[tuple[str, ModelQuantity | None], tuple[Conversion, str]] = {}
+        self._units: dict[str, str | None] = {}
+        self._looseness: dict[str, bool] = {}
         self.cautions: list[str] = []
 
     def caution(self, message: str) -> None:
@@ -116,7 +118,15 @@ class Headers:
 
     def is_loose(self, header: str) -> bool:
         """Whether a header is no name in the model as it is written, with or without its unit."""
-        return (self._exact(header) or self._exact(split_unit(header)[0])) is None
+        if header not in self._looseness:
+            self._looseness[header] = (self._exact(header) or self._exact(split_unit(header)[0])) is None
+        return self._looseness[header]
+
+    def unit_in(self, header: str) -> str | None:
+        """The unit that a header states. One that is a name in the model, such as `c[A]`, states none."""
+        if header not in self._units:
+            self._units[header] = None if self.symbol_table.members(header) else split_unit(header)[1]
+        return self._units[header]
 
     def of_condition(self, name: str, renamed: Mapping[str, str | None]) -> Meaning | None:
         """The meaning of a name above the table. A whole indexed component has none."""

@@ -1,7 +1,8 @@
 """The values that a call computes: one for each response in each row that asks for it."""
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,60 +39,25 @@ class Observations:
     weight: Array
 
     def __init__(self, bound_experiments: Sequence[BoundExperiment], equations: CompiledDAE, fitting: bool) -> None:
-        index: dict[ModelQuantity, int] = {}
-        parts = []
-        n_segments = 0
-        for k, bound_experiment in enumerate(bound_experiments):
-            times = (
-                bound_experiment.require_times()
-                if equations.symbol_table.times
-                else np.zeros(len(bound_experiment.rows))
-            )
-            responses = (
-                bound_experiment.responses or list(bound_experiment.columns) or ([] if fitting else equations.defaults)
-            )
-            measured = {q: bound_experiment.columns[q] for q in responses if q in bound_experiment.columns}
-            sigma, weight = (
-                bound_experiment.precision(kind, measured) if fitting else {} for kind in ("sigma", "weights")
-            )
-            rows_of = dict.fromkeys(responses, np.arange(len(times)))
-            if fitting:
-                rows_of = {q: np.flatnonzero(~np.isnan(v) & (weight.get(q, 1) > 0)) for q, v in measured.items()}
-                _check_measured(bound_experiment, rows_of)
-            elif not responses:
-                raise MismatchError("The model has nothing to report: no free variable and no Expression.")
-            rows_of = _rows_with_positions(
-                bound_experiment,
-                rows_of,
-                fitting,
-                is_asked=bool(bound_experiment.responses or bound_experiment.columns),
-            )
-            used = np.unique(np.concatenate(list(rows_of.values())))
-            if equations.n_states and (early := used[times[used] < bound_experiment.t0]).size:
-                raise DataError(
-                    f"The sample at t = {times[early[0]]:g} in {bound_experiment.place(early[0])} is before the start, "
-                    f"t = {bound_experiment.t0:g}. Give the experiment its own t0, or leave the row out."
-                )
-            for quantity, rows in rows_of.items():
-                ones = np.ones(len(rows), int)
-                parts.append(
-                    (
-                        index.setdefault(quantity, len(index)) * ones,
-                        k * ones,
-                        rows,
-                        k * ones if equations.n_states else n_segments + np.searchsorted(used, rows),
-                        times[rows],
-                        bound_experiment.positions[rows] if quantity.nodes else np.nan * ones,
-                        measured[quantity][rows] if quantity in measured else np.nan * ones,
-                        sigma[quantity][rows] if quantity in sigma else np.nan * ones,
-                        weight[quantity][rows] if quantity in weight else 1.0 * ones,
-                    )
-                )
-            n_segments += len(used)
-        self.responses = list(index)
-        arrays = [np.concatenate(field) for field in zip(*parts, strict=True)]
-        order = np.lexsort((np.nan_to_num(arrays[_FIELDS.index("position")]), arrays[_FIELDS.index("response")]))
-        self._set_arrays(array[order] for array in arrays)
+        series = [
+            each
+            for k, bound_experiment in enumerate(bound_experiments)
+            for each in _series_of(k, bound_experiment, equations, fitting)
+        ]
+        quantities, experiments, *columns = zip(*series, strict=True)
+        self.responses: list[ModelQuantity] = list(dict.fromkeys(quantities))
+        index = {quantity: k for k, quantity in enumerate(self.responses)}
+        lengths = np.array([len(each.time) for each in series])
+        response = np.repeat([index[quantity] for quantity in quantities], lengths)
+        experiment = np.repeat(experiments, lengths)
+        row = np.arange(len(response)) - np.repeat(lengths.cumsum() - lengths, lengths)
+        is_sample, time, position, measured, sigma, weight = map(np.concatenate, columns)
+        kept = np.flatnonzero(is_sample)
+        kept = kept[np.lexsort((np.nan_to_num(position[kept]), response[kept]))]
+        arrays = (response, experiment, row, experiment, time, position, measured, sigma, weight)
+        self._set_arrays(array[kept] for array in arrays)
+        if not equations.n_states:  # each row that has a sample is then a segment of its own
+            self.segment = np.unique(self.experiment * lengths.max() + self.row, return_inverse=True)[1]
 
     def _set_arrays(self, arrays: Iterable[Array]) -> None:
         """Replace the parallel arrays, which come in the order of `_FIELDS`."""
@@ -122,32 +88,87 @@ class Observations:
         return kept
 
 
-def _rows_with_positions(
-    bound_experiment: BoundExperiment, rows_of: dict[ModelQuantity, Array], fitting: bool, is_asked: bool
+class _Series(NamedTuple):
+    """One response of one experiment. Each array has an entry for every row, whether that is a sample or not."""
+
+    quantity: ModelQuantity
+    experiment: int
+    is_sample: Array
+    time: Array
+    position: Array
+    measured: Array
+    sigma: Array
+    weight: Array
+
+
+def _series_of(k: int, bound_experiment: BoundExperiment, equations: CompiledDAE, fitting: bool) -> Iterator[_Series]:
+    """The series of the experiment with the index `k`. In a fit, a row is a sample if its measurement counts."""
+    columns, count = bound_experiment.columns, len(bound_experiment.rows)
+    times = bound_experiment.require_times() if equations.symbol_table.times else np.zeros(count)
+    responses = bound_experiment.responses or list(columns) or ([] if fitting else equations.defaults)
+    if fitting:
+        measured = {quantity: columns[quantity] for quantity in responses if quantity in columns}
+        sigma, weight = bound_experiment.precision("sigma", measured), bound_experiment.precision("weights", measured)
+        sampled = {quantity: ~np.isnan(values) for quantity, values in measured.items()}
+        for quantity, weights in weight.items():
+            sampled[quantity] &= weights > 0
+        _check_measured(bound_experiment, sampled)
+    elif responses:
+        sigma, weight, sampled = {}, {}, dict.fromkeys(responses, np.ones(count, bool))
+    else:
+        raise MismatchError("The model has nothing to report: no free variable and no Expression.")
+    if equations.symbol_table.space is not None:
+        sampled = _with_positions(bound_experiment, sampled, fitting)
+    if equations.n_states:
+        _check_after_start(bound_experiment, sampled, times)
+    unknown, ones = np.full(count, np.nan), np.ones(count)
+    for quantity, is_sample in sampled.items():
+        yield _Series(
+            quantity,
+            k,
+            is_sample,
+            times,
+            bound_experiment.positions if quantity.nodes else unknown,
+            columns.get(quantity, unknown),
+            sigma.get(quantity, unknown),
+            weight.get(quantity, ones),
+        )
+
+
+def _with_positions(
+    bound_experiment: BoundExperiment, sampled: dict[ModelQuantity, Array], fitting: bool
 ) -> dict[ModelQuantity, Array]:
-    """The rows of each response, of which a field keeps only those that have a position.
+    """Which rows sample each response, if a field keeps only those that have a position.
 
     It is an error to lose a measurement, or all the rows of a field that was asked for.
     """
-    placed = {q: rows[~np.isnan(bound_experiment.positions[rows])] if q.nodes else rows for q, rows in rows_of.items()}
-    for quantity, rows in placed.items():
-        is_lost = (
-            len(rows) < len(rows_of[quantity])
-            if fitting
-            else not len(rows) and (is_asked or not any(map(len, placed.values())))
-        )
-        if is_lost:
-            row = np.setdiff1d(rows_of[quantity], rows)[0]
+    has_position = ~np.isnan(bound_experiment.positions)
+    placed = {q: is_sample & has_position if q.nodes else is_sample for q, is_sample in sampled.items()}
+    is_needed = bool(bound_experiment.responses or bound_experiment.columns) or not any(map(np.any, placed.values()))
+    for quantity, is_placed in placed.items():
+        is_lost = sampled[quantity] & ~is_placed
+        if is_lost.any() and (fitting or (is_needed and not is_placed.any())):
+            row = int(is_lost.argmax())
             raise DataError(
                 f"'{quantity}' is a field, and there is no position in {bound_experiment.place(row)}. "
                 "Give a column named after its space set."
             )
-    return {quantity: rows for quantity, rows in placed.items() if len(rows) or not quantity.nodes}
+    return {quantity: is_placed for quantity, is_placed in placed.items() if is_placed.any() or not quantity.nodes}
 
 
-def _check_measured(bound_experiment: BoundExperiment, rows_of: dict[ModelQuantity, Array]) -> None:
+def _check_after_start(bound_experiment: BoundExperiment, sampled: dict[ModelQuantity, Array], times: Array) -> None:
+    """Raise if a sample is earlier than the start of its experiment."""
+    is_early = times < bound_experiment.t0
+    if np.count_nonzero(is_early) and (early := np.flatnonzero(is_early & np.any([*sampled.values()], axis=0))).size:
+        raise DataError(
+            f"The sample at t = {times[early[0]]:g} in {bound_experiment.place(early[0])} is before the start, "
+            f"t = {bound_experiment.t0:g}. Give the experiment its own t0, or leave the row out."
+        )
+
+
+def _check_measured(bound_experiment: BoundExperiment, sampled: dict[ModelQuantity, Array]) -> None:
     """Raise if an experiment of a fit has no measurement that counts."""
-    if not any(len(rows) for rows in rows_of.values()):
+    if not any(map(np.count_nonzero, sampled.values())):
         unread = (
             f" The columns {listing(bound_experiment.unmatched)} match nothing in the model."
             if bound_experiment.unmatched

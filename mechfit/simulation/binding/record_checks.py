@@ -37,8 +37,8 @@ def check_input_records(bound_experiments: Sequence[BoundExperiment]) -> Iterato
     """At most one caution for each input of a dynamic model."""
     noted: set[ModelQuantity] = set()
     for bound_experiment in bound_experiments:
-        for quantity, condition in bound_experiment.conditions.items():
-            is_record = isinstance(condition, InputSignal | np.ndarray) and bound_experiment.times is not None
+        for quantity in bound_experiment.conditions:
+            is_record = bound_experiment.times is not None and bound_experiment.level(quantity) is None
             if is_record and quantity not in noted and (caution := _caution_about(bound_experiment, quantity)):
                 noted.add(quantity)
                 yield caution

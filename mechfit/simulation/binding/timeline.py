@@ -6,6 +6,7 @@ time, so one `searchsorted` serves all experiments.
 
 import copy
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,12 @@ _BISECTIONS = 60
 def time_keys(segments: Any, times: Any) -> Array:
     """The sortable keys, segment + i·time."""
     return segments + 1j * np.asarray(times, float)
+
+
+def _union(*keys: Array) -> Array:
+    """The distinct time keys, in order. They mostly come in sorted runs, which a stable sort only has to merge."""
+    merged = np.sort(np.concatenate(keys), kind="stable")
+    return np.concatenate([merged[:1], merged[1:][merged[1:] != merged[:-1]]])
 
 
 class Timeline:
@@ -68,15 +75,13 @@ class Timeline:
         self.slack = np.maximum(_SAME_TIME * (self.end - self.t0), 4 * np.spacing(np.abs(self.t0) + np.abs(self.end)))
         """Two times closer than this are the same."""
         self.numbers = np.zeros((self.size, equations.n_states))
-        self._sampled = np.unique(
-            np.append(time_keys(samples.segment, samples.time), time_keys(self.segments, self.t0))
-        )
+        self._sampled = _union(time_keys(samples.segment, samples.time), time_keys(self.segments, self.t0))
         if equations.n_states:
             self._lay_out_phases()
         else:
             self.phases, self._inputs = time_keys(self.segments, self.t0), self._inputs_by_row()
             self.slopes = np.zeros(self._inputs.shape)
-        self.knots = np.union1d(self._sampled, self.phases)
+        self.knots = _union(self._sampled, self.phases)
         self._lay_out_starts(samples)
 
     def repeated(self, count: int) -> "Timeline":
@@ -97,16 +102,12 @@ class Timeline:
 
     def settings(self) -> Array:
         """A number for each segment, which is the same for replicates: those with the same start and inputs."""
-        edges = np.searchsorted(self.phases.real, np.arange(self.size + 1))
+        edges = np.searchsorted(self.phases.real, np.arange(self.size + 1)).tolist()
+        phases = np.column_stack([self.phases.imag, self._inputs, self.slopes])
         seen: dict[Any, int] = {}
         runs = (
-            (
-                tuple(self.starts[k].names),
-                numbers.tobytes(),
-                self.phases.imag[low:high].tobytes(),
-                self._inputs[low:high].tobytes() + self.slopes[low:high].tobytes(),
-            )
-            for k, numbers, low, high in zip(self.experiment.tolist(), self.numbers, edges, edges[1:], strict=False)
+            (tuple(self.starts[k].names), numbers.tobytes(), phases[low:high].tobytes())
+            for k, numbers, (low, high) in zip(self.experiment.tolist(), self.numbers, pairwise(edges), strict=True)
         )
         return np.array([seen.setdefault(run, len(seen)) for run in runs])
 
@@ -132,53 +133,57 @@ class Timeline:
 
     def _lay_out_phases(self) -> None:
         """Begin a phase at each step of an input, each breakpoint of a rule and each change of a condition on time."""
-        inputs = self.equations.inputs
-        switches = []
-        profiles = [
-            {q: bound_experiment.profile(q) for q in inputs if q in bound_experiment.conditions}
-            for bound_experiment in self.bound_experiments
-        ]
-        for segment, signals in enumerate(profiles):
-            times = np.concatenate(
-                [[*self.equations.tracer.breakpoints], *(p.times[0 if p.is_ramp else 1 :] for p in signals.values())]
-            )
-            switches.append(time_keys(segment, times))
+        levels = np.full((self.size, len(self.equations.inputs)), np.nan)
+        profiles: dict[tuple[int, int], InputSignal] = {}
+        for segment, bound_experiment in enumerate(self.bound_experiments):
+            for column, quantity in enumerate(self.equations.inputs):
+                if quantity not in bound_experiment.conditions:
+                    continue
+                if (level := bound_experiment.level(quantity)) is None:
+                    profiles[segment, column] = bound_experiment.profile(quantity)
+                else:
+                    levels[segment, column] = level
+        breakpoints = time_keys(self.segments[:, None], [*self.equations.tracer.breakpoints]).ravel()
+        steps = [time_keys(segment, p.times[0 if p.is_ramp else 1 :]) for (segment, _), p in profiles.items()]
         self.phases = time_keys(self.segments, self.t0)
-        self._add_phases(np.concatenate(switches))
-        self._fill_inputs(profiles)
+        self._add_phases(np.concatenate([breakpoints, *steps]))
+        self._fill_inputs(levels, profiles)
         # A pulse may show only once the switch before it is a phase, as in `t - floor(t) < 0.001`.
         for _ in range(_MOST_PASSES if self.equations.timed_switches.size else 0):
             count = len(self.phases)
             self._add_phases(self._crossings())
             if len(self.phases) == count:
                 break
-            self._fill_inputs(profiles)
+            self._fill_inputs(levels, profiles)
 
-    def _fill_inputs(self, profiles: list[dict[ModelQuantity, InputSignal]]) -> None:
-        """Tabulate each input's value and slope at the beginning of each phase."""
-        inputs = self.equations.inputs
+    def _fill_inputs(self, levels: Array, profiles: dict[tuple[int, int], InputSignal]) -> None:
+        """Tabulate each input's value and slope at the beginning of each phase.
+
+        The constant inputs are in `levels` and the others in `profiles`, both by segment and input.
+        """
         edges = np.searchsorted(self.phases.real, np.arange(self.size + 1))
-        self._inputs = np.full((len(self.phases), len(inputs)), np.nan)
+        self._inputs = levels[self.phases.real.astype(int)]
         self.slopes = np.zeros(self._inputs.shape)
-        for segment, signals in enumerate(profiles):
+        for (segment, column), profile in profiles.items():
             rows = slice(edges[segment], edges[segment + 1])
             times, slack = self.phases.imag[rows], self.slack[segment]
-            for quantity, profile in signals.items():
-                self._inputs[rows, inputs.index(quantity)] = profile.after(times if profile.is_ramp else times + slack)
-                if profile.is_ramp:
-                    self.slopes[rows, inputs.index(quantity)] = profile.slopes(times + slack)
+            self._inputs[rows, column] = profile.after(times if profile.is_ramp else times + slack)
+            if profile.is_ramp:
+                self.slopes[rows, column] = profile.slopes(times + slack)
 
     def _add_phases(self, switches: Array) -> None:
         """Begin a phase at each of these time keys. One within rounding of a sample or a phase is moved onto it."""
+        if not len(switches):
+            return
         segments = switches.real.astype(int)
-        anchors = np.union1d(self._sampled, self.phases)
+        anchors = _union(self._sampled, self.phases)
         above = np.searchsorted(anchors, switches)
         for near in (anchors[np.maximum(above - 1, 0)], anchors[np.minimum(above, len(anchors) - 1)]):
             is_same = (near.real == segments) & (np.abs(near.imag - switches.imag) <= self.slack[segments])
             switches = np.where(is_same, near, switches)
-        new = np.unique(switches[(switches.imag > self.t0[segments]) & (switches.imag < self.end[segments])])
+        new = _union(switches[(switches.imag > self.t0[segments]) & (switches.imag < self.end[segments])])
         is_apart = (np.diff(new.real) > 0) | (np.diff(new.imag) > self.slack[new.real[1:].astype(int)])
-        self.phases = np.union1d(self.phases, np.append(new[:1], new[1:][is_apart]))
+        self.phases = _union(self.phases, new[:1], new[1:][is_apart])
 
     def _crossings(self) -> Array:
         """The time keys at which a condition on time, as in `Expr_if(t < t_feed, ...)`, changes.
@@ -238,14 +243,15 @@ class Timeline:
 
     def measured_at_start(self, bound_experiment: BoundExperiment) -> dict[ModelQuantity, float]:
         """The mean of each scalar response's measurements at the start of an experiment."""
-        if not self.equations.n_states or not (first := bound_experiment.require_times() == bound_experiment.t0).any():
+        if not self.equations.n_states:
             return {}
-        columns = {q: values[first & ~np.isnan(values)] for q, values in bound_experiment.columns.items()}
-        return {
-            q: float(values.mean())
-            for q, values in columns.items()
-            if len(values) and q in self.equations.outputs and not q.nodes
-        }
+        first = (bound_experiment.require_times() == bound_experiment.t0).nonzero()[0]
+        means = {}
+        for quantity, column in bound_experiment.columns.items() if len(first) else ():
+            values = column[first]
+            if len(values := values[~np.isnan(values)]) and quantity in self.equations.outputs and not quantity.nodes:
+                means[quantity] = float(values.sum()) / len(values)
+        return means
 
     def _lay_out_starts(self, samples: Observations) -> None:
         """Choose each experiment's initial equations from what it states and measures, and group segments by them."""
@@ -272,8 +278,9 @@ class Timeline:
             start, function = equations.start(pattern, bound_experiment.label)
             self.starts.append(start)
             functions[start] = function
+            known = measured | stated
             for quantity, position in start.numbers.items():
-                self.numbers[k, position] = (measured | stated)[quantity]
+                self.numbers[k, position] = known[quantity]
             for quantity in start.idle:
                 self.idle[sampled[k][quantity]] = True
         self.groups = {

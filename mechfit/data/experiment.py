@@ -256,6 +256,15 @@ def finite_number(label: str, value: Any) -> float:
     return float(value)
 
 
+def _finite_numbers(label: str, values: Any) -> list[float]:
+    """Each of the values as a float, or an error that calls the first wrong one `label`."""
+    if type(values) is np.ndarray or isinstance(values, pd.Series | pd.Index):
+        numbers = np.asarray(values)
+        if numbers.ndim == 1 and numbers.dtype.kind in "fiu" and np.isfinite(numbers).all():
+            return numbers.astype(float).tolist()
+    return [finite_number(label, value) for value in values]
+
+
 class _ArgumentChecks:
     """Checks and copies the arguments of an experiment, as far as that needs no model.
 
@@ -293,7 +302,7 @@ class _ArgumentChecks:
             raise DataError("times is empty. Give at least one sampling time.")
         if self.table is not None and len(listed) != len(self.table):
             raise DataError(f"There are {len(listed)} times for {len(self.table)} rows of data.")
-        return tuple(finite_number("Each of the times", time) for time in listed)
+        return tuple(_finite_numbers("Each of the times", times if isinstance(times, np.ndarray) else listed))
 
     def responses(self, responses: Any) -> tuple[str, ...]:
         listed = list(responses) if isinstance(responses, Iterable) else [responses]
@@ -310,8 +319,8 @@ class _ArgumentChecks:
             raise DataError(f"{label} is a list. Give steps as a Series indexed by time, or use a column.")
         if not isinstance(value, pd.Series):
             return self.number_or_column(label, value)
-        times = [finite_number(f"Each time in {label}", time) for time in value.index]
-        record = pd.Series([finite_number(f"Each value in {label}", level) for level in value], times, float)
+        times = _finite_numbers(f"Each time in {label}", value.index)
+        record = pd.Series(_finite_numbers(f"Each value in {label}", value), times, float)
         if record.empty or record.index.has_duplicates:
             raise DataError(f"{label} needs at least one step, and one value for each time.")
         record = record.sort_index().rename(value.name).rename_axis(value.index.name)

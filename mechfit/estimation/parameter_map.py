@@ -102,15 +102,18 @@ class ParameterMap(ParameterTable):
         """The bounds that the call gives for the experiment in `row`, or else those of the model."""
         given = parameter.bounds
         if isinstance(given, Mapping):
-            names = {bound_experiment.name for bound_experiment in self.bound_model.bound_experiments}
-            if not given.keys() & names:
-                raise DataError(
-                    f"The bounds of '{quantity}' are for {listing(given)}, and no experiment has such a name."
-                )
-            if stray := [name for name in given if name not in names]:
-                no_effect(f"The entry {listing(stray)} in the bounds of '{quantity}'", "no experiment has that name")
+            if row == 0:  # once for each parameter, and not for each of its experiments
+                self._check_named(quantity, given)
             given = given.get(self.bound_model.bound_experiments[row].name)
         return quantity.bounds if given is None else as_range("bounds", given)
+
+    def _check_named(self, quantity: ModelQuantity, bounds: Mapping[str, Any]) -> None:
+        """Report the bounds that are given under a name that no experiment has."""
+        names = {bound_experiment.name for bound_experiment in self.bound_model.bound_experiments}
+        if not bounds.keys() & names:
+            raise DataError(f"The bounds of '{quantity}' are for {listing(bounds)}, and no experiment has such a name.")
+        if stray := [name for name in bounds if name not in names]:
+            no_effect(f"The entry {listing(stray)} in the bounds of '{quantity}'", "no experiment has that name")
 
     def _default_start(
         self, quantity: ModelQuantity, parameter: Parameter, rows: list[int], bounds: tuple[float, float]

@@ -31,6 +31,8 @@ register(_CasadiBLASController)
 @cache
 def _controller() -> ThreadpoolController:
     """The controller of the loaded BLAS libraries. It is kept, since making one scans every loaded library."""
+    import scipy.linalg  # noqa: F401 (SciPy has a BLAS of its own, which the scan finds only once it is loaded)
+
     return ThreadpoolController()
 
 

@@ -19,7 +19,7 @@ from mechfit.simulation.binding.bound_model import BoundModel
 from mechfit.simulation.collocation_evaluator import CollocationEvaluator
 from mechfit.simulation.parametrized_model import SimulationProblem, Source, as_source, bind_experiments
 from mechfit.simulation.solution_checks import check_solution
-from mechfit.simulation.time_refinement import mesh_report, refine
+from mechfit.simulation.time_refinement import MOST_HALVINGS, mesh_cautions, mesh_report, refine
 from mechfit.simulation.time_stepping import integrate
 
 
@@ -69,19 +69,23 @@ def simulate(
     parametrized = as_source(source)
     settings = parametrized.settings.updated(values, time, tolerance, mesh, solver_options, initialize)
     simulation = bind_experiments(parametrized, experiments, settings)
-    evaluator = solve_to_tolerance(simulation)
+    evaluator = solve_to_tolerance(simulation, with_sensitivities=False)
     return tabulate(simulation, evaluator, {"": evaluator.centre.outputs})
 
 
-def solve_to_tolerance(simulation: SimulationProblem, quietly: bool = False) -> CollocationEvaluator:
+def solve_to_tolerance(
+    simulation: SimulationProblem, quietly: bool = False, with_sensitivities: bool = True
+) -> CollocationEvaluator:
     """Solve to the tolerance, and warn of whatever is doubtful. The evaluator's centre is that solution."""
     discretized = simulation.discretized
     if not quietly:
         discretized.bound_model.warn()
     with computing(), Progress("Simulating"):
-        solution = refine(discretized, integrate(discretized, simulation.theta))
+        solution = refine(
+            discretized, integrate(discretized, simulation.theta), MOST_HALVINGS if with_sensitivities else None
+        )
         if not quietly:
-            cautions = mesh_report(discretized, solution).cautions() + check_solution(discretized, solution)
+            cautions = mesh_cautions(discretized, solution) + check_solution(discretized, solution)
             for caution in cautions + _undefined_outputs(discretized.bound_model, solution.trajectory.outputs):
                 warn(caution)
     return CollocationEvaluator(discretized, solution)
@@ -115,7 +119,7 @@ def tabulate(
     bound_experiments, samples = bound_model.bound_experiments, bound_model.samples
     lengths = np.array([len(bound_experiment.rows) for bound_experiment in bound_experiments])
     time_name, space = bound_model.symbol_table.time_name, bound_model.symbol_table.space
-    table: dict[str, Any] = {"experiment": np.repeat([each.name for each in bound_experiments], lengths)}
+    table: dict[str, Any] = {"experiment": np.array([each.name for each in bound_experiments], object).repeat(lengths)}
     if time_name is not None:
         table[time_name] = np.concatenate([each.require_times() for each in bound_experiments])
     if space is not None and any(not np.isnan(each.positions).all() for each in bound_experiments):
@@ -130,9 +134,10 @@ def tabulate(
     cases = len(np.atleast_2d(columns[""]))
     table = {name: np.tile(values, cases) for name, values in table.items()}
     for k, quantity in enumerate(samples.responses):
+        own = np.flatnonzero(samples.response == k)
         for suffix, values in columns.items():
             cells = np.full((cases, lengths.sum()), np.nan)
-            cells[:, rows[samples.response == k]] = values[..., samples.response == k]
+            cells[:, rows[own]] = values[..., own]
             table[quantity.name + suffix] = cells.ravel()
     frame = pd.DataFrame(table)
     if evaluator is not None:

@@ -81,7 +81,7 @@ class Mesh:
 
     def split(self, pieces: Array | int) -> "Mesh":
         """Cut each element into so many equal pieces, as far as rounding can tell their ends apart."""
-        counts = np.zeros(len(self), int) + pieces
+        counts: Array = np.zeros(len(self), int) + pieces
         parent = np.arange(len(self)).repeat(counts)
         ends = np.cumsum(counts)
         left = self.left[parent] + (np.arange(len(parent)) - (ends - counts)[parent]) * (self.lengths / counts)[parent]

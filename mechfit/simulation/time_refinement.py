@@ -264,7 +264,7 @@ class _HalvingComparison:
         errors = np.sqrt(np.bincount(slots, shares.ravel(), n_theta))
         allowed = _sensitivity_tolerance(self.discretized)
         is_cause = (errors > allowed)[collocation.slots] & (shares * np.bincount(slots)[collocation.slots] > allowed**2)
-        return float(errors.max(initial=0.0)), is_cause.any(axis=1)
+        return float(errors.max(initial=0.0)), np.asarray(is_cause.any(axis=1))
 
     def pieces(self) -> Array:
         """Into how many pieces to cut each element."""

@@ -1,6 +1,7 @@
 """A first solution, by the adaptive Radau IIA steps of `kernels.stepping`.
 
-Their test of smoothness is far looser than the tolerance. It only has to show where elements are needed.
+The error at the end of a step is about the square of its highest Legendre mode, so that mode is kept below the root of
+the tolerance. The mesh then often needs no refinement, but only `time_refinement` can tell.
 """
 
 import numpy as np
@@ -19,7 +20,7 @@ from mechfit.simulation.discretized import MOST_ELEMENTS, DiscretizedModel, Mesh
 from mechfit.simulation.time_mesh import POINTS, Mesh, radau
 
 SMOOTH = 3e-3
-"""The highest Legendre mode that a step may have, relative to the size of its unknown."""
+"""The highest Legendre mode that a step may have at any tolerance, relative to the size of its unknown."""
 _MOST_STEPS = MOST_ELEMENTS // 4
 """The steps allowed besides those that stops force. It leaves refinement room to halve the mesh twice."""
 _STEPS_PER_PHASE, _STEPS_PER_STOP = 20, 2
@@ -69,6 +70,9 @@ class _Integration:
             self.scheme = radau(POINTS, equations.n_states, equations.width, equations.field_columns)
         first_stops = np.searchsorted(stops.real, np.arange(timeline.size + 1))
         n_phases = np.bincount(timeline.phases.real.astype(int)).max()
+        is_final = discretized.fixed is None and most_steps >= _MOST_STEPS
+        smoothness = min(SMOOTH, discretized.tolerance**0.5) if is_final else SMOOTH
+        most_steps = min(int(most_steps * (SMOOTH / smoothness) ** (1 / POINTS)), MOST_ELEMENTS)
         self.course = Course(
             phases=timeline.linear_phases,
             stops=stops.imag.copy(),
@@ -79,7 +83,7 @@ class _Integration:
             ),
             fewest_steps=_FEWEST_STEPS_IF_TIMED if equations.uses_time else 2,
             most_steps=most_steps + _STEPS_PER_PHASE * n_phases + _STEPS_PER_STOP * np.diff(first_stops).max(),
-            smoothness=SMOOTH,
+            smoothness=smoothness,
             limits=_ODE_LIMITS if equations.width == equations.n_states else _DAE_LIMITS,
             is_ambiguous=self.roots.is_ambiguous if self.roots else np.zeros(0, bool),
         )
@@ -136,7 +140,7 @@ class _Integration:
                 stepper.ends[:count].copy(),
                 stepper.points[:count].copy(),
             )
-            first += np.count_nonzero(self.outcomes[first:last] != WAITING)
+            first += int(np.count_nonzero(self.outcomes[first:last] != WAITING))
             if self.outcomes[first - 1] in (STUCK, ENDLESS):
                 return
 

@@ -86,7 +86,8 @@ class ElementSolver:
         for members in scheme.field_columns:
             field_of[members] = members[0]
         n_numbers = width * size if size > 1 else 0
-        scalar_pattern = [n_numbers + 1, len(self._pattern[1]) * size**2 if size > 1 else 0, n_numbers, n_numbers]
+        starts, order, expected = np.empty((3, n_numbers + 1), np.int64)
+        rows = np.empty(len(self._pattern[1]) * size**2 if size > 1 else 0, np.int64)
         angles = GOLDEN_ANGLE * np.arange(1, width * size + 1)
         right, solution, scalar_right, scalar_solution = np.empty((4, width, 1, size))
         return Element(
@@ -104,7 +105,7 @@ class ElementSolver:
             block_of=self._block_of,
             diagonal=self._diagonal,
             lu=room_for_factors(*self._pattern, size),
-            scalar_lu=room_for_factors(*(np.empty(count, np.int64) for count in scalar_pattern), size=1),
+            scalar_lu=room_for_factors(starts, rows, order[1:], expected[1:], size=1),
             factored=np.zeros(1, np.int64),
             entries=np.empty((len(self._block_of), size)),
             arguments=np.zeros((program.n_arguments, size)),

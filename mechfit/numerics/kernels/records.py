@@ -33,11 +33,22 @@ IndexTable = Annotated[NDArray[Any], Layout(np.dtype(np.int64), 2)]
 Code = Annotated[NDArray[Any], Layout(np.dtype(np.int32), 2)]
 Mask = Annotated[NDArray[Any], Layout(np.dtype(bool), 1)]
 Text = Annotated[NDArray[Any], Layout(np.dtype(np.uint8), 1)]
+_NO_BYTES = ctypes.c_char * 0
 
 
 def kind_of(annotation: Any) -> Any:
     """The `Layout` of an array's annotation. Any other is its own kind: `int`, `float`, `bool` or a `Record`."""
     return get_args(annotation)[1] if hasattr(annotation, "__metadata__") else annotation
+
+
+def _address(array: NDArray[Any]) -> int:
+    """The address of a C-contiguous array's data."""
+    try:
+        return ctypes.addressof(_NO_BYTES.from_buffer(array))  # several times as fast as asking numpy
+    except (TypeError, ValueError):  # it is read-only, or not contiguous
+        if not array.flags.c_contiguous:
+            raise TypeError("A kernel needs a contiguous array.") from None
+        return array.ctypes.data
 
 
 class Table:
@@ -53,9 +64,10 @@ class Table:
         words: list[Any] = []
         for kind, value in zip(self.kinds, values, strict=True):
             if type(kind) is Layout:
-                if (value.dtype, value.ndim) != kind or not value.flags.c_contiguous:
-                    raise TypeError(f"A kernel needs a contiguous {kind}, and got {value.dtype} {value.shape}.")
-                words += value.ctypes.data, *value.shape
+                if (value.dtype, value.ndim) != kind:
+                    raise TypeError(f"A kernel needs a {kind}, and got {value.dtype} {value.shape}.")
+                words.append(_address(value))
+                words += value.shape
             elif kind is int or kind is float or kind is bool:
                 words.append(kind(value))
             elif isinstance(value, kind):
@@ -78,14 +90,14 @@ class Record:
         return {name: value for name, value in vars(self).items() if name not in ("_words", "address")}
 
     @cached_property
-    def _words(self) -> NDArray[Any]:
+    def _words(self) -> bytes:
         kind: Any = type(self)
         values = [getattr(self, name) for name in kind.__dataclass_fields__]
-        return np.frombuffer(_table_of(kind).pack(values), np.int64)
+        return _table_of(kind).pack(values)
 
     @cached_property
     def address(self) -> int:
-        return self._words.ctypes.data
+        return ctypes.cast(ctypes.c_char_p(self._words), ctypes.c_void_p).value or 0
 
 
 class _Pending(threading.local):

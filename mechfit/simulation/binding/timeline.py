@@ -236,7 +236,7 @@ class Timeline:
     def linear_phases(self) -> Phases:
         """The data as the integrator takes them. Only those of sampled rules are not linear within a phase."""
         begins = self.phases.imag.copy()
-        data = np.ascontiguousarray(self.data(np.arange(len(begins)), begins))
+        data: Array = np.ascontiguousarray(self.data(np.arange(len(begins)), begins))
         slopes = np.zeros(data.shape)
         slopes[:, 1 : 1 + self.slopes.shape[1]] = self.slopes
         tracer = self.equations.tracer
@@ -250,9 +250,8 @@ class Timeline:
     def element_data(self, segments: Array, left: Array, right: Array, nodes: Array) -> Array:
         """The data of each element's points, as (elements · points, columns)."""
         phases = self.phase(segments, left)
-        data = np.empty((len(left), len(nodes), self.linear_phases.data.shape[1]))
-        fill_data(self.linear_phases, nodes, phases, left, right, data)
-        data = data.reshape(-1, data.shape[2])
+        data = np.empty((len(left) * len(nodes), width := self.linear_phases.data.shape[1]))
+        fill_data(self.linear_phases, nodes, phases, left, right, data.reshape(len(left), len(nodes), width))
         return self.data(phases.repeat(len(nodes)), data[:, 0]) if self.equations.tracer.sampled_rules else data
 
     def measured_at_start(self, bound_experiment: BoundExperiment) -> dict[ModelQuantity, float]:

@@ -13,7 +13,7 @@ dependencies:
   - matplotlib-base>=3.9
   - networkx>=3.2
   - numba>=0.61
-  - numpy>=2.0
+  - numpy>=2.2
   - pandas>=2.2.3
   - pint>=0.24.4
   - pip

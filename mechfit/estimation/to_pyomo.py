@@ -7,6 +7,7 @@ import pyomo.environ as pyo
 from mechfit.estimation.solve.driver import EstimationSolution
 from mechfit.numerics.nlp.objectives import SumObjective, SumOfSquares
 from mechfit.numerics.sparse_terms import Terms
+from mechfit.simulation.time_refinement import moved_to
 from mechfit.simulation.to_pyomo import InPyomo, add_equations, bound
 
 
@@ -16,7 +17,11 @@ def to_pyomo(estimation: EstimationSolution) -> Any:
     model = pyo.ConcreteModel(name="fit")
     model.experiment = pyo.Block(list(problem.spec.experiments))
     theta = _add_parameters(model, estimation)
-    outputs = add_equations(model, problem.discretized, estimation.optimum.solution, theta)
+    discretized, solution = problem.discretized, estimation.optimum.solution
+    if len(discretized.inner):  # in Pyomo, every sample is a point of the mesh
+        discretized, mesh = discretized.with_all_samples(solution)
+        solution = moved_to(discretized, solution, mesh)[0]
+    outputs = add_equations(model, discretized, solution, theta)
     model.predicted = pyo.Expression(range(len(outputs)), initialize=dict(enumerate(outputs)))
     u = [*theta, *model.predicted.values()]
     model.parameter_limits = pyo.ConstraintList()

@@ -41,7 +41,12 @@ class TermGroup(NamedTuple):
 
 def joined(parts: list[Array], dtype: type = float) -> Array:
     """The arrays flattened into one vector, which is empty and of `dtype` if there are none."""
-    return np.concatenate([np.zeros(0, dtype), *(part.ravel() for part in parts)])
+    whole = np.empty(sum(part.size for part in parts), dtype)
+    first = 0
+    for part in parts:  # to flatten a part first would often copy it twice
+        whole[first : first + part.size].reshape(part.shape)[...] = part
+        first += part.size
+    return whole
 
 
 @dataclass(frozen=True, eq=False)

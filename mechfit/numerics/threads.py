@@ -13,8 +13,10 @@ from mechfit._util.progress import pulse
 
 _WORTH_A_THREAD = 1.5e-3
 """The seconds of work that repay starting a thread."""
+_BRIEF = 5e-3
+"""The calling thread shares work of fewer seconds. Ctrl-C waits meanwhile, and a guess can be far too short."""
 _MOST_THREADS = 8
-_PARTS_PER_THREAD = 3
+_PARTS_PER_THREAD = 2
 """Items differ in cost, so a thread takes several small ranges of them rather than one."""
 _PATIENCE = 0.1
 """The seconds between two looks for Ctrl-C, which does not end a wait on every system."""
@@ -47,9 +49,13 @@ def share_out(task: Callable[[int, int], None], count: int, seconds: float, stop
                 return
             task(first, last)
 
-    with ThreadPoolExecutor(n_threads) as pool:
+    is_brief = seconds < _BRIEF
+    n_others = n_threads - 1 if is_brief else n_threads
+    with ThreadPoolExecutor(max(n_others, 1)) as pool:
         try:
-            futures = [pool.submit(work) for _ in range(n_threads)]
+            futures = [pool.submit(work) for _ in range(n_others)]
+            if is_brief:
+                work()
             while wait(futures, _PATIENCE).not_done:
                 pulse()
         except BaseException:

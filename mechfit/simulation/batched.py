@@ -13,16 +13,17 @@ from mechfit.simulation.discretized import DiscretizedModel, MeshSolution
 from mechfit.simulation.time_refinement import refine
 from mechfit.simulation.time_stepping import SMOOTH, integrate
 
-_WORK_AT_ONCE = 100_000
-"""Points times the square of their width. It bounds the memory, and suits the processor's cache."""
+_WORK_AT_ONCE = 500_000
+"""The sensitivities of all the unknowns in one batch. It bounds the memory, and suits the processor's cache."""
 _LARGEST_BATCH = 250
 """The most values of θ that are solved together, however small the model."""
 
 
 def batch_size(discretized: DiscretizedModel, elements: int) -> int:
     """How many values of θ to solve together, on a mesh of so many elements."""
-    points = discretized.timeline.size + elements * discretized.scheme.size
-    return int(np.clip(_WORK_AT_ONCE // (points * max(discretized.scheme.width, 2) ** 2), 1, _LARGEST_BATCH))
+    points = discretized.timeline.size + len(discretized.inner) + elements * discretized.scheme.size
+    work = points * max(discretized.scheme.width, 2) * max(discretized.slots.shape[1], 2)
+    return int(np.clip(_WORK_AT_ONCE // work, 1, _LARGEST_BATCH))
 
 
 def outputs_at(discretized: DiscretizedModel, thetas: Array) -> Array:
@@ -55,30 +56,42 @@ class BatchSimulator:
         copies, places = self.discretized.repeated(count, len(self.centre.theta))
         return copies.collocation(self.mesh.repeated(count, self.discretized.timeline.size)), places
 
-    def is_resolved(self, batch: Trajectory) -> Array:
-        """For each θ, whether its solution is about as smooth as the centre's, and on the same kind of root."""
-        shape = -1, len(self._roughest)
-        is_doubtful = batch.is_doubtful.reshape(shape) & ~self.centre.is_doubtful
-        return ((batch.roughness().reshape(shape) <= self._roughest) & ~is_doubtful).all(axis=1)
-
     def outputs(self, thetas: Array) -> Array:
         """The outputs as (cases, samples) for rows of θ."""
         parts = [self._outputs(thetas[low : low + self.size]) for low in range(0, len(thetas), self.size)]
         return np.vstack([np.zeros((0, len(self.centre.outputs))), *parts])
 
-    def _outputs(self, thetas: Array) -> Array:
-        """The outputs of one batch, from the centre's linear prediction of the unknowns."""
+    def _solved(self, thetas: Array) -> tuple[Trajectory, Array, Array, Array]:
+        """Solve one batch, from the centre's linear prediction of the unknowns.
+
+        Returns:
+            The solution, and the indices of each θ's outputs. Then for each θ whether it converged, and whether it is
+            also about as smooth as the centre, and on the same kind of root.
+        """
         pulse()
-        centre = self.centre
+        centre, shape = self.centre, (len(thetas), len(self._roughest))
         collocation, places = self.collocation(len(thetas))
-        change = (thetas - centre.theta)[:, centre.collocation.point_slots]
-        guess = centre.unknowns + np.einsum("pws,bps->bpw", centre.sensitivity, change)
-        guess = np.concatenate(guess)
+        changes = (thetas - centre.theta)[:, centre.collocation.point_slots].transpose(1, 2, 0)
+        guess = np.concatenate(centre.unknowns + (centre.sensitivity @ changes).transpose(2, 0, 1))
         if root_bounds := collocation.root_bounds(thetas.ravel()):
             guess = root_bounds(np.tile(centre.unknowns, (len(thetas), 1)), guess)
         batch, converged = solve_collocation(collocation, thetas.ravel(), guess, is_near=False)
+        is_doubtful = batch.is_doubtful.reshape(shape) & ~centre.is_doubtful
+        is_resolved = converged.reshape(shape) & (batch.roughness().reshape(shape) <= self._roughest) & ~is_doubtful
+        return batch, places, converged.reshape(shape).all(axis=1), is_resolved.all(axis=1)
+
+    def _outputs(self, thetas: Array) -> Array:
+        batch, places, _, is_resolved = self._solved(thetas)
         outputs = batch.outputs[places]
-        far = ~(converged.reshape(len(thetas), -1).all(axis=1) & self.is_resolved(batch))
-        if far.any():
-            outputs[far] = outputs_at(self.discretized, thetas[far])
+        if not is_resolved.all():
+            outputs[~is_resolved] = outputs_at(self.discretized, thetas[~is_resolved])
         return outputs
+
+    def linearised(self, thetas: Array) -> tuple[Array, Array, Array]:
+        """For one batch on the centre's mesh: the outputs, their Jacobians, and whether that mesh resolves each θ.
+
+        The outputs are NaN where the equations were not solved.
+        """
+        batch, places, converged, is_resolved = self._solved(thetas)
+        jacobians = self.centre.collocation.by_parameter(batch.slot_jacobian[places], thetas.shape[1])
+        return np.where(converged[:, None], batch.outputs[places], np.nan), jacobians, is_resolved

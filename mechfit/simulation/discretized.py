@@ -17,7 +17,7 @@ import numpy as np
 from mechfit._util.checked_calls import took_effect
 from mechfit.errors import DataError
 from mechfit.numerics.casadi_functions import Array
-from mechfit.numerics.collocation.equations import CollocationSystem, FunctionAtPoints
+from mechfit.numerics.collocation.equations import CollocationSystem, FunctionAtPoints, InnerPoints
 from mechfit.numerics.collocation.scheme import RadauScheme
 from mechfit.numerics.collocation.trajectory import Trajectory
 from mechfit.numerics.kernels.meshes import interpolate
@@ -27,6 +27,8 @@ from mechfit.simulation.time_mesh import POINTS, Mesh, radau
 
 MOST_ELEMENTS = 20_000
 """The most elements in one experiment, beyond those that its samples and switches need."""
+_SAMPLED_BOUNDARIES = 1000
+"""Of twice as many sample times or more in one fitted experiment, only about so many are boundaries of elements."""
 _DISTINCT_BOUNDARY = 1e3
 """A given boundary within so many of the timeline's slacks of a knot is dropped: it would leave only a sliver."""
 
@@ -59,7 +61,9 @@ class DiscretizedModel:
     Attributes:
         slots: The same indices for each segment.
         measured: The measurement of each output, or its logarithm.
-        coarsest: The mesh whose only boundaries are the starts, the samples and the switches.
+        knots: The time keys that every mesh has as boundaries: the starts, the switches and the samples.
+        inner: The time keys of the samples that are not among those, because a fit has so many.
+        coarsest: The mesh whose only boundaries are the knots.
         grid_error: The error of the grid in space, once it has been estimated.
     """
 
@@ -80,7 +84,7 @@ class DiscretizedModel:
         self.tolerance = bound_model.settings.tolerance / (1 if bound_model.symbol_table.space is None else 2)
         """The error allowed in time. If there is a grid in space, each has half of the call's tolerance."""
         self.grid_error = 0.0
-        self.coarsest = Mesh.between(self.timeline.knots)
+        self._set_knots(self.timeline.knots)
         self.fixed: Mesh | None = None
         """The mesh that the call or the model insists on."""
         points = POINTS
@@ -97,8 +101,32 @@ class DiscretizedModel:
             self.fixed = self._mesh_of(self._extended(time_set.get_finite_elements()))
         if (self.equations.n_states and self.fixed is None) or bound_model.symbol_table.space is not None:
             took_effect("tolerance")
+        if bound_model.fitting and self.fixed is None and len(self.knots) > 2 * _SAMPLED_BOUNDARIES:
+            self._set_knots(self._thinned_knots())
         self.scheme = radau(points, self.equations.n_states, self.equations.width, self.equations.field_columns)
         self.start_data = self.timeline.start_data()
+
+    def _set_knots(self, knots: Array) -> None:
+        every = self.timeline.knots
+        is_inner = np.ones(len(every), bool)
+        is_inner[np.searchsorted(every, knots)] = False
+        self.knots, self.inner, self.coarsest = knots, every[is_inner], Mesh.between(knots)
+
+    def _thinned_knots(self) -> Array:
+        """The timeline's knots, with only every so many of the samples in a segment that has thousands."""
+        timeline, knots = self.timeline, self.timeline.knots
+        segments = knots.real.astype(int)
+        counts = np.bincount(segments)
+        to_end = np.cumsum(counts)[segments] - 1 - np.arange(len(knots))
+        is_kept = to_end % np.maximum(counts // _SAMPLED_BOUNDARIES, 1)[segments] == 0
+        is_kept[np.searchsorted(knots, timeline.phases)] = True
+        return knots[is_kept]
+
+    def with_all_samples(self, solution: MeshSolution) -> tuple["DiscretizedModel", Mesh]:
+        """This model with no inner points, and the solution's mesh with a boundary in place of each."""
+        other = copy.copy(self)
+        other._set_knots(self.timeline.knots)
+        return other, solution.mesh.with_knots(self.inner.real, self.inner.imag)
 
     def _index_samples(self) -> None:
         """Note the samples' time keys, and which range of them each output function gives."""
@@ -124,6 +152,9 @@ class DiscretizedModel:
         copies.measured = np.empty(places.size)
         copies.measured[places] = self.measured
         copies.coarsest = self.coarsest.repeated(count, size)
+        copies.knots, copies.inner = (
+            (keys + size * np.arange(count)[:, None]).ravel() for keys in (self.knots, self.inner)
+        )
         copies.fixed = self.fixed and self.fixed.repeated(count, size)
         return copies, places
 
@@ -155,19 +186,29 @@ class DiscretizedModel:
         return self.coarsest.with_knots(segments[is_new], times[is_new])
 
     def collocation(self, mesh: Mesh, scheme: RadauScheme | None = None) -> CollocationSystem:
-        """The collocation system on a mesh. Its points are each segment's start, followed by those of its elements."""
+        """The collocation system on a mesh. Its points are each segment's start, its elements' and any inner ones."""
         scheme = scheme or self.scheme
         timeline, samples, size = self.timeline, self.bound_model.samples, scheme.size
         counts = np.bincount(mesh.segment, minlength=timeline.size)
-        first = timeline.segments + (np.cumsum(counts) - counts) * size
-        data = np.empty((timeline.size + len(mesh) * size, self.start_data.shape[1]))
-        nodes = np.arange(len(mesh) * size) + 1 + mesh.segment.repeat(size)
+        inner_segments = self.inner.real.astype(int)
+        n_inner = np.bincount(inner_segments, minlength=timeline.size)
+        others = timeline.segments + np.cumsum(n_inner) - n_inner  # the starts and inner points before each segment
+        first = others + (np.cumsum(counts) - counts) * size
+        nodes = np.arange(len(mesh) * size) + 1 + others[mesh.segment].repeat(size)
+        data = np.empty((timeline.size + len(nodes) + len(self.inner), self.start_data.shape[1]))
         data[first] = self.start_data
         if len(mesh):
             data[nodes] = timeline.element_data(mesh.segment, mesh.left, mesh.right, scheme.nodes)
-
         passed = np.searchsorted(time_keys(mesh.segment, mesh.right), self._sample_keys, "right")
-        points = samples.segment + passed * size
+        points, inner = others[samples.segment] + passed * size, None
+        if len(self.inner):
+            inner = InnerPoints(*mesh.locate(inner_segments, self.inner.imag))
+            inner_points = (
+                np.arange(len(self.inner)) + (timeline.segments + 1 + np.cumsum(counts) * size)[inner_segments]
+            )
+            data[inner_points] = timeline.data(timeline.phase(inner_segments, self.inner.imag), self.inner.imag)
+            places = np.searchsorted(self.inner, self._sample_keys).clip(max=len(self.inner) - 1)
+            points = np.where(self.inner[places] == self._sample_keys, inner_points[places], points)
         outputs = [FunctionAtPoints(f, points[part]) for f, part in zip(self._responses, self._probes, strict=True)]
         starts = [FunctionAtPoints(function, first[segments]) for function, segments in timeline.start_pieces]
         equations, choices = self.equations, self.bound_model.roots
@@ -185,12 +226,13 @@ class DiscretizedModel:
             [(choice, points) for choice, points in roots if choice is not None],
             equations.denominators,
             mesh,
+            inner=inner,
         )
 
     def interpolated(self, known: Trajectory, mesh: Mesh) -> Trajectory:
         """A solution interpolated onto another mesh, as a guess. It solves the equations there only roughly."""
         old, new = known.collocation, self.collocation(mesh)
-        unknowns = np.empty((len(new.data), self.scheme.width))
+        unknowns = np.zeros((len(new.data), self.scheme.width))
         unknowns[new.groups.first] = known.unknowns[old.groups.first]
         if len(mesh):
             nodes = new.nodes.ravel()
@@ -202,4 +244,6 @@ class DiscretizedModel:
                 ends = unknowns.copy()
                 ends[nodes] = known.unknowns[old.nodes[elements, -1]]
                 unknowns = root_bounds(ends, unknowns)
+        if inner := new.interpolation:
+            unknowns[inner.points] = inner(unknowns)
         return Trajectory(new, known.theta, unknowns)

@@ -234,7 +234,7 @@ class _SolutionChecks:
         for name, residual, _ in self.structure.among_inputs:
             if self.is_fit and self.equations.is_among_parameters(residual):
                 continue
-            arguments = self.trajectory.arguments[self.collocation.groups.first + self.collocation.groups.sizes - 1]
+            arguments = self.trajectory.arguments[self.collocation.last]
             function = self.equations.function(residual)
             values, moved = function(arguments)[:, 0], function(arguments * (1 + _INPUT_PRECISION))[:, 0]
             if (wrong := np.abs(values) > max(np.abs(moved - values).max(), _ALGEBRAIC_SLACK)).any():

@@ -42,10 +42,10 @@ def integrate(
     """
     timeline = discretized.timeline
     initial_point = solve_starts(discretized, theta, is_probe=most_steps < _MOST_STEPS)
-    stops = timeline.knots if finer is None else np.union1d(timeline.knots, time_keys(finer.segment, finer.left))
+    stops = discretized.knots if finer is None else np.union1d(discretized.knots, time_keys(finer.segment, finer.left))
     mesh, points = (integration := _Integration(discretized, theta, initial_point, stops, most_steps)).run()
     collocation = discretized.collocation(mesh, integration.scheme)
-    unknowns = np.empty((len(collocation.data), collocation.scheme.width))
+    unknowns = np.zeros((len(collocation.data), collocation.scheme.width))
     unknowns[collocation.groups.first], unknowns[collocation.nodes] = initial_point.start, points
     guess = Trajectory(collocation, theta, unknowns)
     if discretized.fixed is not None:

@@ -77,7 +77,7 @@ def scaled_nlp(iterate: Iterate) -> FullSpaceNLP:
     trajectory = iterate.trajectory
     collocation_system, least_squares = trajectory.collocation, iterate.least_squares
     theta_scales = np.minimum(np.where(iterate.parameter_scale > 0, iterate.parameter_scale, np.inf), iterate.sizes)
-    response = (np.abs(trajectory.sensitivity) @ theta_scales[collocation_system.point_slots][:, :, None])[:, :, 0]
+    response = np.einsum("pws,ps->pw", np.abs(trajectory.sensitivity), theta_scales[collocation_system.point_slots])
     floor = _ABOVE_ROUNDING * trajectory.noise
     by_segment = np.fmax(
         unknown_scales(trajectory), collocation_system.groups.largest(np.fmax(_OF_RESPONSE * response, floor))
@@ -121,10 +121,12 @@ def run_ipopt(
     start: Array | ipopt.PrimalDualPoint = np.zeros(len(nlp.lower))
     if not _may_need_multipliers(iterate, nlp):
         start = nlp.warm_start(iterate.gradient)
-    if not iterate.trajectory.collocation.scheme.field_columns:
-        outcome = ipopt.solve(nlp, start, options, lambda x: observe(nlp.at(x)))
-    elif not (outcome := ipopt.solve(nlp, start, {**options, "max_iter": 0})).solved:
+    if (outcome := ipopt.check(nlp, start, options)).solved:
+        return iterate.trajectory, outcome
+    if iterate.trajectory.collocation.scheme.field_columns:
         outcome = solve_reduced(nlp, {**_NEAR_START, **options}, lambda x: observe(nlp.at(x)))
+    else:
+        outcome = ipopt.solve(nlp, start, options, lambda x: observe(nlp.at(x)))
     return (nlp.snapped(outcome.iterate) if outcome.iterations else iterate.trajectory), outcome
 
 

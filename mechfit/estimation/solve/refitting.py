@@ -5,7 +5,7 @@ from typing import Protocol
 
 from mechfit.errors import SolveError
 from mechfit.estimation.problem import EstimationProblem
-from mechfit.estimation.solve.batched_gauss_newton import refit_all
+from mechfit.estimation.solve.batched_refits import refit_all
 from mechfit.estimation.solve.ipopt_polish import LocalMinimum
 from mechfit.estimation.solve.local_search import LocalSearch
 from mechfit.numerics.casadi_functions import Array

@@ -56,7 +56,7 @@ class TimeWindow:
         """The indices of a collocation system's points in the window. With `only_ends`, those that end an element."""
         points = collocation.groups.first
         if collocation.scheme.n_states and self.where is Where.END:
-            points = points + collocation.groups.sizes - 1
+            points = collocation.last
         elif collocation.scheme.n_states and self.where is Where.PATH:
             points = collocation.nodes[:, -1] if only_ends else collocation.nodes.ravel()
         if not self.is_partial or not len(points):

@@ -11,6 +11,7 @@ as many equations as unknowns.
 
 The states may jump before an element, as at a dose. A *link* is then one more point, from which that element begins.
 Its equations are v − jump(the arguments of the point before it) = 0. Several links may follow each other.
+Last in a segment come any *inner points*, which the module `inner_points` describes.
 
 A *slot* is an argument of the model's functions that takes a free parameter. Each segment says which entry of θ fills
 each slot, so the work per segment does not grow with the number of parameters that are local to other experiments.
@@ -25,11 +26,14 @@ import numpy as np
 
 from mechfit.numerics.casadi_functions import Array, PointFunction
 from mechfit.numerics.collocation.element_solver import ElementSolver, single_points
+from mechfit.numerics.collocation.inner_points import Interpolation
 from mechfit.numerics.collocation.scheme import RadauScheme
 from mechfit.numerics.kernels.meshes import find_largest
 from mechfit.numerics.kernels.sweeps import Runs
 from mechfit.numerics.root_selection import RootBounds, RootChoice
 from mechfit.numerics.sparse_terms import joined
+
+_NONE = np.zeros(0, np.int64)
 
 
 class FunctionAtPoints(NamedTuple):
@@ -44,6 +48,13 @@ class Links(NamedTuple):
 
     jump: PointFunction
     elements: Array
+
+
+class InnerPoints(NamedTuple):
+    """The element of each inner point, in order, and how far through it the point lies."""
+
+    elements: Array
+    fractions: Array
 
 
 class Stage(NamedTuple):
@@ -104,6 +115,7 @@ class CollocationSystem:
         mesh: Whatever the caller built the system from. Nothing in this package reads it.
         slots_by_point: Whether `slots` has a row for each point. Such a system has no sensitivities, only gradients.
         links: Where the states jump, if anywhere.
+        inner: The points inside elements, if there are any.
     """
 
     scheme: RadauScheme
@@ -119,22 +131,49 @@ class CollocationSystem:
     mesh: Any = None
     slots_by_point: bool = False
     links: Links | None = None
+    inner: InnerPoints | None = None
 
     @cached_property
     def groups(self) -> BlockPartition:
         """The points of each segment."""
-        n_links = np.bincount(self.segment_of_element[self._linked], minlength=len(self.counts))
-        return BlockPartition(1 + self.counts * self.scheme.size + n_links, self.scheme.field_columns)
+        return BlockPartition(
+            1 + self.counts * self.scheme.size + self._n_links + self._n_inner, self.scheme.field_columns
+        )
+
+    @cached_property
+    def _n_links(self) -> Array:
+        return np.bincount(self.segment_of_element[self._linked], minlength=len(self.counts))
+
+    @cached_property
+    def _n_inner(self) -> Array:
+        elements = self.inner.elements if self.inner else _NONE
+        return np.bincount(self.segment_of_element[elements], minlength=len(self.counts))
 
     @property
     def _linked(self) -> Array:
-        return self.links.elements if self.links else np.zeros(0, int)
+        return self.links.elements if self.links else _NONE
+
+    @cached_property
+    def last(self) -> Array:
+        """The index of the point at the end of each segment."""
+        return self.groups.first + self.groups.sizes - 1 - self._n_inner
 
     @cached_property
     def link_points(self) -> Array:
         """The index of each link among the points."""
         elements = self._linked
-        return self.segment_of_element[elements] + elements * self.scheme.size + 1 + np.arange(len(elements))
+        return self.before[elements] + 1 + np.arange(len(elements)) - np.searchsorted(elements, elements, "right")
+
+    @cached_property
+    def interpolation(self) -> Interpolation | None:
+        """The map to the inner points, if there are any."""
+        if self.inner is None:
+            return None
+        elements, fractions = self.inner
+        points = (self.last + 1 - np.cumsum(self._n_inner) + self._n_inner).repeat(self._n_inner) + np.arange(
+            len(elements)
+        )
+        return Interpolation(self.scheme, len(self.data), points, self.before[elements], fractions)
 
     @cached_property
     def segment_of_point(self) -> Array:
@@ -148,7 +187,12 @@ class CollocationSystem:
     def before(self) -> Array:
         """The index of the point from which each element begins, of shape (elements,)."""
         elements = np.arange(len(self.lengths))
-        return self.segment_of_element + elements * self.scheme.size + np.searchsorted(self._linked, elements, "right")
+        others = np.arange(len(self.counts)) + np.cumsum(self._n_inner) - self._n_inner
+        return (
+            others[self.segment_of_element]
+            + elements * self.scheme.size
+            + np.searchsorted(self._linked, elements, "right")
+        )
 
     @cached_property
     def nodes(self) -> Array:
@@ -175,7 +219,7 @@ class CollocationSystem:
             solver = ElementSolver.of(
                 self.rates, self.scheme, self.denominators, self.links.jump if self.links else None
             )
-            runs = Runs(first + 1, first + self.groups.sizes, lengths, is_link, len(self.lengths))
+            runs = Runs(first + 1, self.last + 1, lengths, is_link, len(self.lengths))
             stages.append(Stage(solver, runs, np.arange(len(first))))
         return stages
 
@@ -260,6 +304,8 @@ class CollocationSystem:
         if len(self.lengths):
             residual[self.nodes, :n] += self.scheme.derivative @ (v[self.nodes, :n] - v[self.before, None, :n])
         residual[self.link_points] += v[self.link_points]
+        if self.interpolation:
+            residual[self.interpolation.points] = v[self.interpolation.points] - self.interpolation(v)
         return residual
 
     @cached_property
@@ -270,6 +316,15 @@ class CollocationSystem:
         outputs = np.arange(sum(sizes)).repeat(np.repeat(np.array([len(part) for part in columns], int), sizes))
         tiled = [np.broadcast_to(part, (size, len(part))) for part, size in zip(columns, sizes, strict=True)]
         return outputs, self.output_points[outputs], joined(tiled, int)
+
+    def by_parameter(self, by_slot: Array, n_theta: int) -> Array:
+        """Derivatives of the outputs by θ, from those by the slots. The last two axes are the outputs and those."""
+        if self.slots.shape[1] == n_theta and np.all(self.slots == np.arange(n_theta)):
+            return by_slot
+        found, outputs = np.zeros((*by_slot.shape[:-1], n_theta)), np.arange(by_slot.shape[-2])
+        for slot, places in enumerate(self.slots[self.output_segments].T):  # two slots may hold one entry of θ
+            found[..., outputs, places] += by_slot[..., slot]
+        return found
 
     def evaluate(self, arguments: Array) -> Array:
         """y(v, θ), of shape (outputs,)."""

@@ -56,14 +56,11 @@ class RadauScheme:
         return np.arange(self.width) < self.n_states
 
     @cached_property
-    def coupling(self) -> Array:
-        """The derivative of an element's equations with respect to x₀, of shape (s·width, n_states)."""
-        return np.kron(-self.derivative.sum(axis=1, keepdims=True), np.eye(self.width, self.n_states))
-
-    @cached_property
-    def stencil(self) -> Array:
-        """The constant part of the derivative of an element's equations by its points, of shape (s·width, s·width)."""
-        return np.kron(self.derivative, np.diag(self.is_state.astype(float)))
+    def linear_terms(self) -> tuple[Array, Array, Array]:
+        """The rows, columns and values of D's part in an element's equations. The columns are x₀, then the points."""
+        n, coefficients = self.n_states, np.column_stack([-self.derivative.sum(axis=1), self.derivative])
+        k, j, state = np.indices((*coefficients.shape, n)).reshape(3, -1)
+        return k * self.width + state, np.where(j > 0, n + (j - 1) * self.width, 0) + state, coefficients[k, j]
 
     def weights(self, lengths: Array) -> Array:
         """The factors of (f, g) in each element's equations, −h and 1, of shape (elements, 1, width)."""
@@ -79,6 +76,9 @@ class RadauScheme:
 
 def lagrange(nodes: Array, at: Array) -> Array:
     """The Lagrange basis polynomials of the `nodes` at some places, of shape (len(at), len(nodes))."""
-    is_same = np.eye(len(nodes), dtype=bool)
-    factors = np.where(is_same, 1.0, (at[:, None, None] - nodes) / (nodes[:, None] - nodes + is_same))
-    return factors.prod(axis=2)
+    basis = np.ones((len(nodes), len(at)))
+    for k, node in enumerate(nodes):
+        gaps = nodes - node
+        others = np.arange(len(nodes)) != k
+        basis[others] *= (at - node) / gaps[others, None]
+    return basis.T

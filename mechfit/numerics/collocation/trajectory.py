@@ -121,8 +121,12 @@ class Trajectory:
 
             stage.solver.run(task, len(scales), stage.runs.n_elements * (1 + shape[2] / _COLUMNS_PER_FACTORISATION))
 
-        for stage in self.collocation.stages if values.size else ():
+        if not values.size:
+            return values
+        for stage in self.collocation.stages:
             sweep(stage)
+        if inner := self.collocation.interpolation:
+            values[inner.points] = inner(values) + (values[inner.points] if forcing == sweeps.GIVEN else 0.0)
         return values
 
     def solve(self, right: Array) -> Array:
@@ -132,6 +136,8 @@ class Trajectory:
     def solve_transposed(self, right: Array) -> Array:
         """A⁻ᵀ right, for a right-hand side of shape (points, width)."""
         values = np.array(right, float, order="C")
+        if inner := self.collocation.interpolation:
+            values += inner.transposed(values)
 
         def sweep(stage: Stage) -> None:
             scales = self.scales[stage.segments]
@@ -172,12 +178,7 @@ class Trajectory:
 
     def jacobian(self) -> Array:
         """dy/dθ, of shape (outputs, p)."""
-        collocation, n_theta = self.collocation, len(self.theta)
-        if collocation.slots.shape[1] == n_theta and np.all(collocation.slots == np.arange(n_theta)):
-            return self.slot_jacobian.copy()
-        count = len(self.slot_jacobian)
-        places = collocation.slots[collocation.output_segments] + n_theta * np.arange(count)[:, None]
-        return np.bincount(places.ravel(), self.slot_jacobian.ravel(), count * n_theta).reshape(count, n_theta)
+        return self.collocation.by_parameter(self.slot_jacobian, len(self.theta))
 
     def multipliers(self, seeds: Array) -> Array:
         """λ, of shape (points, width), for the sum of the outputs weighted by `seeds`."""
@@ -336,4 +337,6 @@ def solve_collocation(
         again = collocation.groups.spread(~converged)
         arguments[again, :width] = guess[again]
         converged |= solve(~converged, None if is_near else collocation.root_bounds(theta, only_ambiguous=True))
+    if inner := collocation.interpolation:
+        arguments[inner.points, :width] = inner(arguments[:, :width])
     return Trajectory.at(collocation, theta, arguments), converged

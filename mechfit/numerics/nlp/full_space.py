@@ -11,6 +11,8 @@ at the origin. The constraints are the equations of each system in turn, and the
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -60,60 +62,67 @@ class _EquationBlock:
     Attributes:
         rows: The constraint of each equation, of shape (points, width).
         columns: The variable of each unknown and each slot, of shape (points, width + slots).
-        jacobian_at, hessian_at: The rows and columns of the entries that `jacobian` and `hessian` give.
     """
 
     def __init__(self, collocation: CollocationSystem, first_row: int, n_theta: int) -> None:
-        self.collocation = collocation
+        self.collocation, self._n_theta = collocation, n_theta
         n_points, width = len(collocation.data), collocation.scheme.width
         self.rows = first_row + np.arange(n_points * width).reshape(n_points, width)
         self.columns = np.hstack([n_theta + self.rows, collocation.point_slots])
-        self._lay_out_jacobian(n_theta)
-        self._lay_out_hessian()
 
-    def _lay_out_jacobian(self, n_theta: int) -> None:
-        """The entries of the model's functions come first, and then the constant ones of the collocation scheme."""
+    @cached_property
+    def _linear_terms(self) -> list[tuple[Array, Array, Array]]:
+        """The rows, the unknowns and the coefficients of the terms that do not involve the model's functions."""
+        collocation, scheme = self.collocation, self.collocation.scheme
+        element_rows = self.rows[collocation.nodes].reshape(len(collocation.lengths), scheme.size * scheme.width)
+        element_columns = np.hstack([self.rows[collocation.before, : scheme.n_states], element_rows])
+        i, j, coefficients = scheme.linear_terms
+        terms = [
+            (element_rows[:, i], element_columns[:, j], np.broadcast_to(coefficients, (len(element_rows), len(i))))
+        ]
+        explicit = collocation.link_points
+        if inner := collocation.interpolation:
+            terms += [(rows, columns, -weights) for rows, columns, weights in inner.entries(self.rows)]
+            explicit = np.append(explicit, inner.points)
+        return [*terms, (self.rows[explicit], self.rows[explicit], np.ones(self.rows[explicit].shape))]
+
+    def jacobian_at(self) -> tuple[list[Array], list[Array]]:
+        """The rows and the columns of the entries that `jacobian` gives."""
         collocation = self.collocation
-        scheme = collocation.scheme
         rows, columns = [], []
         for (function, points), entered in zip(collocation.equations, collocation.equation_points, strict=True):
-            rows.append(self.rows[entered][:, function.jacobian_entries.rows])
-            columns.append(self.columns[points][:, function.jacobian_entries.columns])
-        at_links = self.rows[collocation.link_points]
-        element_rows = self.rows[collocation.nodes].reshape(len(collocation.lengths), scheme.size * scheme.width)
-        element_columns = n_theta + np.hstack([self.rows[collocation.before, : scheme.n_states], element_rows])
-        constant = np.hstack([scheme.coupling, scheme.stencil])
-        i, j = np.nonzero(constant)
-        self._stencil = np.append(np.tile(constant[i, j], len(element_rows)), np.ones(at_links.size))
-        self.jacobian_at = (
-            joined([*rows, element_rows[:, i], at_links], int),
-            joined([*columns, element_columns[:, j], n_theta + at_links], int),
-        )
+            rows.append(self.rows[entered, :1] + function.jacobian_entries.rows)
+            columns.append(self.columns[points[:, None], function.jacobian_entries.columns])
+        for linear_rows, unknowns, _ in self._linear_terms:
+            rows.append(linear_rows)
+            columns.append(self._n_theta + unknowns)
+        return rows, columns
 
-    def _lay_out_hessian(self) -> None:
-        collocation = self.collocation
-        terms = collocation.lagrangian_terms(np.zeros(self.rows.shape), np.zeros(len(collocation.output_points)))
-        hessians = [(f.hessian_entries, points) for (f, points), _ in terms]
-        i = joined([self.columns[points][:, hessian.rows] for hessian, points in hessians], int)
-        j = joined([self.columns[points][:, hessian.columns] for hessian, points in hessians], int)
+    @cached_property
+    def hessian_at(self) -> tuple[Array, Array, Array]:
+        """The rows and the columns of the entries that `hessian` gives, and how often each counts."""
+        hessians = [
+            (f.hessian_entries, points) for f, points in [*self.collocation.equations, *self.collocation.outputs]
+        ]
+        i = joined([self.columns[points[:, None], hessian.rows] for hessian, points in hessians], int)
+        j = joined([self.columns[points[:, None], hessian.columns] for hessian, points in hessians], int)
         is_mixed = joined([np.tile(hessian.rows != hessian.columns, len(points)) for hessian, points in hessians], bool)
-        self.hessian_at = np.maximum(i, j), np.minimum(i, j)
         # A mixed derivative by two slots that hold one entry of θ lands on the diagonal, from both triangles.
-        self._multiplicity = np.where(is_mixed & (i == j), 2, 1)
+        return np.maximum(i, j), np.minimum(i, j), np.where(is_mixed & (i == j), 2, 1)
 
-    def jacobian(self, trajectory: Trajectory) -> Array:
+    def jacobian(self, trajectory: Trajectory) -> list[Array]:
         collocation = self.collocation
         entries = []
         for (function, points), weights in zip(collocation.equations, collocation.equation_weights(), strict=True):
             slopes = function.jacobian_entries
             factors = weights if isinstance(weights, float) else weights[:, slopes.rows]
             entries.append(factors * slopes(trajectory.arguments, points))
-        return joined([*entries, self._stencil])
+        return entries + [coefficients for _, _, coefficients in self._linear_terms]
 
     def hessian(self, trajectory: Trajectory, multipliers: Array, seeds: Array) -> Array:
         """The lower triangle for multipliersᵀ c + seedsᵀ y. The multipliers are those of all the NLP's equations."""
         terms = self.collocation.lagrangian_terms(multipliers[self.rows], seeds)
-        return self._multiplicity * joined(
+        return self.hessian_at[2] * joined(
             [f.hessian_entries(trajectory.arguments, points, w) for (f, points), w in terms]
         )
 
@@ -128,16 +137,14 @@ class _OutputJacobian:
 
     def __init__(self, blocks: list[_EquationBlock], n_theta: int) -> None:
         self._n_theta = n_theta
-        output_columns = [
-            block.columns[points][:, f.jacobian_entries.columns]
-            for block in blocks
-            for f, points in block.collocation.outputs
-        ]
-        self.columns = joined([np.arange(n_theta), *output_columns], int)
-        self.counts = joined(
-            [np.ones(n_theta, int), *(np.full(len(columns), columns.shape[1]) for columns in output_columns)], int
-        )
-        self.rows = np.repeat(np.arange(len(self.counts)), self.counts)
+        rows, columns, count = [np.arange(n_theta)], [np.arange(n_theta)], n_theta
+        for block in blocks:
+            outputs, points, places = block.collocation.output_pattern
+            rows.append(count + outputs)
+            columns.append(block.columns[points, places])
+            count += len(block.collocation.output_points)
+        self.rows, self.columns = joined(rows, int), joined(columns, int)
+        self.counts = np.bincount(self.rows, minlength=count)
         self._first = np.cumsum(self.counts) - self.counts
 
     def entries(self, parts: Sequence[Trajectory]) -> Array:
@@ -206,7 +213,6 @@ class FullSpaceNLP:
         self._output_jacobian = _OutputJacobian(self._blocks, len(theta))
         self._latest = np.zeros(len(self.scale)), self._origin
         self._lay_out_jacobian()
-        self._lay_out_hessian()
 
     def state(self, x: Array) -> State:
         """The unscaled meaning of x, with θ clipped to its bounds. The latest is remembered."""
@@ -267,10 +273,11 @@ class FullSpaceNLP:
         constraint_rows, places = self._feasible_set.limits.jacobian_pattern
         outer, inner = self._output_jacobian.of(places)
         self._constraint_products = outer, inner
-        rows = joined(
-            [*(block.jacobian_at[0] for block in self._blocks), self.n_equations + constraint_rows[outer]], int
+        row_parts, column_parts = (
+            zip(*(block.jacobian_at() for block in self._blocks), strict=True) if self._blocks else ((), ())
         )
-        columns = joined([*(block.jacobian_at[1] for block in self._blocks), self._output_jacobian.columns[inner]], int)
+        rows = joined([*chain(*row_parts), self.n_equations + constraint_rows[outer]], int)
+        columns = joined([*chain(*column_parts), self._output_jacobian.columns[inner]], int)
         self._jacobian_at = rows, columns
         entries, column_scale = self._unscaled_jacobian(self._origin), self.scale[columns]
         sums = np.bincount(rows, np.abs(entries) * column_scale, len(self.constraint_lower))
@@ -284,9 +291,8 @@ class FullSpaceNLP:
         of_constraints = (
             self._feasible_set.limits.jacobian_entries(u)[outer] * self._output_jacobian.entries(parts)[inner]
         )
-        return joined(
-            [*(block.jacobian(part) for block, part in zip(self._blocks, parts, strict=True)), of_constraints]
-        )
+        of_equations = (block.jacobian(part) for block, part in zip(self._blocks, parts, strict=True))
+        return joined([*chain(*of_equations), of_constraints])
 
     def jacobianstructure(self) -> Pattern:
         return self._jacobian_at
@@ -296,7 +302,8 @@ class FullSpaceNLP:
         entries = self._origin_jacobian if state is self._origin else self._unscaled_jacobian(state)
         return entries * self._jacobian_scale
 
-    def _lay_out_hessian(self) -> None:
+    @cached_property
+    def _hessian_products(self) -> tuple[Array, Array, Array]:
         """The chain rule takes each second derivative in u to every pair of variables behind its two places."""
         du_dx = self._output_jacobian
         patterns = self._objective.hessian_pattern(len(du_dx.counts)), self._feasible_set.limits.hessian_pattern
@@ -304,11 +311,14 @@ class FullSpaceNLP:
         entry, left = du_dx.of(first)
         pair, right = du_dx.of(second[entry])
         kept = du_dx.columns[left[pair]] >= du_dx.columns[right]
-        entry, left, right = entry[pair][kept], left[pair][kept], right[kept]
-        self._hessian_products = entry, left, right
+        return entry[pair][kept], left[pair][kept], right[kept]
+
+    @cached_property
+    def _hessian_at(self) -> Pattern:
+        du_dx, (_, left, right) = self._output_jacobian, self._hessian_products
         rows = joined([*(block.hessian_at[0] for block in self._blocks), du_dx.columns[left]], int)
         columns = joined([*(block.hessian_at[1] for block in self._blocks), du_dx.columns[right]], int)
-        self._hessian_at = rows, columns
+        return rows, columns
 
     def hessianstructure(self) -> Pattern:
         return self._hessian_at

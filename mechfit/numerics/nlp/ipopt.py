@@ -325,6 +325,27 @@ def _accepted(name: str, value: Any) -> Any:
     raise DataError(f"IPOPT does not accept the solver option {name}={value!r}. Check its name and value.")
 
 
+class _WithoutHessian:
+    """A program whose Hessian is left out, which saves laying it out where IPOPT takes no step."""
+
+    def __init__(self, program: NonlinearProgram) -> None:
+        self._program = program
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._program, name)
+
+    def hessianstructure(self) -> tuple[Array, Array]:
+        return np.zeros(0, int), np.zeros(0, int)
+
+    def hessian(self, x: Array, multipliers: Array, factor: float) -> Array:
+        return np.zeros(0)
+
+
+def check(program: NonlinearProgram, start: Array | PrimalDualPoint, options: Mapping[str, Any]) -> IpoptOutcome:
+    """Have IPOPT judge whether the start already solves a program, by its own test of the first-order conditions."""
+    return solve(_WithoutHessian(program), start, {**options, "max_iter": 0})
+
+
 def version() -> tuple[int, ...]:
     return backend().version
 

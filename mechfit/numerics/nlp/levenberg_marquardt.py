@@ -1,10 +1,6 @@
 """Bounded nonlinear least squares with the model's unknowns eliminated: every iterate solves the equations.
 
-With r the residuals, J their Jacobian and D the diagonal matrix of the parameters' sizes, a step Δθ = D s solves
-
-    minimise ‖r + J D s‖²  subject to  ‖s‖ ≤ radius,    so that    (D JᵀJ D + μI) s = −D Jᵀr.
-
-This is the method of Levenberg and Marquardt in Moré's trust-region form, with Hebden's iteration for the damping μ.
+The steps are those of Levenberg and Marquardt, from `trust_region`, with each parameter measured in its own size.
 Because the radius is relative to the parameters' sizes, a parameter can change only by a bounded factor per step, which
 keeps one that the data barely see from leaping onto a plateau. A step that gains too little gets a second-order
 correction, akin to Transtrum and Sethna's geodesic acceleration.
@@ -20,30 +16,18 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.collocation.trajectory import Trajectory
 from mechfit.numerics.evaluator import Evaluation
 from mechfit.numerics.nlp.objectives import FeasibleSet, GaussNewtonObjective
 from mechfit.numerics.nlp.reduced_hessian import ReducedHessian
+from mechfit.numerics.nlp.trust_region import ACCEPTED_RATIO, FIRST_RADIUS, LinearModel, next_radius, radius_factor
 
-_FIRST_RADIUS, _LARGEST_RADIUS = 0.5, 2.0
-"""The trust region at first and at most, in units of the parameters' sizes, before `_radius_factor`."""
 _SMALLEST_RADIUS = 1e-13
 """A smaller step would change only the last few digits of the parameters."""
-_ACCEPTED_RATIO, _POOR_RATIO, _GOOD_RATIO = 1e-3, 0.25, 0.7
-"""The ratios of actual to predicted gain that accept a step, shrink the trust region and enlarge it."""
 _CORRECTED_RATIO = 0.5
 """Below this ratio the residuals are curved enough for a second-order correction to be worth an evaluation."""
-_RADIUS_SLACK = 1.05
-"""A step may exceed the radius by this factor, since the radius is only a rough guide."""
-_DAMPING_ITERATIONS = 30
-"""A safeguard on Hebden's iteration, which converges monotonically from a damping that is too small."""
-_LEAST_DAMPING = 1e-13
-"""The root of the least damping, relative to the largest singular value. Smaller singular values are rounding."""
-_OVERSHOOT = 1e-12
-"""A step to a bound goes this much too far, relatively, so that clipping lands exactly on the bound."""
 _SLOW = 1e-3
 """The relative gain of a step below which Newton's method is worth its cost."""
 _NEARLY_ORTHOGONAL = 1e-3
@@ -66,6 +50,10 @@ _ESCAPE_LENGTHS = (0.3, -0.3, 0.03, -0.03, 0.003, -0.003)
 """The steps tried from a saddle point, in units of the sizes. Either side of it may be the way down."""
 _TINY = 1e-300
 """Keeps a divisor from being zero."""
+
+
+def _column_norms(matrix: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
 
 
 def residual_scale(objective: GaussNewtonObjective, residual: Array) -> float:
@@ -148,19 +136,19 @@ class Iterate:
     @cached_property
     def moves(self) -> Array:
         """du/dθ for u = (θ, outputs), of shape (p + outputs, p). An effect that is only rounding is set to zero."""
-        return np.vstack([np.eye(len(self.theta)), np.where(self._is_lost_in_rounding, 0.0, self._output_jacobian)])
+        jacobian = self.evaluation.jacobian()
+        moves = np.concatenate([np.eye(len(self.theta)), jacobian])
+        moves[len(self.theta) :, self._lost_in_rounding(jacobian)] = 0.0
+        return moves
 
-    @cached_property
-    def _output_jacobian(self) -> Array:
-        return self.evaluation.jacobian()
-
-    @cached_property
-    def _is_lost_in_rounding(self) -> Array:
+    def _lost_in_rounding(self, jacobian: Array) -> Array:
         """The parameters whose effect on every output is lost in rounding, which steps must not chase."""
         problem, evaluation = self.least_squares, self.evaluation
         sizes = np.where(problem.typical > 0, np.maximum(np.abs(self.theta), problem.typical), np.inf)
-        effects = np.abs(self._output_jacobian) * np.where(problem.logarithmic, 1.0, sizes)
-        return np.all(effects <= evaluation.rounding * np.abs(evaluation.outputs)[:, None], axis=0)
+        sizes[problem.logarithmic] = 1.0
+        rounding = evaluation.rounding * np.abs(evaluation.outputs)
+        suspects = np.flatnonzero(_column_norms(jacobian) * sizes <= np.linalg.norm(rounding))
+        return suspects[np.all(np.abs(jacobian[:, suspects]) * sizes[suspects] <= rounding[:, None], axis=0)]
 
     @cached_property
     def jacobian(self) -> Array:
@@ -185,7 +173,7 @@ class Iterate:
 
         It is in the units of θ, and is infinite for a parameter with no effect.
         """
-        return self.residual_scale / np.linalg.norm(self.jacobian, axis=0)
+        return self.residual_scale / _column_norms(self.jacobian)
 
     @cached_property
     def sizes(self) -> Array:
@@ -234,101 +222,29 @@ class Iterate:
         return bool(np.isfinite(self.jacobian).all())
 
 
-class _LinearModel:
-    """The linearised residuals at one iterate, which give Gauss–Newton steps within a trust region and the bounds.
-
-    Steps are in units of the parameters' sizes. With J D = Q R, the attributes `q`, `triangle` and `target` are Q, R
-    and Qᵀr, so a step s leaves the residuals Qᵀr + R s.
-    """
-
-    def __init__(self, iterate: Iterate) -> None:
-        self.iterate = iterate
-        self.q, self.triangle = linalg.qr(iterate.jacobian * iterate.sizes, mode="economic", check_finite=False)
-        self.target = iterate.residual @ self.q
-        self._decompositions: dict[bytes, tuple[Array, Array, Array]] = {}
-
-    def _damped_step(self, free: Array, target: Array, radius: float, damping: float | None) -> tuple[Array, float]:
-        """The s that minimises ‖target + R s‖² + μ‖s‖² in the `free` parameters, and μ.
-
-        Unless the `damping` μ is given, it is about the least that keeps s within the radius.
-        """
-        if free.tobytes() not in self._decompositions:
-            self._decompositions[free.tobytes()] = np.linalg.svd(self.triangle[:, free], full_matrices=False)
-        left, values, right = self._decompositions[free.tobytes()]
-        slope = values * (target @ left)
-        if damping is None:
-            damping = (_LEAST_DAMPING * values.max(initial=0.0)) ** 2 + _TINY
-            for _ in range(_DAMPING_ITERATIONS):  # Hebden's iteration for the damping that reaches the radius
-                terms = slope / (values**2 + damping)
-                length = np.linalg.norm(terms)
-                if not length > _RADIUS_SLACK * radius:
-                    break
-                damping += (length / radius - 1) / np.sum((terms / length) ** 2 / (values**2 + damping))
-        return -(slope / (values**2 + damping)) @ right, damping
-
-    def step(self, radius: float) -> tuple[Array, Array, float]:
-        """A step, a mask of the parameters that it leaves free, and its damping.
-
-        A parameter that would cross a bound is fixed on it, and the others are solved for again.
-        """
-        iterate = self.iterate
-        low = (iterate.least_squares.feasible_set.lower - iterate.theta) / iterate.sizes
-        high = (iterate.least_squares.feasible_set.upper - iterate.theta) / iterate.sizes
-        free = ~iterate.at_bound
-        step = np.zeros(len(low))
-        while True:
-            target = self.target + self.triangle[:, ~free] @ step[~free]
-            step[free], damping = self._damped_step(free, target, radius, None)
-            outside = free & ((step < low) | (step > high))
-            if not outside.any():
-                return step, free, damping
-            step[outside] = np.clip(step, low, high)[outside] * (1 + _OVERSHOOT)
-            free = free & ~outside
-
-    def gain(self, step: Array) -> float:
-        """The predicted fall in the cost."""
-        change = self.triangle @ step
-        return float(-change @ (2 * self.target + change))
-
-    def second_order_correction(self, step: Array, free: Array, damping: float, trial: Iterate) -> Array:
-        """The step, corrected for the part of the `trial`'s residuals that the linear model did not predict."""
-        nonlinear_part = trial.residual @ self.q - self.target - self.triangle @ step
-        corrected = step.copy()
-        corrected[free] += self._damped_step(free, nonlinear_part, np.inf, damping)[0]
-        return corrected
-
-
-def _radius_factor(iterate: Iterate) -> float:
-    """Widens the trust region beyond nine parameters, since the norm of a step grows with the root of their number."""
-    return max(1.0, np.sqrt(len(iterate.theta)) / 3)
-
-
 def _trust_region_step(iterate: Iterate, radius: float) -> tuple[Iterate | None, float]:
     """The iterate after one accepted Levenberg–Marquardt step, or None if no step gains, and the next radius."""
-    model = _LinearModel(iterate)
-    largest = _LARGEST_RADIUS * _radius_factor(iterate)
-    while radius > _SMALLEST_RADIUS:
-        step, free, damping = model.step(radius)
-        length = float(np.linalg.norm(step))
-        predicted_gain = model.gain(step)
-        if abs(predicted_gain) <= _NO_GAIN * iterate.squares and not np.any(~free & ~iterate.at_bound):
+    feasible_set, sizes = iterate.least_squares.feasible_set, iterate.sizes
+    low, high = ((bound - iterate.theta)[None] / sizes for bound in (feasible_set.lower, feasible_set.upper))
+    model = LinearModel((iterate.jacobian * sizes)[None], iterate.residual[None], low, high)
+    radii = np.array([radius])
+    while radii[0] > _SMALLEST_RADIUS:
+        step = model.step(radii)
+        change, predicted_gain = step.change[0], float(step.gain[0])
+        if abs(predicted_gain) <= _NO_GAIN * iterate.squares and np.all(step.free | model.is_held):
             break
-        trial = iterate.stepped(step * iterate.sizes) if predicted_gain > 0 else None
+        trial = iterate.stepped(change * sizes) if predicted_gain > 0 else None
         if trial and iterate.cost - trial.cost < _CORRECTED_RATIO * predicted_gain:
-            corrected = model.second_order_correction(step, free, damping, trial)
-            retrial = (
-                iterate.stepped(corrected * iterate.sizes) if np.linalg.norm(corrected - step) < length / 2 else None
-            )
-            trial = retrial if retrial and retrial.cost < trial.cost else trial
+            correction = model.correction(step, trial.residual[None])[0]
+            if np.linalg.norm(correction) < step.length[0] / 2:
+                retrial = iterate.stepped((change + correction) * sizes)
+                trial = retrial if retrial and retrial.cost < trial.cost else trial
         ratio = (iterate.cost - trial.cost) / predicted_gain if trial else -1.0
-        if trial and ratio > _ACCEPTED_RATIO and trial.is_smooth:
-            if ratio < _POOR_RATIO:
-                return trial, length / 2
-            if ratio > _GOOD_RATIO:
-                radius = max(radius, 2 * length)
-            return trial, min(radius, largest)
-        radius = min(radius, length) / 4
-    return None, _FIRST_RADIUS
+        is_accepted = trial is not None and ratio > ACCEPTED_RATIO and trial.is_smooth
+        radii = next_radius(radii, step, np.array([ratio if is_accepted else -1.0]))
+        if is_accepted:
+            return trial, float(radii[0])
+    return None, FIRST_RADIUS
 
 
 def _newton_step(iterate: Iterate) -> tuple[Iterate | None, bool]:
@@ -376,7 +292,7 @@ def levenberg_marquardt(
     Returns:
         The last iterate. It is for the caller to judge whether that is a minimum.
     """
-    radius = _FIRST_RADIUS * _radius_factor(iterate)
+    radius = FIRST_RADIUS * radius_factor(len(iterate.theta))
     gain = np.inf
     idle = 0
     for _ in range(steps):

@@ -6,15 +6,16 @@ for the states x and the algebraic unknowns z.
 
 from dataclasses import replace
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import casadi as ca
 import numpy as np
 
 from mechfit.errors import MismatchError, SolveError, listing
 from mechfit.models.dae.causalization import column
-from mechfit.models.dae.compiled import is_state
+from mechfit.models.dae.compiled import CompiledDAE, is_state
 from mechfit.models.frontend.symbol_table import ModelQuantity
-from mechfit.numerics.casadi_functions import Array
+from mechfit.numerics.casadi_functions import Array, PointFunction
 from mechfit.simulation.discretized import DiscretizedModel
 from mechfit.simulation.flowsheet_initialization import initialised
 from mechfit.simulation.root_finding import RootFinder
@@ -25,6 +26,7 @@ _BOUND_MARGIN = 1e-3
 """A guess is moved this share of the range inside its bounds, on which the equations are often singular."""
 _NEGATIVE_ROUNDING = 1e-14
 """The base of a fractional power may be this far below zero, by rounding."""
+_known_checks: WeakKeyDictionary[CompiledDAE, tuple[list[str], PointFunction]] = WeakKeyDictionary()
 
 
 class UndefinedAtStartError(MismatchError):
@@ -133,10 +135,10 @@ def first_guesses(discretized: DiscretizedModel) -> Array:
     quantities = equations.unknowns
     if value_of := equations.initialized_values:
         quantities = [replace(q, values={None: value}) if (value := value_of(q)) is not None else q for q in quantities]
-    defaults = np.array([q.value if q.value in q.bounds else guess_for(q) for q in quantities], float)
-    by_experiment = np.tile(defaults, (len(timeline.bound_experiments), 1))
-    for row, bound_experiment in zip(by_experiment, timeline.bound_experiments, strict=True):
-        row[:] = [bound_experiment.initial.get(q, value) for q, value in zip(equations.unknowns, row, strict=True)]
+    defaults = [q.value if q.value in q.bounds else guess_for(q) for q in quantities]
+    by_experiment = np.array(
+        [list(map(each.initial.get, equations.unknowns, defaults)) for each in timeline.bound_experiments], float
+    )
     guess = by_experiment[timeline.experiment]
     if not (equations.n_states or equations.initialized_values):
         _guess_from_measurements(discretized, guess)
@@ -155,23 +157,30 @@ def _guess_from_measurements(discretized: DiscretizedModel, guess: Array) -> Non
                 guess[segments, k] = np.where(is_within, measured, guess[segments, k])
 
 
+def _checks(equations: CompiledDAE) -> tuple[list[str], PointFunction]:
+    """What must be finite at the start, with the equation behind each: its value, and the roots of its bases."""
+    if equations not in _known_checks:
+        structure, checks = equations.structure, []
+        for relation, _, expression in structure.solved:
+            if relation.holds_at_start:
+                bases = map(structure.reduced, equations.tracer.discontinuities[relation.name].bases)
+                roots = [ca.sqrt(base + _NEGATIVE_ROUNDING) for base in bases]
+                checks += [(relation.name, check) for check in [*roots, expression]]
+        _known_checks[equations] = (
+            [name for name, _ in checks],
+            equations.function(column(check for _, check in checks)),
+        )
+    return _known_checks[equations]
+
+
 def _check_defined(discretized: DiscretizedModel, segments: Array, arguments: Array) -> None:
     """Name the first equation that has no value at the start."""
-    equations, timeline = discretized.equations, discretized.timeline
-    structure = equations.structure
-    checks = []
-    for relation, _, expression in structure.solved:
-        if relation.holds_at_start:
-            bases = map(structure.reduced, equations.tracer.discontinuities[relation.name].bases)
-            checks += [
-                (relation.name, check)
-                for check in [*(ca.sqrt(base + _NEGATIVE_ROUNDING) for base in bases), expression]
-            ]
-    wrong = ~np.isfinite(equations.function(column(check for _, check in checks))(arguments))
+    names, checks = _checks(discretized.equations)
+    wrong = ~np.isfinite(checks(arguments))
     if wrong.any():
         row = int(wrong.any(axis=1).argmax())
         raise UndefinedAtStartError(
-            f"The equation '{checks[wrong[row].argmax()][0]}' gives NaN or infinity at the start of "
-            f"{timeline.label(segments[row])}. Look for a division by zero, or the log or root of a negative "
+            f"The equation '{names[wrong[row].argmax()]}' gives NaN or infinity at the start of "
+            f"{discretized.timeline.label(segments[row])}. Look for a division by zero, or the log or root of a negative "
             "number, and check the parameters' starts, the inputs and the initial values."
         )

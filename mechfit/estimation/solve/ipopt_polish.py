@@ -33,6 +33,8 @@ _ABOVE_ROUNDING = 1e9
 """It is also at least this many times its rounding error, so that IPOPT's tolerance can be met."""
 _ABOVE_VALUE = 1e4
 """A scale is cut to this many times the unknown's value at its point, which matters under a logarithm."""
+_SMALLEST_SCALE = 1e-150
+"""No scale is smaller, so that its reciprocal cannot overflow where an unknown has decayed to the last doubles."""
 _STATIONARY = 1e-4
 """The scaled gradient below which an iterate is taken for a minimum that no constraint holds."""
 _NEAR_START = {"mu_init": 1e-9, "bound_push": 1e-9, "bound_frac": 1e-9}
@@ -86,7 +88,7 @@ def scaled_nlp(iterate: Iterate) -> FullSpaceNLP:
     by_point = np.fmin(
         collocation_system.groups.spread(by_segment), np.where(trajectory.unknowns != 0, ceiling, np.inf)
     )
-    scales = Scales(theta_scales, [by_point], iterate.residual_scale**2)
+    scales = Scales(theta_scales, [np.maximum(by_point, _SMALLEST_SCALE)], iterate.residual_scale**2)
     return FullSpaceNLP(least_squares.objective, least_squares.feasible_set, trajectory.theta, [trajectory], scales)
 
 

@@ -1,19 +1,20 @@
 """A private copy of the user's model, whose rules refer to the copy."""
 
-import copy
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import pyomo.environ as pyo
+from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.PyomoModel import Model, ModelSolutions
 from pyomo.dae import DerivativeVar, Integral
 
-from mechfit._util.pickling import cut_nodes
+from mechfit._util.pickling import is_operation
 from mechfit.errors import ModelError
 from mechfit.models import pyomo_internals as internals
+from mechfit.models.bulk_copy import BulkCopier
 from mechfit.models.frontend.component_paths import outermost
 from mechfit.models.quiet_logging import silence
 from mechfit.models.rule_rebinding import ReachableObjects, rebound
@@ -96,14 +97,23 @@ def _attributes(model: Any) -> Iterator[Attribute]:
 
 def _cloned(model: Any, reachable: ReachableObjects) -> dict[int, Any]:
     """The copy of each component and of each of its members, by the `id` of the original."""
-    kinds = pyo.Constraint, pyo.Expression, pyo.Objective, Integral
-    expressions = [member.expr for member in model.component_data_objects(kinds)]
-    cuts = cut_nodes([*expressions, *reachable.objects.values()])
-    memo: dict[Any, Any] = {id(node): object.__new__(type(node)) for node in cuts}
+    memo: dict[Any, Any] = {}
+    copier = BulkCopier(memo)
+    for component in model.component_objects(
+        (pyo.Var, DerivativeVar, pyo.Constraint, pyo.Expression, pyo.Objective, Integral)
+    ):
+        if not component.is_reference():
+            members = internals.stored_members(component).values()
+            copier.reserve(members if component.is_indexed() else ())
+            copier.reserve(
+                ()
+                if isinstance(component, pyo.Var)
+                else [member.expr for member in members if is_operation(member.expr)]
+            )
+    copier.reserve(filter(is_operation, reachable.objects.values()))
     if isinstance(model, Model):  # earlier solutions are of no use, and can be large
         memo[id(model.solutions)] = None
-    with silence():
+    with silence(), PauseGC():
         model.clone(memo)
-        for node in cuts:
-            memo[id(node)].__setstate__(copy.deepcopy(node.__getstate__(), memo))
+        copier.fill()
     return {key: value for key, value in memo.items() if isinstance(value, ComponentBase) and id(value) != key}

@@ -13,6 +13,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.common.autoslots import AutoSlots
 from pyomo.core.base.external import AMPLExternalFunction
 from pyomo.core.base.initializer import Initializer
 from pyomo.core.base.param import ParamData
@@ -140,6 +141,20 @@ def extend_param(param: Any, rule: Any) -> None:
     for index in [index for index in param.index_set() if index not in param._data]:
         param._setitem_when_not_present(index, rule(param.parent_block(), index))
     param._constructed = True
+
+
+def slots_of(kind: Any) -> dict[str, Any] | None:
+    """The slots of one of Pyomo's classes, or None if its instances keep more than those.
+
+    Each has None, or a function `mapper(encode, value)` that converts its value for a copy and back again.
+    """
+    layout = kind.__auto_slots__
+    is_standard = all(
+        getattr(kind, name) is getattr(AutoSlots.Mixin, name) for name in ("__getstate__", "__setstate__")
+    )
+    if layout.has_dict or not is_standard:
+        return None
+    return {name: layout.slot_mappers.get(k) for k, name in enumerate(layout.slots)}
 
 
 # pyomo.dae

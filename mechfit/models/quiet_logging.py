@@ -9,11 +9,12 @@ from contextlib import contextmanager
 @contextmanager
 def silence() -> Iterator[None]:
     """A context in which no log record and no warning is shown."""
-    before = logging.root.manager.disable
-    logging.disable(logging.CRITICAL)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
+        if (before := logging.root.manager.disable) >= logging.CRITICAL:  # changing it visits every logger
             yield
-    finally:
-        logging.disable(before)
+            return
+        logging.disable(logging.CRITICAL)
+        try:
+            yield
+        finally:
+            logging.disable(before)

@@ -8,16 +8,18 @@ Besides the declared states, x holds the running value of each Integral, and val
 such as `A[0]`, which are carried along with a rate of zero.
 """
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import casadi as ca
 
 from mechfit.errors import ModelError, listing
 from mechfit.models.dae.degrees_of_freedom import Graph, choose_inputs, explain_imbalance
+from mechfit.models.frontend import sx
 from mechfit.models.frontend.constraints import Relation, Relations, trace_integrand
 from mechfit.models.frontend.inequalities import Inequality
 from mechfit.models.frontend.rule_tracer import Key, RuleTracer, When
+from mechfit.models.frontend.sx import column
 from mechfit.models.frontend.symbol_table import ModelQuantity, QuantityKind
 from mechfit.models.frontend.time_windows import AT_END, TimeWindow, Where
 from mechfit.numerics.graph_matching import match, solving_order
@@ -29,13 +31,6 @@ class Assignment(NamedTuple):
     relation: Relation
     unknown: ModelQuantity
     expression: ca.SX
-
-
-def column(expressions: Iterable[ca.SX]) -> ca.SX:
-    """The expressions stacked into one column vector, which has shape (0, 1) if there are none."""
-    parts = list(expressions)
-    is_whole = len(parts) == 1 and isinstance(parts[0], ca.SX) and parts[0].is_column()
-    return parts[0] if is_whole else ca.vertcat(ca.SX(0, 1), *parts)  # even a trivial vertcat is slow
 
 
 class CausalizedDAE:
@@ -76,6 +71,8 @@ class CausalizedDAE:
         self.solved: list[Assignment] = []
         self.implicit: list[Assignment] = []
         self._definitions: dict[Key, ca.SX] = {}
+        self._unknowns: dict[int, list[Key]] = {}
+        """By the `id` of an expression, which the tracer keeps alive."""
 
         self._equations = list(relations.timed)
         self._classify_static()
@@ -90,10 +87,11 @@ class CausalizedDAE:
         matching = self._match_unknowns(outputs, candidates)
 
         used = [*(r.residual for r in self._equations), *outputs.values(), *self._integrands.values()]
+        determined = {*matching, *self.states}
         used += [
             expression
             for expression in inequalities
-            if all(q in matching or q in self.states for q, when in self.unknowns_in(expression) if when is When.START)
+            if all(q in determined for q, when in self.unknowns_in(expression) if when is When.START)
         ]
         self.carried = list(
             dict.fromkeys(q for expression in used for q, when in self.unknowns_in(expression) if when is When.START)
@@ -107,6 +105,7 @@ class CausalizedDAE:
         self.z = [solved.unknown for solved in self.implicit]
         rates = [tracer.value(q.derivative) if q.derivative else ca.SX(0) for q in self.states]
         rates += [*self._integrands.values(), *(ca.SX(0) for _ in self.carried)]
+        self._determined = {*self._definitions, *self.x, *((q, When.NOW) for q in self.z)}
         self.rates = column([*map(self.reduced, rates), *(solved.expression for solved in self.implicit)])
         self.unknowns = column([*(tracer.symbol(*key) for key in self.x), *map(tracer.symbol, self.z)])
 
@@ -117,12 +116,14 @@ class CausalizedDAE:
 
     def unknowns_in(self, expression: ca.SX) -> list[Key]:
         """The keys of the unknowns in a traced expression."""
-        return [key for key in self.tracer.keys_in(expression) if self.is_unknown(key[0])]
+        if (keys := self._unknowns.get(id(expression))) is None:
+            keys = [key for key in self.tracer.keys_in(expression) if self.is_unknown(key[0])]
+            self._unknowns[id(expression)] = keys
+        return keys
 
     def determines(self, quantity: ModelQuantity) -> bool:
         """Whether the quantity is in x or z, or is an explicit function of them."""
-        key = quantity, When.NOW
-        return key in self._definitions or key in self.x or quantity in self.z
+        return (quantity, When.NOW) in self._determined
 
     def reduced(self, expression: ca.SX, at_start: bool = False) -> ca.SX:
         """A traced expression in terms of x and z, with the explicit unknowns substituted away.
@@ -130,15 +131,23 @@ class CausalizedDAE:
         A final value becomes the running one, so the result holds only at the last time if the expression has any. With
         `at_start`, initial values become the running ones too.
         """
-        old, new = [], []
-        for quantity, when in self.unknowns_in(expression):
+        return sx.substituted(expression, *self._replacements(self.unknowns_in(expression), at_start))
+
+    def each_reduced(self, expressions: Sequence[ca.SX], at_start: bool = False) -> list[ca.SX]:
+        """As `reduced`, for many traced scalars in one substitution."""
+        keys = dict.fromkeys(key for expression in expressions for key in self.unknowns_in(expression))
+        symbols, values = self._replacements(keys, at_start)
+        return sx.entries(sx.substituted(column(expressions), symbols, values)) if symbols else list(expressions)
+
+    def _replacements(self, unknowns: Collection[Key], at_start: bool = False) -> tuple[list[ca.SX], list[ca.SX]]:
+        """The symbols of those unknowns that `reduced` replaces, and what it puts in their place."""
+        symbols, values = [], []
+        for quantity, when in unknowns:
             key = quantity, When.NOW if at_start or when is When.END else when
             if key in self._definitions or key[1] is not when:
-                old.append(self.tracer.symbol(quantity, when))
-                new.append(self._definitions[key] if key in self._definitions else self.tracer.symbol(*key))
-        if old and expression.is_scalar(True) and expression.is_symbolic():
-            return new[0]
-        return ca.substitute(expression, column(old), column(new)) if old else expression
+                symbols.append(self.tracer.symbol(quantity, when))
+                values.append(self._definitions[key] if key in self._definitions else self.tracer.symbol(*key))
+        return symbols, values
 
     def _is_state(self, quantity: ModelQuantity, in_equations: set[ModelQuantity]) -> bool:
         """Whether the quantity has a balance: its derivative is in an equation, is given, or is itself a state."""
@@ -190,12 +199,15 @@ class CausalizedDAE:
         # The matching favours earlier unknowns, so those that an initial condition could set instead come last.
         algebraic = incidence.keys() - {*self.states, *self._integrands}
         graph = {q: incidence[q] for q in sorted(algebraic, key=lambda q: (not q.is_timed, q in at_start, q.name))}
-        constants = [q for q in graph if not q.is_timed and q in at_start and q not in match(graph)]
-        constants = [q for q in constants if q not in candidates]
+        constants = [q for q in graph if not q.is_timed and q in at_start and q not in candidates]
+        matched = match(graph) if constants else {}
+        constants = [q for q in constants if q not in matched]
         self.states += constants
         graph = _without(graph, constants)
         self.inputs = choose_inputs(graph, len(self._equations), [q for q in candidates if q in used])
         graph = _without(graph, self.inputs)
+        if self.inputs:  # these are unknown no longer
+            self._unknowns.clear()
 
         matching = match(graph)
         self.at_end = self._terminal_conditions(set(matching.values()))
@@ -250,30 +262,47 @@ class CausalizedDAE:
         keys = [self.unknowns_in(relation.residual) for relation in relations]
         dependencies = [[position[q] for q, when in used if q in position and when is not When.START] for used in keys]
         self._known_at_end: set[ModelQuantity] = set()
-        for block in solving_order(dependencies):
-            if any(when is When.END or q in self._known_at_end for k in block for q, when in keys[k]):
-                self._known_at_end.update(unknowns[k] for k in block)
-            for k in block:
-                quantity, relation = unknowns[k], relations[k]
-                value = self._solve_explicitly(relation, quantity) if len(block) == 1 else None
-                solved = Assignment(relation, quantity, self.reduced(relation.residual if value is None else value))
-                self.solved.append(solved)
-                if value is None:
-                    self.implicit.append(solved)
+        for blocks in _independent_runs(solving_order(dependencies), dependencies):
+            alone = [block[0] for block in blocks if len(block) == 1]
+            explicit = self._solve_explicitly({unknowns[k]: relations[k] for k in alone})
+            for block in blocks:
+                if any(when is When.END or q in self._known_at_end for k in block for q, when in keys[k]):
+                    self._known_at_end.update(unknowns[k] for k in block)
+            rows = [k for block in blocks for k in block]
+            residuals = iter(self.each_reduced([relations[k].residual for k in rows if unknowns[k] not in explicit]))
+            for k in rows:
+                quantity = unknowns[k]
+                if quantity in explicit:
+                    self._definitions[quantity, When.NOW] = explicit[quantity]
+                    self.solved.append(Assignment(relations[k], quantity, explicit[quantity]))
                 else:
-                    self._definitions[quantity, When.NOW] = solved.expression
+                    self.implicit.append(Assignment(relations[k], quantity, next(residuals)))
+                    self.solved.append(self.implicit[-1])
 
-    def _solve_explicitly(self, relation: Relation, quantity: ModelQuantity) -> ca.SX | None:
-        """The unknown's value, if the equation is linear in it."""
-        symbol = self.tracer.symbol(quantity)
-        slope = ca.densify(ca.jacobian(relation.residual, symbol))
-        suspects = self.tracer.discontinuities[relation.name].switches
-        if not slope.is_constant():
-            suspects = [slope, *suspects]
-        if suspects and ca.depends_on(column(suspects), symbol):
-            return None
-        origin = self._expansion_point(quantity, relation)
-        return origin + ca.SX.binary(ca.OP_DIV, ca.substitute(relation.residual, symbol, origin), -slope)
+    def _solve_explicitly(self, relations: Mapping[ModelQuantity, Relation]) -> dict[ModelQuantity, ca.SX]:
+        """The reduced value of each unknown whose equation is linear in it.
+
+        No equation may hold another's unknown. Their Jacobian is then diagonal, and one derivative in the direction
+        of all the unknowns gives every slope.
+        """
+        relations = {q: relation for q, relation in relations.items() if not self._switches_with(relation, q)}
+        if not relations:
+            return {}
+        symbols = column(map(self.tracer.symbol, relations))
+        residuals = column(relation.residual for relation in relations.values())
+        slopes = ca.jtimes(residuals, symbols, ca.SX.ones(len(relations)))
+        slopes = slopes if slopes.is_dense() else ca.densify(slopes)
+        if not slopes.is_constant() and any(is_curved := ca.which_depends(slopes, symbols, 1, True)):
+            return self._solve_explicitly({q: relations[q] for k, q in enumerate(relations) if not is_curved[k]})
+        origins = column(self._expansion_point(*pair) for pair in relations.items())
+        values = sx.add(origins, sx.divide(ca.substitute(residuals, symbols, origins), -slopes))
+        keys = dict.fromkeys(key for relation in relations.values() for key in self.unknowns_in(relation.residual))
+        return dict(zip(relations, sx.entries(sx.substituted(values, *self._replacements(keys))), strict=True))
+
+    def _switches_with(self, relation: Relation, quantity: ModelQuantity) -> bool:
+        """Whether the place of a kink or a jump in the equation depends on this unknown."""
+        switches = self.tracer.discontinuities[relation.name].switches
+        return bool(switches) and ca.depends_on(column(switches), self.tracer.symbol(quantity))
 
     def _expansion_point(self, quantity: ModelQuantity, relation: Relation) -> ca.SX:
         """The next node's value where a condition on a slope gives a field's end, and otherwise 0.
@@ -318,8 +347,23 @@ class CausalizedDAE:
         return [quantity for quantity, _ in self.unknowns_in(expression) if not self.determines(quantity)]
 
 
+def _independent_runs(blocks: list[list[int]], dependencies: list[list[int]]) -> Iterator[list[list[int]]]:
+    """The blocks in their order, cut into runs within which none depends on another."""
+    run: list[list[int]] = []
+    rows: set[int] = set()
+    for block in blocks:
+        if any(not rows.isdisjoint(dependencies[k]) for k in block):
+            yield run
+            run, rows = [], set()
+        run.append(block)
+        rows.update(block)
+    if run:
+        yield run
+
+
 def _without(graph: Graph, unknowns: Collection[ModelQuantity]) -> dict[ModelQuantity, list[int]]:
-    return {quantity: rows for quantity, rows in graph.items() if quantity not in unknowns}
+    dropped = set(unknowns)
+    return {quantity: rows for quantity, rows in graph.items() if quantity not in dropped}
 
 
 def boundary_value_problem(name: str) -> ModelError:

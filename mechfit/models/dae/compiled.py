@@ -18,13 +18,15 @@ import numpy as np
 from pyomo.dae import DerivativeVar
 
 from mechfit.errors import MismatchError, ModelError, listing
-from mechfit.models.dae.causalization import CausalizedDAE, column
+from mechfit.models.dae.causalization import CausalizedDAE
 from mechfit.models.dae.degrees_of_freedom import HighIndexError
 from mechfit.models.dae.index_reduction import lower_index
 from mechfit.models.dae.initial_conditions import InitialConditionBuilder, InitialEquations
+from mechfit.models.frontend import sx
 from mechfit.models.frontend.constraints import Relations, trace_constraints, trace_expression
 from mechfit.models.frontend.inequalities import Inequality, read_bounds
 from mechfit.models.frontend.rule_tracer import RuleTracer, SumError, When
+from mechfit.models.frontend.sx import column
 from mechfit.models.frontend.symbol_table import ModelQuantity, QuantityKind
 from mechfit.numerics.casadi_functions import Array, PointFunction
 from mechfit.numerics.collocation.singularities import SingularityGuard
@@ -98,15 +100,21 @@ class CompiledDAE:
         self.bounds = self._read_bounds(constant_parameters)
 
         self.slots = ca.SX.sym("slot", len(free))
-        self.free_values = {q: ca.exp(self.slots[k]) if free[q] else self.slots[k] for k, q in enumerate(free)}
+        self.free_values = {q: sx.exp(self.slots[k]) if free[q] else self.slots[k] for k, q in enumerate(free)}
         self.numbers = ca.SX.sym("number", self.n_states)
-        self.at_start = [self.inputs.index(q) for q in self.inputs if (q, When.START) in tracer.symbols]
+        self.at_start = [k for k, q in enumerate(self.inputs) if (q, When.START) in tracer.symbols]
         self.arguments = self._arguments()
         parameter_keys = [(q, when) for q in constant_parameters for when in When]
         self._parameter_symbols = column(tracer.symbol(*key) for key in parameter_keys)
-        self._parameter_values = column(self.free_values[quantity] for quantity, _ in parameter_keys)
         self._final_inputs = {q: tracer.symbols[q, When.END] for q in self.inputs if (q, When.END) in tracer.symbols}
         self._hold_final_values()
+        replacements = [
+            *((tracer.symbol(*key), self.free_values[key[0]]) for key in parameter_keys),
+            *((symbol, tracer.symbol(quantity)) for quantity, symbol in self._final_inputs.items()),
+            (tracer.final_time, tracer.time),
+        ]
+        self._slotted = {symbol.element_hash(): value for symbol, value in replacements}
+        """What `slotted` puts in place of each symbol."""
 
         parameters = column([self._parameter_symbols, self.slots])
         self.starts = InitialConditionBuilder(
@@ -220,11 +228,8 @@ class CompiledDAE:
 
     def slotted(self, expression: ca.SX) -> ca.SX:
         """An expression with each free constant replaced by its slot, and each final input by the running one."""
-        tracer = self.tracer
-        old = ca.vertcat(self._parameter_symbols, tracer.final_time, *self._final_inputs.values())
-        return ca.substitute(
-            expression, old, ca.vertcat(self._parameter_values, tracer.time, *map(tracer.symbol, self._final_inputs))
-        )
+        symbols = [symbol for symbol in sx.symbols_in(expression) if symbol.element_hash() in self._slotted]
+        return sx.substituted(expression, symbols, [self._slotted[symbol.element_hash()] for symbol in symbols])
 
     def _hold_final_values(self) -> None:
         """What holds along the way can use an input's final value only if that input never changes."""

@@ -7,13 +7,15 @@ A condition of the model's that its other conditions leave no room for is kept, 
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 
 from mechfit.errors import MismatchError, ModelError, listing
-from mechfit.models.dae.causalization import CausalizedDAE, column
+from mechfit.models.dae.causalization import CausalizedDAE
+from mechfit.models.frontend import sx
 from mechfit.models.frontend.rule_tracer import When
+from mechfit.models.frontend.sx import column
 from mechfit.models.frontend.symbol_table import ModelQuantity, QuantityKind
 from mechfit.numerics.graph_matching import match
 
@@ -23,6 +25,10 @@ class _Condition(NamedTuple):
 
     name: str
     residual: ca.SX
+    unknowns: list[int]
+    """The positions in (x, z) of the unknowns in the residual."""
+    states: list[int]
+    """The positions of the states that it constrains, directly or through the algebraic equations."""
     quantity: ModelQuantity | None = None
     """What has to equal a number from the experiment. That number is still to be subtracted."""
     at_rest: ModelQuantity | None = None
@@ -80,10 +86,13 @@ class InitialConditionBuilder:
         self.structure, self.outputs, self.numbers = structure, outputs, numbers
         self._parameters = parameters
         self._n_states = len(structure.x)
-        self._position = {s.element_hash(): k for k, s in enumerate(ca.vertsplit(structure.unknowns))}
-        self._algebraic = [structure.rates[k] for k in range(self._n_states, structure.rates.numel())]
+        self._unknowns = [
+            structure.tracer.symbol(*key) for key in [*structure.x, *((q, When.NOW) for q in structure.z)]
+        ]
+        self._position = {s.element_hash(): k for k, s in enumerate(self._unknowns)}
+        self._algebraic = [solved.expression for solved in structure.implicit]
         self._dependencies = {self._n_states + k: self._unknowns_in(g) for k, g in enumerate(self._algebraic)}
-        self._free = [_Condition(q.name, self._value(q) - value) for q, value in free.items()]
+        self._free = [self._condition(q.name, sx.subtract(self._value(q), value)) for q, value in free.items()]
         self._built_in = self._built_in_conditions()
         self._on_states, self._indirect = self._declared_conditions()
 
@@ -94,7 +103,7 @@ class InitialConditionBuilder:
 
     def _unknowns_in(self, expression: ca.SX) -> list[int]:
         """The positions in (x, z) of the symbols in an expression."""
-        return [k for s in ca.symvar(expression) if (k := self._position.get(s.element_hash())) is not None]
+        return [k for s in sx.symbols_in(expression) if (k := self._position.get(s.element_hash())) is not None]
 
     @staticmethod
     def _closure(seeds: Collection[int], dependencies: Mapping[int, list[int]]) -> list[int]:
@@ -105,11 +114,11 @@ class InitialConditionBuilder:
             found.update(dict.fromkeys(dependencies.get(k, [])))
         return list(found)
 
-    def _states_behind(self, condition: _Condition) -> list[int]:
-        """The positions of the states that a condition constrains, directly or through the algebraic equations."""
-        return [
-            k for k in self._closure(self._unknowns_in(condition.residual), self._dependencies) if k < self._n_states
-        ]
+    def _condition(self, name: str, residual: ca.SX, **details: Any) -> _Condition:
+        """A condition, with the unknowns and the states behind it. The `details` are its further fields."""
+        unknowns = self._unknowns_in(residual)
+        states = [k for k in self._closure(unknowns, self._dependencies) if k < self._n_states]
+        return _Condition(name, residual, unknowns, states, **details)
 
     def _declared_conditions(self) -> tuple[list[_Condition], list[_Condition]]:
         """The model's conditions on states alone, and its others, which reach a state through the equations."""
@@ -123,19 +132,21 @@ class InitialConditionBuilder:
             if any(q.whole and q not in states and q.antiderivative not in states for q in used):
                 continue  # a boundary condition rules its end
             at_rest = used[0].antiderivative if len(used) == 1 and used[0] not in states else None
-            condition = _Condition(name, residual, None, at_rest, len(used) == 1 and used[0] in skipped)
+            condition = self._condition(
+                name, residual, at_rest=at_rest, is_placeholder=len(used) == 1 and used[0] in skipped
+            )
             group = on_states if used and set(used) <= states else indirect
             group.append(condition)
-        on_states.sort(key=lambda condition: len(self._states_behind(condition)))
+        on_states.sort(key=lambda condition: len(condition.states))
         self._refuse_surplus(on_states)
         return on_states, indirect
 
     def _refuse_surplus(self, conditions: list[_Condition]) -> None:
         """Raise a `ModelError` unless each condition can be matched with a different state."""
-        matching = match({k: self._states_behind(condition) for k, condition in enumerate(conditions)})
+        matching = match({k: condition.states for k, condition in enumerate(conditions)})
         if extra := [condition for k, condition in enumerate(conditions) if k not in matching]:
-            crowded = {k for condition in extra for k in self._states_behind(condition)}
-            clashing = [c.name for c in conditions if crowded.intersection(self._states_behind(c))]
+            crowded = {k for condition in extra for k in condition.states}
+            clashing = [c.name for c in conditions if crowded.intersection(c.states)]
             raise ModelError(
                 f"The model is over-determined at the start: {listing(clashing)} are more conditions than "
                 f"{listing(self.structure.x[k][0] for k in crowded)} can meet. Remove one."
@@ -147,9 +158,10 @@ class InitialConditionBuilder:
         conditions = []
         for quantity, when in self.structure.x:
             if when is When.START:
-                conditions.append(_Condition(quantity.name, tracer.symbol(quantity, when) - self._value(quantity)))
+                residual = sx.subtract(tracer.symbol(quantity, when), self._value(quantity))
+                conditions.append(self._condition(quantity.name, residual))
             elif quantity.kind is QuantityKind.INTEGRAL:
-                conditions.append(_Condition(quantity.name, tracer.symbol(quantity)))
+                conditions.append(self._condition(quantity.name, tracer.symbol(quantity)))
         return conditions
 
     def _stated_in_model(self) -> list[tuple[str, ca.SX, list[ModelQuantity]]]:
@@ -168,21 +180,21 @@ class InitialConditionBuilder:
         governed = {q.antiderivative for q, _ in fixed} | {q.antiderivative for _, used in relations for q in used}
         governed |= {used[0] for _, used in relations if len(used) == 1}
         stated = [
-            (f"{quantity}(0) = {value:g}", self._value(quantity) - value, [quantity])
+            (f"{quantity}(0) = {value:g}", sx.subtract(self._value(quantity), ca.SX(value)), [quantity])
             for quantity, value in fixed
             if not (quantity in governed and value == quantity.default_start)
         ]
-        stated += [
-            (relation.name, structure.reduced(relation.residual, at_start=True), used)
-            for relation, used in relations
-            if all(map(structure.determines, used))
+        relations = [(relation, used) for relation, used in relations if all(map(structure.determines, used))]
+        residuals = structure.each_reduced([relation.residual for relation, _ in relations], at_start=True)
+        return stated + [
+            (relation.name, residual, used) for (relation, used), residual in zip(relations, residuals, strict=True)
         ]
-        return stated
 
     def declared_value(self, state: ModelQuantity) -> float | None:
         """The initial value that the model gives as a plain number."""
         symbol = self.structure.tracer.symbol(state.nodes.get(1, state))
-        for condition in self._on_states:
+        position = self._position.get(symbol.element_hash())
+        for condition in (each for each in self._on_states if position in each.unknowns):
             slope = ca.densify(ca.jacobian(condition.residual, symbol))
             offset = ca.substitute(condition.residual, symbol, ca.SX(0))
             if slope.is_constant() and offset.is_constant() and float(slope):
@@ -208,22 +220,19 @@ class InitialConditionBuilder:
             MismatchError: If a state is left without an initial value.
         """
         structure, n = self.structure, self._n_states
+        places = {state: k for k, state in enumerate(structure.states)}
 
         def from_experiment(quantities: Collection[ModelQuantity]) -> list[_Condition]:
-            states_first = sorted(quantities, key=lambda quantity: quantity not in structure.states)
-            return [_Condition(f"{q}(0)", self._value(q), q) for q in states_first]
+            states_first = sorted(quantities, key=lambda quantity: quantity not in places)
+            return [self._condition(f"{q}(0)", self._value(q), quantity=q) for q in states_first]
 
         from_call = [*self._free, *from_experiment(stated)]
         ranked = [*self._built_in, *from_call, *self._on_states]
-        taken = {
-            structure.x[constrained[0]][0]
-            for condition in ranked
-            if len(constrained := self._states_behind(condition)) == 1
-        }
+        taken = {structure.x[condition.states[0]][0] for condition in ranked if len(condition.states) == 1}
         ranked += sorted(self._indirect, key=lambda condition: condition.at_rest in taken)
         n_declared = len(ranked)
         ranked += from_experiment(measured)
-        matching = match({k: self._states_behind(condition) for k, condition in enumerate(ranked)})
+        matching = match({k: condition.states for k, condition in enumerate(ranked)})
         if len(matching) < n:
             lacking = [
                 quantity.whole or quantity for k, (quantity, _) in enumerate(structure.x) if k not in matching.values()
@@ -233,30 +242,34 @@ class InitialConditionBuilder:
                 f"initial={{'{lacking[0]}': ...}}, fix it in the model, or name it as a parameter to estimate it."
             )
         chosen = [ranked[k] for k in sorted(matching, key=matching.__getitem__)]
-        rows = [c.residual if c.quantity is None else c.residual - self.numbers[k] for k, c in enumerate(chosen)]
+        rows = [
+            c.residual if c.quantity is None else sx.subtract(c.residual, self.numbers[k]) for k, c in enumerate(chosen)
+        ]
         rows += self._algebraic
         numbers = {c.quantity: k for k, c in enumerate(chosen) if c.quantity is not None}
         surplus = [quantity for quantity in stated if quantity not in numbers]
 
         values = {quantity: self._value(quantity) for quantity in [*sampled, *surplus]}
-        dependencies = {k: self._unknowns_in(row) for k, row in enumerate(rows)}
-        needed = set(self._closure([*range(n), *self._unknowns_in(column(values.values()))], dependencies))
+        dependencies = {k: condition.unknowns for k, condition in enumerate(chosen)} | self._dependencies
+        reported = [k for value in values.values() for k in self._unknowns_in(value)]
+        needed = set(self._closure([*range(n), *reported], dependencies))
         is_held = [n > 0 and k not in needed for k in range(len(rows))]
-        residual = [structure.unknowns[k] if is_held[k] else row for k, row in enumerate(rows)]
+        residual = [self._unknowns[k] if is_held[k] else row for k, row in enumerate(rows)]
 
         def is_affected(value: ca.SX) -> bool:
             behind = [rows[k] for k in self._closure(self._unknowns_in(value), dependencies)]
             return bool(self._parameters.numel()) and ca.depends_on(column([value, *behind]), self._parameters)
 
         idle = {q for q in sampled if n and (q in numbers or not is_affected(values[q]))}
-        overridden = {k for condition in from_call for k in self._states_behind(condition)}
+        overridden = {k for condition in from_call for k in condition.states}
         unused = {
             condition.name: condition.residual
             for k, condition in enumerate(ranked[:n_declared])
             if k >= n_declared - len(self._indirect)
-            and not (k in matching or condition.is_placeholder or overridden & {*self._states_behind(condition)})
+            and not (k in matching or condition.is_placeholder or not overridden.isdisjoint(condition.states))
         }
-        places = {state: k for k, state in enumerate(structure.states)}
         at_rest = {row: places[c.at_rest] for row, c in enumerate(chosen) if c.at_rest in places}
         names = [condition.name for condition in chosen]
-        return InitialEquations(column(residual), column(rows), names, numbers, surplus, idle, unused, at_rest, is_held)
+        complete = column(rows)
+        solvable = column(residual) if any(is_held) else complete
+        return InitialEquations(solvable, complete, names, numbers, surplus, idle, unused, at_rest, is_held)

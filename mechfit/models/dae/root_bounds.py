@@ -6,10 +6,10 @@ from functools import cached_property, reduce
 import casadi as ca
 import numpy as np
 
-from mechfit.models.dae.causalization import column
 from mechfit.models.dae.compiled import CompiledDAE
 from mechfit.models.dae.initial_conditions import InitialEquations
 from mechfit.models.frontend.inequalities import InequalityRole
+from mechfit.models.frontend.sx import column
 from mechfit.models.frontend.time_windows import ALL_ALONG, AT_START, Where
 from mechfit.numerics.casadi_functions import Array, PointFunction
 from mechfit.numerics.root_selection import RootChoice, SteadyStates, in_nonlinear_blocks

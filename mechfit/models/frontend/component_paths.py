@@ -1,8 +1,8 @@
 """Where a component sits in a model, with its time index left open."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from enum import Enum
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
 from pyomo.core.base.component_namer import name_repr
@@ -31,8 +31,13 @@ class _SteadyTime(float):
 
 def name_of(path: ComponentPath) -> str:
     """The Pyomo name, without the time."""
-    kept = [(name, tuple(i for i in index if i is not TIME and type(i) is not _SteadyTime)) for name, index in path]
-    return ".".join(name + (f"[{','.join(map(name_repr, index))}]" if index else "") for name, index in kept if name)
+    steps = []
+    for name, index in path:
+        if kept := [name_repr(i) for i in index if i is not TIME and type(i) is not _SteadyTime]:
+            steps.append(f"{name}[{','.join(kept)}]")
+        elif name:
+            steps.append(name)
+    return ".".join(steps)
 
 
 def without_index(path: ComponentPath) -> ComponentPath:
@@ -49,15 +54,53 @@ def outermost(block: Any) -> Any:
 
 def is_timed(path: ComponentPath) -> bool:
     """Whether the member is indexed by time, or lies in a block that is."""
-    return any(i is TIME for _, index in path for i in index)
+    return any([i is TIME for _, index in path for i in index])
 
 
 def key_at(index: tuple[Any, ...], time: Any) -> Any:
     """The index with `time` in place of `TIME`, as Pyomo stores it: a tuple, a single value, or None."""
-    filled = tuple(time if i is TIME else float(i) if type(i) is _SteadyTime else i for i in index)
+    filled = tuple([time if i is TIME else float(i) if type(i) is _SteadyTime else i for i in index])
     if len(filled) > 1:
         return filled
     return filled[0] if filled else None
+
+
+class _Place(NamedTuple):
+    """What all the members of a component have in common.
+
+    Attributes:
+        above, time: The path of its block, or None in another model, and that block's time or None.
+        time_at, steady_at: Where its index has the time, and the one time of a steady flowsheet.
+    """
+
+    component: Any
+    name: str
+    is_indexed: bool
+    above: ComponentPath | None
+    time: Any
+    time_at: int | None
+    steady_at: int | None
+
+    def split(self, key: Any) -> tuple[tuple[Any, ...], Any]:
+        """An index with its time left open, and that time."""
+        index = [*key] if type(key) is tuple else [key] if self.is_indexed else []
+        time = None
+        if (at := self.time_at) is not None:
+            time, index[at] = index[at], TIME
+        if (at := self.steady_at) is not None:
+            index[at] = _SteadyTime(index[at])
+        return tuple(index), time
+
+
+def _position_of(axis: Any, component: Any) -> int | None:
+    """Where a set lies in the component's index. A negative position counts from the end."""
+    position = None
+    sets = list(component.index_set().subsets()) if axis is not None and component.is_indexed() else []
+    for k, subset in enumerate(sets):
+        if subset is axis:
+            before, after = ([s.dimen for s in side] for side in (sets[:k], sets[k + 1 :]))
+            position = sum(before) if all(isinstance(d, int) for d in before) else -1 - sum(after)
+    return position
 
 
 class ComponentLocator:
@@ -71,49 +114,44 @@ class ComponentLocator:
 
     def __init__(self, model: Any, time_set: Any, steady: Any = None) -> None:
         self.model, self.whole, self.time_set = model, outermost(model), time_set
-        self._steady = None if steady is None or len(steady) != 1 else ComponentLocator(model, steady)
-        self._positions: dict[int, tuple[Any, int | None]] = {}
+        self._steady = None if steady is None or len(steady) != 1 else steady
+        self._places: dict[int, _Place] = {}
+        """By the `id` of each component met so far, which its entry keeps alive."""
+
+    def _place(self, component: Any) -> _Place:
+        if (place := self._places.get(id(component))) is None:
+            block = component.parent_block()
+            above, time = self.locate(block)
+            place = self._places[id(component)] = _Place(
+                component,
+                component.local_name,
+                component.is_indexed(),
+                above if above or block is self.model else None,
+                time,
+                _position_of(self.time_set, component),
+                _position_of(self._steady, component),
+            )
+        return place
 
     def time_position(self, component: Any) -> int | None:
         """Where time lies in the component's index. A negative position counts from the end."""
-        if id(component) not in self._positions:
-            position = None
-            sets = list(component.index_set().subsets()) if component.is_indexed() else []
-            for k, subset in enumerate(sets):
-                if subset is self.time_set:
-                    before, after = ([s.dimen for s in side] for side in (sets[:k], sets[k + 1 :]))
-                    position = sum(before) if all(isinstance(d, int) for d in before) else -1 - sum(after)
-            self._positions[id(component)] = component, position
-        return self._positions[id(component)][1]
+        return self._place(component).time_at
 
     def split(self, component: Any, key: Any) -> tuple[tuple[Any, ...], Any]:
         """An index with its time left open, and that time."""
-        if type(key) is not tuple:
-            key = (key,) if component.is_indexed() else ()
-        index = list(key)
-        position = self.time_position(component)
-        time = None
-        if position is not None:
-            time, index[position] = index[position], TIME
-        if self._steady and (position := self._steady.time_position(component)) is not None:
-            index[position] = _SteadyTime(index[position])
-        return tuple(index), time
+        return self._place(component).split(key)
 
     def locate(self, member: Any) -> tuple[ComponentPath, Any]:
         """The path of a component's member, and its time or None. In another model the path is empty."""
-        steps: list[tuple[str, tuple[Any, ...]]] = []
-        time = None
-        while member is not self.model:
-            if member is self.whole:
-                return (OUTSIDE, *reversed(steps)), time
-            component = None if member is None else member.parent_component()
-            if component is None:
-                return (), None
-            index, step_time = self.split(component, stored_index(member))
-            time = time if step_time is None else step_time
-            steps.append((component.local_name, index))
-            member = component.parent_block()
-        return tuple(reversed(steps)), time
+        if member is self.model or member is None:
+            return (), None
+        if member is self.whole:
+            return (OUTSIDE,), None
+        component = member.parent_component()
+        if component is None or (place := self._place(component)).above is None:
+            return (), None
+        index, time = place.split(stored_index(member))
+        return (*place.above, (place.name, index)), time if place.time is None else place.time
 
     def component(self, path: ComponentPath, time: Any) -> Any:
         """The component that holds the member at a path. Blocks are built where the time is new."""
@@ -138,6 +176,13 @@ class ComponentLocator:
             if found is None:
                 return None
         return found
+
+    def by_time(self, component: Any, path: ComponentPath, times: Iterable[Any]) -> dict[Any, Any]:
+        """Those members at a path that exist at these times. `component` holds one of them."""
+        if self._place(component).time is not None:  # each time has its own block, and so its own component
+            return {time: member for time in times if (member := self.existing(path, time)) is not None}
+        members, index = stored_members(component), path[-1][1]
+        return {time: member for time in times if (member := members.get(key_at(index, time))) is not None}
 
     def _origin(self, path: ComponentPath) -> tuple[Any, ComponentPath]:
         """The block from which a path starts, and the steps from there."""
@@ -170,8 +215,9 @@ class ComponentLocator:
             is_sparse = isinstance(component, pyo.Param) or self.time_position(component) is not None
             if is_sparse and not is_block and not component.is_reference() and component.index_set().isfinite():
                 keys = component.index_set()  # a Param may have no value yet, and a rule may skip every declared time
+            place = self._place(component)
             for key in list(keys):
-                path = (*above, (component.local_name, self.split(component, key)[0]))
+                path = (*above, (place.name, place.split(key)[0]))
                 if is_block:
                     if component[key].active:
                         yield from self._members(component[key], path, ctypes, seen)

@@ -81,7 +81,7 @@ def _final_conditions(tracer: RuleTracer) -> Iterator[Relation]:
 def _read_timed(tracer: RuleTracer, component: Any, path: ComponentPath, relations: Relations) -> None:
     """Add to `relations` a constraint that is indexed by time, or that stands in a block which is."""
     locator, name, times = tracer.locator, name_of(path), tracer.symbol_table.times
-    present = {time: member for time in times if (member := locator.existing(path, time)) is not None}
+    present = locator.by_time(component, path, times)
     active = {time: member for time, member in present.items() if locator.is_active(member)}
     if present and not active:
         return
@@ -189,16 +189,16 @@ def _like_members(
     tracer: RuleTracer, members: list[tuple[str, Any]], side: str
 ) -> Iterator[tuple[list[str], dict[Any, Any]]]:
     """Groups of members that differ only in their time: their names, and their residuals by time, or under None."""
+    stated = [(name, residual) for name, member in members if (residual := _residual(member, side)) is not None]
+    times = [tracer.time_of(name, residual) for name, residual in stated]
+    has_one_time = len(set(times) - {None}) < 2
     groups: dict[Any, tuple[list[str], dict[Any, Any]]] = defaultdict(lambda: ([], {}))
-    for name, member in members:
-        if (residual := _residual(member, side)) is not None:
-            time = tracer.time_of(name, residual)
-            form = name if time is None or len(members) == 1 else tracer.tape(name, residual, time)
-            names, residuals = groups[form]
-            if time in residuals:  # a second member of this form at this time stands alone
-                names, residuals = groups[name]
-            names.append(name)
-            residuals[time] = residual
+    for (name, residual), time in zip(stated, times, strict=True):
+        names, residuals = groups[name if time is None or has_one_time else tracer.tape(name, residual, time)]
+        if time in residuals:  # a second member of this form at this time stands alone
+            names, residuals = groups[name]
+        names.append(name)
+        residuals[time] = residual
     return iter(groups.values())
 
 
@@ -218,9 +218,7 @@ def trace_expression(tracer: RuleTracer, quantity: ModelQuantity) -> ca.SX:
             raise _no_rule_error(name)
         return expression
 
-    declared = {
-        time: data for time in tracer.symbol_table.times[1:] if (data := locator.existing(path, time)) is not None
-    }
+    declared = locator.by_time(quantity.component, path, tracer.symbol_table.times[1:])
     is_template = _is_template(tracer, quantity.component, True, declared)
     traced = _from_template(tracer, name, declared) if is_template else tracer.trace(name, rule)
     _check_members(tracer, name, traced, declared, _expression_rule(tracer, quantity))

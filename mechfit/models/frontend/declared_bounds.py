@@ -1,7 +1,7 @@
 """Sorts a Var's bounds into constants, which is the usual case, and those that have to be traced."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import pyomo.environ as pyo
@@ -20,18 +20,40 @@ class DeclaredBounds(NamedTuple):
     """The fields of a `ModelQuantity` that are about its bounds. Each pair has the lower side first."""
 
     bounds: tuple[float, float]
-    varying_sides: set[int]
+    varying_sides: frozenset[int]
     params: tuple[frozenset[ComponentPath], ...]
-    rule: Callable[[Any], Any] | None
+    is_integer: bool
 
 
-def declared_bounds(locator: ComponentLocator, path: ComponentPath, members: Mapping[Any, Any]) -> DeclaredBounds:
-    """The bounds of the Var at a path, from its members by time."""
-    variables = list(members.values())
-    rule = _member_rule(locator, path, variables)
-    initializer = bounds_rule(variables[0].parent_component())
-    is_constant = initializer is None or initializer.constant()
-    follows_time = rule is not None and not is_constant and _at_any_time(locator, rule) is None
+class BoundsReader:
+    """Reads the bounds of one model's Vars. Most are declared alike, and each such declaration is read only once."""
+
+    def __init__(self, locator: ComponentLocator) -> None:
+        self._locator = locator
+        self._known: dict[tuple[Any, ...], DeclaredBounds] = {}
+
+    def read(self, variables: list[Any], rule: Callable[[Any], Any] | None) -> DeclaredBounds:
+        """The bounds of a quantity, from its members in the order of time, and from its `member_rule`."""
+        initializer = bounds_rule(variables[0].parent_component())
+        is_constant = initializer is None or initializer.constant()
+        follows_time = rule is not None and not is_constant and _at_any_time(self._locator, rule) is None
+        forms = {(id(variable.domain), *map(_form, stored_bounds(variable))) for variable in variables}
+        if follows_time or len(forms) > 1:
+            return _declared_bounds(self._locator, variables, rule, follows_time)
+        if (form := forms.pop()) not in self._known:
+            self._known[form] = _declared_bounds(self._locator, variables[:1], None, False)
+        return self._known[form]
+
+
+def _form(level: Any) -> Any:
+    """A key that two bounds share only if they are the same number, or one and the same expression."""
+    return (type(level), level) if level is None or isinstance(level, int | float) else id(level)
+
+
+def _declared_bounds(
+    locator: ComponentLocator, variables: list[Any], rule: Callable[[Any], Any] | None, follows_time: bool
+) -> DeclaredBounds:
+    """The bounds that these members have in common. `follows_time` says that the rule looks at the time."""
     bounds = list(UNBOUNDED)
     varying = set()
     params = []
@@ -48,10 +70,10 @@ def declared_bounds(locator: ComponentLocator, path: ComponentPath, members: Map
             varying.add(side)
             if rule is not None and (new := _at_any_time(locator, rule)) is not None:
                 bounds[side] = (max if side else min)(*levels, _bound_value(new, side))
-    return DeclaredBounds((bounds[0], bounds[1]), varying, tuple(params), rule)
+    return DeclaredBounds((bounds[0], bounds[1]), frozenset(varying), tuple(params), not variables[-1].is_continuous())
 
 
-def _member_rule(locator: ComponentLocator, path: ComponentPath, variables: list[Any]) -> Callable[[Any], Any] | None:
+def member_rule(locator: ComponentLocator, path: ComponentPath, variables: list[Any]) -> Callable[[Any], Any] | None:
     """A function from a time to a detached member, with the bounds that Pyomo would give a new one there."""
     component = variables[0].parent_component()
     bounds, domain = bounds_rule(component), domain_rule(component)

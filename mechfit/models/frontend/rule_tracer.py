@@ -12,7 +12,7 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
 from enum import Enum
 from functools import partial, reduce
-from itertools import groupby, pairwise
+from itertools import chain, groupby, pairwise
 from typing import Any
 
 import casadi as ca
@@ -21,6 +21,7 @@ from pyomo.dae import DerivativeVar, Integral
 
 from mechfit.errors import MechfitError, MismatchError, ModelError
 from mechfit.models import pyomo_internals as internals
+from mechfit.models.frontend import sx
 from mechfit.models.frontend.component_paths import key_at
 from mechfit.models.frontend.sampled_rules import SampledRule
 from mechfit.models.frontend.sums_over_time import NOT_ROUND, adds_both_ends
@@ -148,10 +149,12 @@ class RuleTracer:
     def symbol(self, quantity: ModelQuantity, when: When = When.NOW) -> ca.SX:
         """The one scalar symbol of a quantity at that time, which is made when it is first asked for."""
         key = quantity, when
-        if key not in self.symbols:
-            self.symbols[key] = ca.SX.sym(quantity.name if when is When.NOW else f"{quantity.name}@{when.value}")
-            self._keys[self.symbols[key].element_hash()] = key
-        return self.symbols[key]
+        if (symbol := self.symbols.get(key)) is None:
+            symbol = ca.SX.sym(quantity.name if when is When.NOW else f"{quantity.name}@{when.value}")
+            self.symbols[key] = symbol
+            self._keys[symbol.element_hash()] = key
+            self._keys_by_expression[id(symbol)] = symbol, [key]
+        return symbol
 
     def key_of(self, symbol: ca.SX) -> Key | None:
         """What a symbol stands for, or None if it is no quantity, as the time is not."""
@@ -160,10 +163,8 @@ class RuleTracer:
     def keys_in(self, expression: ca.SX) -> list[Key]:
         """The keys of the symbols in an expression. The cache keeps the expression alive, so its `id` stays unique."""
         if id(expression) not in self._keys_by_expression:
-            self._keys_by_expression[id(expression)] = (
-                expression,
-                [key for s in ca.symvar(expression) if (key := self.key_of(s))],
-            )
+            keys = map(self._keys.get, map(ca.SX.element_hash, sx.symbols_in(expression)))
+            self._keys_by_expression[id(expression)] = expression, list(filter(None, keys))
         return self._keys_by_expression[id(expression)][1]
 
     def value(self, quantity: ModelQuantity, when: When = When.NOW) -> ca.SX:
@@ -175,7 +176,7 @@ class RuleTracer:
             symbol = self.symbol(quantity, when)
             if self.given[quantity]:
                 return symbol
-            return ca.if_else(symbol < _ABSENT, symbol, self._default(quantity, when))
+            return sx.if_else(sx.less(symbol, ca.SX(_ABSENT)), symbol, self._default(quantity, when))
         if quantity.kind in (QuantityKind.INPUT, QuantityKind.CONSTANT) or quantity in self.constants:
             return self._default(quantity, when)
         return self.symbol(quantity, when)
@@ -191,16 +192,14 @@ class RuleTracer:
             nodes = (
                 [q for q in quantity.whole.nodes.values() if q.terms] if is_slope and when is When.NOW else [quantity]
             )
-            column_of = {
-                other: k for k, other in enumerate(dict.fromkeys(term for q in nodes for _, term in q.terms or ()))
-            }
-            rows, columns, weights = zip(
-                *((row, column_of[term], weight) for row, q in enumerate(nodes) for weight, term in q.terms or ()),
-                strict=True,
-            )
-            values = ca.vertcat(*(self.value(other, when) for other in column_of))
+            terms = [q.terms or [] for q in nodes]
+            weights, others = zip(*chain.from_iterable(terms), strict=True)
+            column_of = {other: k for k, other in enumerate(dict.fromkeys(others))}
+            values = sx.column([self.value(other, when) for other in column_of])
             if is_slope:
-                values = ca.vertcat(*(self.value(other.next_node, when) for other in column_of)) - values
+                values = sx.subtract(sx.column([self.value(other.next_node, when) for other in column_of]), values)
+            rows = [row for row, own in enumerate(terms) for _ in own]
+            columns = list(map(column_of.get, others))
             sums = ca.DM.triplet(rows, columns, ca.DM(weights), len(nodes), len(column_of)) @ values
             self._weighted_sums.update(zip(((q, when) for q in nodes), ca.vertsplit(sums), strict=True))
         return self._weighted_sums[quantity, when]
@@ -297,7 +296,7 @@ class RuleTracer:
         for end, piece in reversed(pieces[:-1]):
             if not ca.is_equal(piece, later, _COMPARISON_DEPTH):
                 self.breakpoints.add(end)
-                joined = ca.if_else(self.time <= end, piece, joined)
+                joined = sx.if_else(sx.at_most(self.time, ca.SX(end)), piece, joined)
             later = piece
         return joined
 
@@ -311,15 +310,14 @@ class RuleTracer:
         def leaf(node: Any) -> Any:
             if isinstance(node, SymbolicTime):
                 return "time"
-            if not hasattr(node, "parent_component") or node.parent_component() is None:
+            if not hasattr(node, "parent_component") or (component := node.parent_component()) is None:
                 return None
-            component = node.parent_component()
             if node.is_expression_type():
                 self.refuse_sum(component)
                 if not isinstance(component, Integral):
                     return None
-            path, time = self.locator.locate(node)
-            if (quantity := self.symbol_table.by_path.get(path)) is None:
+            quantity, time = self.symbol_table.identify(node)
+            if quantity is None:
                 raise ModelError(f"'{name}' uses '{component.name}', which is not in an active part of the model.")
             if quantity.kind is QuantityKind.EXPRESSION:
                 return None
@@ -359,7 +357,7 @@ class RuleTracer:
             elif node.is_expression_type():
                 return None
             else:
-                used.add(self.locator.locate(node)[1])
+                used.add(self.symbol_table.identify(node)[1])
             return True
 
         if times:
@@ -381,9 +379,10 @@ class RuleTracer:
         def leaf(key: Any) -> tuple[ca.SX, bool]:
             if key == "time":
                 return self.time, False
-            self.used_by[name].add(key[0])
-            is_free = key[0].kind is QuantityKind.VARIABLE and key[0] not in self.given
-            return self.value(*key), self._is_dynamic and is_free and key[0].is_timed
+            quantity, when = key
+            self.used_by[name].add(quantity)
+            is_free = quantity.kind is QuantityKind.VARIABLE and quantity not in self.given
+            return self.value(quantity, when), self._is_dynamic and is_free and quantity.is_timed
 
         return build(steps, list(constants), leaf, self.discontinuities[name] if name else Discontinuities(), guard)
 
@@ -453,7 +452,8 @@ class RuleTracer:
         pieces: list[tuple[float, float, ExpressionTape | None]] = []
         while pending:
             low, high = pending.pop()
-            symbolic_time = self._symbolic_times.setdefault((low, high), SymbolicTime(low, high, times[0], times[-1]))
+            if (symbolic_time := self._symbolic_times.get((low, high))) is None:
+                symbolic_time = self._symbolic_times[low, high] = SymbolicTime(low, high, times[0], times[-1])
             symbolic_time.singled_out = singled_out
             try:
                 expression = rule(symbolic_time)

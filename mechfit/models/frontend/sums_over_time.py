@@ -92,6 +92,8 @@ def adds_both_ends(tape: ExpressionTape, first: Any, last: Any) -> bool:
     A leaf's key is a quantity and its time, which is `first`, `last` or another. Constants count only by their sign,
     since a sum over time may weigh its terms.
     """
+    if not {first, last} <= {step[1][1] for step in tape.steps if step[0] == "leaf" and isinstance(step[1], tuple)}:
+        return False
     forms: dict[Any, int] = {}
     terms: list[tuple[int, frozenset[Any]]] = []
     """Each step's form, which leaves the times out, and which of the two ends it uses."""

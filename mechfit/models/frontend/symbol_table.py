@@ -11,6 +11,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import Enum
+from itertools import groupby
 from typing import Any, TypeVar
 
 import pyomo.environ as pyo
@@ -31,7 +32,7 @@ from mechfit.models.frontend.component_paths import (
     without_index,
 )
 from mechfit.models.frontend.component_types import check_components
-from mechfit.models.frontend.declared_bounds import declared_bounds
+from mechfit.models.frontend.declared_bounds import BoundsReader, member_rule
 from mechfit.models.frontend.sums_over_time import rules_that_sum
 from mechfit.models.options import SolveOptions
 from mechfit.models.pde.boundary_conditions import Value, settle_ends
@@ -100,6 +101,9 @@ class ModelQuantity:
     terms: "list[tuple[float, ModelQuantity]] | None" = None
     """The weighted sum that stands in its place. A derivative's is of the rises from these nodes to the next."""
 
+    def __post_init__(self) -> None:
+        self.is_timed = is_timed(self.path)
+
     def key(self, time: Any) -> Any:
         """Its Pyomo index at a time."""
         return key_at(self.path[-1][1], time)
@@ -119,10 +123,6 @@ class ModelQuantity:
     def is_outside(self) -> bool:
         """Whether it belongs to the surroundings of a model that is one block of a larger one."""
         return self.path[0] == OUTSIDE
-
-    @property
-    def is_timed(self) -> bool:
-        return is_timed(self.path)
 
     @property
     def value(self) -> float | None:
@@ -185,6 +185,11 @@ class SymbolTable:
         self.by_path: dict[ComponentPath, ModelQuantity] = {}
         self._names: dict[str, dict[ModelQuantity, str]] = defaultdict(dict)
         """For each name, its quantities and what it calls each."""
+        self._declared: dict[int, tuple[Any, tuple[ModelQuantity, Any]]] = {}
+        """By `id`, each declared member of a Var or a mutable Param, with what `identify` returns for it."""
+        defaults = self.model.component(DEFAULT_STARTS)
+        self._default_starts = defaults if isinstance(defaults, pyo.Suffix) else None
+        self._bounds = BoundsReader(self.locator)
         self._add_new_components()
         self._read_final_values()
         if self.space is not None:
@@ -203,9 +208,15 @@ class SymbolTable:
             self._gather_fields(self.space)
         for component, path in members:
             self._register(component, path)
-        for quantity in new.values():
-            if isinstance(quantity.component, DerivativeVar) and not quantity.is_outside:
-                self._link_derivative(quantity)
+        for _, quantities in groupby(new.values(), key=lambda quantity: id(quantity.component)):
+            self._link_derivatives([quantity for quantity in quantities if not quantity.is_outside])
+
+    def identify(self, member: Any) -> tuple[ModelQuantity | None, Any]:
+        """The quantity of a member, or None if it is in no active part of the model, and its time or None."""
+        if (known := self._declared.get(id(member))) is not None:
+            return known[1]
+        path, time = self.locator.locate(member)
+        return self.by_path.get(path), time
 
     def _read_final_values(self) -> None:
         """A state that has a balance and is fixed at the last time, and not throughout, has a condition at the end."""
@@ -230,7 +241,8 @@ class SymbolTable:
         """Stop taking for constants the bounds that hold any of these, whose values a call replaces."""
         paths = {quantity.path for quantity in changed}
         for quantity in self.by_path.values():
-            quantity.loosen_bounds(paths)
+            if any(quantity.bound_params):
+                quantity.loosen_bounds(paths)
 
     @property
     def kept_sets(self) -> list[str]:
@@ -248,9 +260,9 @@ class SymbolTable:
             index, node = space.split(quantity.component, path[-1][1])
             if node is not None:
                 field_path = (*path[:-1], (path[-1][0], index))
-                whole = self.fields.setdefault(
-                    field_path, ModelQuantity(name_of(field_path), field_path, QuantityKind.FIELD, quantity.component)
-                )
+                if (whole := self.fields.get(field_path)) is None:
+                    whole = ModelQuantity(name_of(field_path), field_path, QuantityKind.FIELD, quantity.component)
+                    self.fields[field_path] = whole
                 whole.nodes[node], quantity.whole, quantity.node = quantity, whole, node
 
     def _define_in_space(self, space: Space, extrapolated: set[Value]) -> None:
@@ -261,12 +273,12 @@ class SymbolTable:
         for (_, index), whole in by_member.items():
             if order := space.order(whole.component):
                 state, matrix = by_member[whole.component.get_state_var().name, index], space.grid.derivatives[order]
+                terms = list(
+                    zip(matrix.data.tolist(), map(state.nodes.__getitem__, matrix.indices.tolist()), strict=True)
+                )
+                starts = matrix.indptr.tolist()
                 for node, quantity in whole.nodes.items():
-                    row = slice(*matrix.indptr[node : node + 2])
-                    quantity.terms = [
-                        (weight, state.nodes[k])
-                        for weight, k in zip(matrix.data[row].tolist(), matrix.indices[row].tolist(), strict=True)
-                    ]
+                    quantity.terms = terms[starts[node] : starts[node + 1]]
         for member, node in extrapolated:
             nodes, weights = space.grid.extrapolation(-1 if node else 0)
             quantity = by_member[member].nodes[node]
@@ -278,28 +290,40 @@ class SymbolTable:
     def _describe(self, component: Any, path: ComponentPath) -> ModelQuantity:
         """A new quantity, with the kind, the values and the bounds that its declaration gives it."""
         quantity = ModelQuantity(name_of(path), path, QuantityKind.EXPRESSION, component)
-        declared = {time: self.locator.existing(path, time) for time in (self.times if is_timed(path) else [None])}
+        times = self.times if quantity.is_timed else [None]
+        present = self.locator.by_time(component, path, times)
+        if isinstance(component, pyo.Var) or (isinstance(component, pyo.Param) and component.mutable):
+            for time, member in present.items():
+                self._declared[id(member)] = member, (quantity, time)
         if isinstance(component, Integral) and component.get_continuousset() is self.time_set:
             quantity.kind = QuantityKind.INTEGRAL
         elif isinstance(component, pyo.Param):
-            quantity.kind = QuantityKind.INPUT if component.mutable or is_timed(path) else QuantityKind.CONSTANT
-            for time, data in declared.items():
-                if (value := _param_value(component, key_at(path[-1][1], time), data)) is not None:
+            quantity.kind = QuantityKind.INPUT if component.mutable or quantity.is_timed else QuantityKind.CONSTANT
+            for time in times:
+                if (value := _param_value(component, quantity.key(time), present.get(time))) is not None:
                     quantity.values[time] = value
             if component.mutable and hasattr(component.domain, "bounds"):
                 low, high = component.domain.bounds()
                 quantity.bounds = -math.inf if low is None else low, math.inf if high is None else high
         elif isinstance(component, pyo.Var):
-            present = {time: data for time, data in declared.items() if data is not None}
-            quantity.values = {time: float(data.value) for time, data in present.items() if data.value is not None}
-            quantity.fixed = {t: quantity.values.get(t, math.nan) for t, data in present.items() if data.fixed}
-            quantity.kind = QuantityKind.INPUT if len(quantity.fixed) == len(declared) else QuantityKind.VARIABLE
-            if isinstance(defaults := self.model.component(DEFAULT_STARTS), pyo.Suffix):
-                quantity.default_start = defaults.get(component)
+            for time, data in present.items():
+                if (value := data.value) is not None:
+                    quantity.values[time] = float(value)
+                if data.fixed:
+                    quantity.fixed[time] = quantity.values.get(time, math.nan)
+            quantity.kind = QuantityKind.INPUT if len(quantity.fixed) == len(times) else QuantityKind.VARIABLE
+            if self._default_starts is not None:
+                quantity.default_start = self._default_starts.get(component)
             if present:
-                found = declared_bounds(self.locator, path, present)
-                quantity.bounds, quantity.varying_sides, quantity.bound_params, quantity.bounds_rule = found
-                quantity.is_integer = not list(present.values())[-1].is_continuous()
+                variables = list(present.values())
+                quantity.bounds_rule = member_rule(self.locator, path, variables)
+                found = self._bounds.read(variables, quantity.bounds_rule)
+                quantity.bounds, quantity.bound_params, quantity.is_integer = (
+                    found.bounds,
+                    found.params,
+                    found.is_integer,
+                )
+                quantity.varying_sides.update(found.varying_sides)
         return quantity
 
     def _register(self, component: Any, path: ComponentPath) -> None:
@@ -307,7 +331,7 @@ class SymbolTable:
         if component.is_reference():
             key = key_at(path[-1][1], self.times[0] if self.times else None)
             target = stored_members(component).get(key)
-            quantity = None if target is None else self.by_path.get(self.locator.locate(target)[0])
+            quantity = None if target is None else self.identify(target)[0]
         elif (quantity := self.by_path.get(path)) is not None and (whole := quantity.whole) is not None:
             path = whole.path
             if whole.nodes.get(1, quantity).kind not in (QuantityKind.INPUT, QuantityKind.CONSTANT):
@@ -321,17 +345,16 @@ class SymbolTable:
             is_taken = self.model.component(path[1][0]) is not None
             path = (("model", ()), *path[1:]) if is_taken else path[1:]
             quantity.name = name_of(path) if is_taken and quantity.name == name_of(path[1:]) else quantity.name
-        for name in {name_of(path), name_of(without_index(path)), ".".join(step for step, _ in path)}:
-            self._names[name][quantity] = name_of(path)
+        full_name = name_of(path)
+        for name in {full_name, name_of(without_index(path)), ".".join([step for step, _ in path])}:
+            self._names[name][quantity] = full_name
 
     def _register_port(self, port: Any) -> None:
         """In a flowsheet, a port gives its members their usual names. Their index begins with the time."""
         for name, component in port.vars.items():
             is_indexed = getattr(component, "is_indexed", bool)()
             for key, member in component.items() if is_indexed else [((), component)]:
-                if hasattr(member, "parent_component") and (
-                    quantity := self.by_path.get(self.locator.locate(member)[0])
-                ):
+                if hasattr(member, "parent_component") and (quantity := self.identify(member)[0]):
                     index = key if isinstance(key, tuple) else (key,)
                     if self.is_flowsheet:
                         index = index[1:]
@@ -344,9 +367,10 @@ class SymbolTable:
                     if self.is_flowsheet and quantity.name == name_of(quantity.path):
                         quantity.name = name_of(path)
 
-    def _link_derivative(self, derivative: ModelQuantity) -> None:
-        """Join a derivative in time to the quantity of the next lower order."""
-        component = derivative.component
+    def _link_derivatives(self, members: list[ModelQuantity]) -> None:
+        """If these members of one component are derivatives in time, join each to that of the next lower order."""
+        if not members or not isinstance(component := members[0].component, DerivativeVar):
+            return
         order = sum(axis is self.time_set for axis in component.get_continuousset_list())
         if order != len(component.get_continuousset_list()):
             return  # the model's discretisation equations define it
@@ -354,13 +378,13 @@ class SymbolTable:
         lower = state if order == 1 else self._derivative_of(state, order - 1)
         if lower is None:
             raise ModelError(
-                f"'{derivative.name}' is a derivative of order {order}. Declare the DerivativeVar of each "
+                f"'{members[0].name}' is a derivative of order {order}. Declare the DerivativeVar of each "
                 f"lower order of '{state.name}' too, so that it can have an initial value."
             )
-        key = key_at(derivative.path[-1][1], self.times[0])
-        below = self.by_path.get(self.locator.locate(lower[key])[0])
-        if below is not None:
-            below.derivative, derivative.antiderivative = derivative, below
+        for derivative in members:
+            below = self.identify(lower[derivative.key(self.times[0])])[0]
+            if below is not None:
+                below.derivative, derivative.antiderivative = derivative, below
 
     def _derivative_of(self, state: Any, order: int) -> Any:
         """The DerivativeVar of a state with respect to time alone, of the given order, or None."""

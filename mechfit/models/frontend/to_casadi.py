@@ -5,21 +5,23 @@ The steps hold no numbers, so two expressions with equal steps differ only in th
 
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial, reduce
+from functools import cache, reduce
 from numbers import Real
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
+from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.external import PythonCallbackFunction
 from pyomo.core.expr import numeric_expr as numeric
 from pyomo.core.expr import relational_expr as relational
+from pyomo.core.expr.base import ExpressionBase
 from pyomo.core.pyomoobject import PyomoObject
 
 from mechfit.errors import ModelError
-from mechfit.models.frontend import external_functions, log_mean
+from mechfit.models.frontend import external_functions, log_mean, sx
 from mechfit.models.pyomo_internals import called_function, is_pyomo_unit
 
 Step = tuple[Any, ...]
@@ -41,24 +43,29 @@ _OPERATIONS = (
     (relational.EqualityExpression, "=="),
     (relational.NotEqualExpression, "!="),
 )
-_UNARY = "exp log log10 sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh ceil floor"
-# CasADi's own operators take seven times as long as SX.binary, since they first try to read each operand as an array.
+_PLAIN = frozenset(name for _, name in _OPERATIONS) - {"power"}
+"""Operations whose step is just their name and all their arguments."""
+_UNARY = "exp log sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh ceil floor"
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(ca, name) for name in _UNARY.split()},
-    "abs": ca.fabs,
-    "sum": lambda *terms: reduce(partial(ca.SX.binary, ca.OP_ADD), terms or [ca.SX(0)]),
-    "max": lambda *terms: reduce(ca.fmax, terms),
-    "min": lambda *terms: reduce(ca.fmin, terms),
-    "product": partial(ca.SX.binary, ca.OP_MUL),
+    **{name: sx.unary(name) for name in _UNARY.split()},
+    "log10": ca.log10,
+    "abs": sx.magnitude,
+    "sum": lambda *terms: reduce(sx.add, terms or [ca.SX(0)]),
+    "max": lambda *terms: reduce(sx.binary("fmax"), terms),
+    "min": lambda *terms: reduce(sx.binary("fmin"), terms),
+    "product": sx.multiply,
     "division": log_mean.divide,
     "negation": operator.neg,
-    "<": operator.lt,
-    "<=": operator.le,
-    "==": operator.eq,
-    "!=": operator.ne,
-    "and": ca.logic_and,
-    "if": ca.if_else,
+    "<": sx.less,
+    "<=": sx.at_most,
+    "==": sx.equal,
+    "!=": sx.binary("ne"),
+    "and": sx.binary("and"),
+    "if": sx.if_else,
 }
+_NOT_SMOOTH = frozenset({"<", "<=", "max", "min", "abs", "floor", "ceil", "and", "if"})
+"""Steps that make a kink or a jump, or pass one on."""
+_POWERS = ("power", "sqrt")
 _LEAVES = ("leaf", "constant", "integer")
 _FINITE = (*_LEAVES, "sum", "product", "negation", "abs", "max", "min", "if", "and", "<", "<=", "==", "!=")
 """Steps whose values and slopes are finite wherever their operands are."""
@@ -75,50 +82,73 @@ def flatten(expression: Any, leaf: Callable[[Any], Any], owner: Any) -> Expressi
     """The steps of an expression. The walk keeps its own stack, since expressions may be nested thousands deep.
 
     Args:
-        leaf: Gives the key of a component, or None for a node that is to be looked into.
+        leaf: Gives the key of a component, or None for one that is to be looked into. It is asked about every node
+            other than a number, a unit or an operation.
         owner: What holds the expression, for messages.
     """
     steps: list[Step] = []
     constants: list[float] = []
     seen: dict[int, int] = {}
-    done: list[int] = []
-    """The positions of the finished operands, whose operations are still waiting."""
-    waiting: list[tuple[Any, int | None]] = [(expression, None)]
-    """Each node, with its number of operands once those are on their way."""
 
     def add(*step: Any) -> int:
         steps.append(step)
         return len(steps) - 1
 
-    while waiting:
-        node, count = waiting.pop()
-        if count is not None:
-            operands = done[len(done) - count :]
-            del done[len(done) - count :]
-            position = seen[id(node)] = _operation(node, operands, add, owner)
-        elif _is_number(node):
-            constants.append(float(np.asarray(node).item()))
-            position = add("constant", len(constants) - 1)
-        elif id(node) in seen:
-            position = seen[id(node)]
-        elif is_pyomo_unit(node):
-            position = seen[id(node)] = add("integer", 1)
-        elif not hasattr(node, "is_expression_type"):
-            raise ModelError(f"'{owner}' holds {node!r}, which is not a numeric expression.")
-        elif (key := leaf(node)) is not None:
-            position = seen[id(node)] = add("leaf", key)
+    parent, remaining = None, iter((expression,))
+    operands: list[int] = []
+    """The positions of the parent's finished arguments."""
+    above: list[tuple[Any, Iterator[Any], list[int]]] = []
+    """The same three for each node that waits for the parent."""
+    while True:
+        for node in remaining:
+            if (position := seen.get(id(node))) is not None:
+                operands.append(position)
+                continue
+            role = _role(node.__class__)
+            if role == "constant" or (role == "unknown" and _is_number(node)):
+                operands.append(len(steps))
+                steps.append(("constant", len(constants)))
+                constants.append(float(node if role == "constant" else np.asarray(node).item()))
+            elif role == "component" and is_pyomo_unit(node):
+                operands.append(seen.setdefault(id(node), add("integer", 1)))
+            elif role == "unknown" and not hasattr(node, "is_expression_type"):
+                raise ModelError(f"'{owner}' holds {node!r}, which is not a numeric expression.")
+            elif role in ("component", "unknown") and (key := leaf(node)) is not None:
+                operands.append(seen.setdefault(id(node), len(steps)))
+                steps.append(("leaf", key))
+            else:
+                above.append((parent, remaining, operands))
+                parent, remaining, operands = node, iter(node.args if role in _PLAIN else _arguments(node, owner)), []
+                break
         else:
-            arguments = _arguments(node, owner)
-            waiting.append((node, len(arguments)))
-            waiting += [(argument, None) for argument in reversed(arguments)]
-            continue
-        done.append(position)
-    return ExpressionTape(tuple(steps), tuple(constants))
+            if not above:
+                return ExpressionTape(tuple(steps), tuple(constants))
+            if (role := _role(parent.__class__)) in _PLAIN:
+                position = len(steps)
+                steps.append((role, *operands))
+            else:
+                position = _operation(parent, operands, add, owner)
+            seen[id(parent)] = position
+            parent, remaining, operands = above.pop()
+            operands.append(position)
+
+
+@cache
+def _role(kind: type) -> str:
+    """What `flatten` does with the nodes of a class.
+
+    This is the name of one of `_OPERATIONS`, or else "operation", "constant", "component" or "unknown".
+    """
+    if issubclass(kind, int | float):
+        return "constant"
+    if not issubclass(kind, PyomoObject):
+        return "unknown"
+    if issubclass(kind, ExpressionBase) and not issubclass(kind, ComponentBase):
+        return next((name for base, name in _OPERATIONS if issubclass(kind, base)), "operation")
+    return "component"
 
 
 def _is_number(node: Any) -> bool:
-    if isinstance(node, PyomoObject):
-        return False
     return isinstance(node, Real | np.bool_) or (isinstance(node, np.ndarray) and node.size == 1)
 
 
@@ -192,26 +222,32 @@ def build(
         guard: The condition under which the caller will use the value, if it is itself one branch of several.
     """
     values, may_be_negative = _evaluate(steps, constants, leaf, discontinuities)
-    guards = _guards(steps, values, guard)
-    if any(condition is not None and name not in _FINITE for (name, *_), condition in zip(steps, guards, strict=True)):
+    names = {step[0] for step in steps}
+    guards = _guards(steps, values, guard) if "if" in names else [guard] * len(steps)
+    if (guard is not None or "if" in names) and any(
+        condition is not None and step[0] not in _FINITE for step, condition in zip(steps, guards, strict=True)
+    ):
         values = _guarded(steps, values, may_be_negative, guards)
-    for (name, *operands), condition in zip(steps, guards, strict=True):
-        if name in ("power", "sqrt") and may_be_negative[operands[0]]:
-            base, exponent = values[operands[0]], values[operands[1]] if name == "power" else ca.SX(0.5)
-            if not _is_ordinary_power(base, exponent):
-                base = ca.if_else(ca.floor(exponent) == exponent, ca.fabs(base), base)
-                discontinuities.bases.append(base if condition is None else _masked(condition, base))
+    if not names.isdisjoint(_POWERS):
+        discontinuities.bases += _clipped_bases(steps, values, may_be_negative, guards)
     return values[-1]
 
 
-def _masked(condition: ca.SX, value: ca.SX) -> ca.SX:
-    """The value where the condition holds, and elsewhere zero, even if it is NaN there."""
-    return ca.SX.binary(ca.OP_IF_ELSE_ZERO, condition, value)
+def _clipped_bases(
+    steps: Sequence[Step], values: list[ca.SX], may_be_negative: list[bool], guards: list[ca.SX | None]
+) -> Iterator[ca.SX]:
+    """For each fractional power whose base may be clipped, what is negative where that happens."""
+    for step, condition in zip(steps, guards, strict=True):
+        if step[0] in _POWERS and may_be_negative[step[1]]:
+            base, exponent = values[step[1]], values[step[2]] if step[0] == "power" else ca.SX(0.5)
+            if not _is_ordinary_power(base, exponent):
+                base = sx.if_else(sx.equal(sx.floor(exponent), exponent), sx.magnitude(base), base)
+                yield base if condition is None else sx.masked(condition, base)
 
 
 def _apply(name: Any, arguments: list[ca.SX], is_clipped: bool) -> ca.SX:
     """The result of one operation. With `is_clipped`, a negative base of a fractional power counts as zero."""
-    if name in ("power", "sqrt"):
+    if name in _POWERS:
         return _power(arguments[0], arguments[1] if name == "power" else ca.SX(0.5), is_clipped)
     return _FUNCTIONS[name](*arguments) if isinstance(name, str) else external_functions.call(name, arguments)
 
@@ -225,38 +261,47 @@ def _evaluate(
     """Each step's value, and whether collocation can push it below zero. Switches and jumps are recorded too."""
     values: list[ca.SX] = []
     may_be_negative: list[bool] = []
-    conditions: list[list[ca.SX]] = []
-    for name, *operands in steps:
-        switches = []
+    conditions: dict[int, list[ca.SX]] = {}
+    """By position, the switches at which a step's value changes its branch."""
+    for step in steps:
+        name = step[0]
         if name == "leaf":
-            value, can_undershoot = leaf(operands[0])
+            value, can_undershoot = leaf(step[1])
         elif name in _LEAVES:
-            value, can_undershoot = ca.SX(constants[operands[0]] if name == "constant" else operands[0]), False
+            value, can_undershoot = ca.SX(constants[step[1]] if name == "constant" else step[1]), False
         else:
-            args = [values[k] for k in operands]
-            can_undershoot = any(may_be_negative[k] for k in operands)
-            value = _apply(name, args, bool(operands) and may_be_negative[operands[0]])
-            if name in ("<", "<=", "max", "min"):
-                switches = [args[0] - other for other in args[1:]]
-            elif name in ("abs", "floor", "ceil"):
-                switches = [args[0] if name == "abs" else ca.sin(math.pi * args[0])]
-            discontinuities.switches += switches
-            if name == "and":
-                switches = conditions[operands[0]] + conditions[operands[1]]
-            elif name == "if":
-                discontinuities.jumps += [(switch, value) for switch in conditions[operands[0]]]
-            elif name in ("floor", "ceil"):
-                discontinuities.jumps.append((switches[0], value))
+            operands = step[1:]
+            arguments = list(map(values.__getitem__, operands))
+            can_undershoot = any(map(may_be_negative.__getitem__, operands))
+            value = _apply(name, arguments, can_undershoot and may_be_negative[operands[0]])
+            if name in _NOT_SMOOTH:
+                passed_on = [conditions.get(k, []) for k in operands]
+                conditions[len(values)] = _note_switches(name, arguments, value, passed_on, discontinuities)
         values.append(value)
         may_be_negative.append(can_undershoot)
-        conditions.append(switches)
     return values, may_be_negative
+
+
+def _note_switches(
+    name: str, arguments: list[ca.SX], value: ca.SX, passed_on: list[list[ca.SX]], discontinuities: Discontinuities
+) -> list[ca.SX]:
+    """Record the kinks and jumps of one step, and return its switches. `passed_on` has those of each argument."""
+    if name == "and":
+        return passed_on[0] + passed_on[1]
+    if name == "if":
+        discontinuities.jumps += [(switch, value) for switch in passed_on[0]]
+        return []
+    if name in ("floor", "ceil"):
+        switches = [ca.sin(math.pi * arguments[0])]
+        discontinuities.jumps.append((switches[0], value))
+    else:
+        switches = arguments if name == "abs" else [sx.subtract(arguments[0], other) for other in arguments[1:]]
+    discontinuities.switches += switches
+    return switches
 
 
 def _guards(steps: Sequence[Step], values: list[ca.SX], outer: ca.SX | None) -> list[ca.SX | None]:
     """For each step, the condition under which its value matters, or None if it always does."""
-    if not any(name == "if" for name, *_ in steps):
-        return [outer] * len(steps)
     guards: dict[int, ca.SX | None] = {len(steps) - 1: outer}
     for position in reversed(range(len(steps))):
         name, *operands = steps[position]
@@ -286,7 +331,7 @@ def _guarded(
         for k in operands:
             is_entering = guard is not None and (guards[k] is not guard or steps[k][0] in _LEAVES)
             is_masked = is_entering and not values[k].is_constant()
-            arguments.append(_masked(guard, values[k]) if is_masked else values[k])
+            arguments.append(sx.masked(guard, values[k]) if is_masked else values[k])
         values.append(_apply(name, arguments, bool(operands) and may_be_negative[operands[0]]))
     return values
 
@@ -301,10 +346,13 @@ def _is_ordinary_power(base: ca.SX, exponent: ca.SX) -> bool:
 def _power(base: ca.SX, exponent: ca.SX, is_clipped: bool) -> ca.SX:
     """A power whose derivatives stay finite where its base is zero, as a concentration often is."""
     if _is_ordinary_power(base, exponent):
-        return base**exponent
-    is_whole = ca.floor(exponent) == exponent
-    size = ca.if_else(base == 0, 1, ca.fabs(base)) ** exponent
-    sign = 1 - 2 * ca.fabs(ca.fmod(ca.floor(exponent), 2))
-    at_zero = ca.if_else(exponent > 0, 0, ca.if_else(exponent == 0, 1, math.inf))
-    negative = ca.if_else(is_whole, sign * size, at_zero if is_clipped else math.nan)
-    return ca.if_else(base <= 0, ca.if_else(base == 0, at_zero, negative), size)
+        return sx.power(base, exponent)
+    zero, one, two = ca.SX(0), ca.SX(1), ca.SX(2)
+    is_zero, whole = sx.equal(base, zero), sx.floor(exponent)
+    size = sx.power(sx.if_else(is_zero, one, sx.magnitude(base)), exponent)
+    sign = sx.subtract(one, sx.multiply(two, sx.magnitude(sx.remainder(whole, two))))
+    at_zero = sx.if_else(sx.less(zero, exponent), zero, sx.if_else(sx.equal(exponent, zero), one, ca.SX(math.inf)))
+    negative = sx.if_else(
+        sx.equal(whole, exponent), sx.multiply(sign, size), at_zero if is_clipped else ca.SX(math.nan)
+    )
+    return sx.if_else(sx.at_most(base, zero), sx.if_else(is_zero, at_zero, negative), size)

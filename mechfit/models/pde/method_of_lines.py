@@ -158,7 +158,8 @@ class Space:
         """An index without its position, and the node there."""
         if (at := self.along.time_position(component)) is None:
             return index, None
-        return tuple(x for k, x in enumerate(index) if k != at % len(index)), self.place[index[at]]
+        at %= len(index)
+        return index[:at] + index[at + 1 :], self.place[index[at]]
 
     def order(self, component: Any) -> int:
         """The order of a component's derivative in space, which is 0 if it is no such derivative."""
@@ -178,6 +179,7 @@ class Space:
         self.axis.set_changed(True)
         try:
             self._extend_params()
+            self._extend_plain_variables()
             expand_components(self.model)
         except Exception as error:
             raise ModelError(
@@ -193,6 +195,18 @@ class Space:
                 continue
             if (rule := internals.callable_rule_of(param)) is not None:
                 internals.extend_param(param, rule)
+
+    def _extend_plain_variables(self) -> None:
+        """Build the new members of each Var that calls no rule. `expand_components` would validate every index."""
+        for variable in self.model.component_objects((pyo.Var, DerivativeVar)):
+            if self.along.time_position(variable) is not None and not variable.is_reference():
+                rules = (
+                    internals.initial_value_rule(variable),
+                    internals.bounds_rule(variable),
+                    internals.domain_rule(variable),
+                )
+                if all(rule is None or rule.constant() for rule in rules):
+                    variable.to_dense_data()
 
     def _fixed_throughout(self) -> list[tuple[Any, tuple[Any, ...], float]]:
         """What `fix` was meant to reach everywhere, although it met only the declared points."""

@@ -34,6 +34,13 @@ _WEIGHTS = 2 * _TO_MODES[0]
 """The weights of Lobatto quadrature on [−1, 1]."""
 _SLOPES = legendre.legvander(_POINTS, DEGREE - 1) @ legendre.legder(_TO_MODES)
 """From the values to the slopes at the same points."""
+_OTHERS = np.array([np.delete(_POINTS, k) for k in range(DEGREE + 1)])
+"""For each point, all the others."""
+
+
+def _basis(places: Array) -> Array:
+    """The Lagrange polynomials of the Gauss–Lobatto points at some places, of shape (len(places), DEGREE + 1)."""
+    return np.prod((places[:, None, None] - _OTHERS) / (_POINTS[:, None] - _OTHERS), axis=2)
 
 
 class SpaceGrid:
@@ -86,7 +93,7 @@ class SpaceGrid:
         element = self.element(positions)
         matrix = np.zeros((len(positions), len(self.nodes)))
         shares = (positions - self.boundaries[element]) / self.lengths[element]
-        np.put_along_axis(matrix, self.members[element], lagrange(_POINTS, 2 * shares - 1), axis=1)
+        np.put_along_axis(matrix, self.members[element], _basis(2 * shares - 1), axis=1)
         return matrix
 
     def at(self, values: ca.SX, position: float | ca.SX) -> ca.SX:

@@ -177,9 +177,13 @@ class _ReactorBuilder:
                 mass_action(c, f"{j}r", reaction.products) if reaction.is_reversible else 0
             )
 
+        changes: dict[str, dict[int, float]] = {name: {} for name in self.species}
+        for j, reaction in enumerate(reactions, 1):
+            for name in {*reaction.reactants, *reaction.products} & changes.keys():
+                changes[name][j] = reaction.products.get(name, 0) - reaction.reactants.get(name, 0)
+
         def balance(m: Any, name: str, *index: Any) -> Any:
-            changes = [reaction.products.get(name, 0) - reaction.reactants.get(name, 0) for reaction in reactions]
-            production = sum(change * m.r[(j, *index)] for j, change in enumerate(changes, 1) if change)
+            production = sum(change * m.r[(j, *index)] for j, change in changes[name].items() if change)
             return (_ComponentsAt(m, index)[f"d{name}"] if is_dynamic else 0) == transport(
                 _ComponentsAt(m, index), name, production
             )

@@ -58,14 +58,15 @@ def solving_order(needs: list[list[int]]) -> list[list[int]]:
 
     `needs[i]` lists the items that item i depends on. The items of a group are in increasing order.
     """
-    if not needs:
-        return []
-    count, labels = csgraph.connected_components(incidence(needs, len(needs)), connection="strong")
+    if all(other == item for item, others in enumerate(needs) for other in others):
+        return [[item] for item in range(len(needs))]
+    count, found = csgraph.connected_components(incidence(needs, len(needs)), connection="strong")
+    labels: list[int] = found.tolist()
     groups: list[list[int]] = [[] for _ in range(count)]
     edges: set[tuple[int, int]] = set()
     for item, label in enumerate(labels):
         groups[label].append(item)
-        edges.update((needed, label) for needed in labels[needs[item]] if needed != label)
+        edges.update((needed, label) for other in needs[item] if (needed := labels[other]) != label)
     # Ties are broken in the order of insertion, and the order of elimination affects rounding.
     condensation = TopologicalSorter[int](dict.fromkeys(range(count), ()))
     for needed, label in sorted(edges):

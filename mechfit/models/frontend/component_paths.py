@@ -54,7 +54,7 @@ def outermost(block: Any) -> Any:
 
 def is_timed(path: ComponentPath) -> bool:
     """Whether the member is indexed by time, or lies in a block that is."""
-    return any([i is TIME for _, index in path for i in index])
+    return any(i is TIME for _, index in path for i in index)
 
 
 def key_at(index: tuple[Any, ...], time: Any) -> Any:

@@ -27,7 +27,7 @@ from mechfit.models.frontend.sampled_rules import SampledRule
 from mechfit.models.frontend.sums_over_time import NOT_ROUND, adds_both_ends
 from mechfit.models.frontend.symbol_table import ModelQuantity, QuantityKind, SymbolTable
 from mechfit.models.frontend.symbolic_time import BranchAt, NeedsNumber, SymbolicTime, allow_any_time
-from mechfit.models.frontend.to_casadi import Discontinuities, ExpressionTape, Step, build, flatten
+from mechfit.models.frontend.to_casadi import Discontinuities, ExpressionTape, SharedNodes, Step, build, flatten
 from mechfit.models.quiet_logging import silence
 
 Rule = Callable[[Any], Any]
@@ -109,6 +109,9 @@ class RuleTracer:
         self._weighted_sums: dict[Key, ca.SX] = {}
         self._symbolic_times: dict[tuple[float, float], SymbolicTime] = {}
         self._defaults: dict[ModelQuantity, ca.SX] = {}
+        self._shared = SharedNodes()
+        self._leaves: dict[Key, tuple[ca.SX, bool]] = {}
+        self._stand_ins: dict[tuple[int, Any], Any] = {}
         self._initialisers: dict[int, Any] = {}
         self._is_dynamic = any(q.derivative for q in symbol_table.by_path.values())
         if symbol_table.time_set is not None:
@@ -134,8 +137,8 @@ class RuleTracer:
         """
         member = internals.detached_param(param, key)
         path, time = self.locator.locate(member)
-        if isinstance(time, SymbolicTime):
-            return member
+        if isinstance(time, SymbolicTime):  # one member for all uses, so that its tapes equal those of declared times
+            return self._stand_ins.setdefault((id(param), key), member)
         rule, values = self._initialisers[id(param)], self.symbol_table.by_path[path].values
         earlier = [value for at, value in values.items() if at <= time]
         held = earlier[-1] if earlier else next(iter(values.values()), pyo.Param.NoValue)
@@ -381,10 +384,14 @@ class RuleTracer:
                 return self.time, False
             quantity, when = key
             self.used_by[name].add(quantity)
-            is_free = quantity.kind is QuantityKind.VARIABLE and quantity not in self.given
-            return self.value(quantity, when), self._is_dynamic and is_free and quantity.is_timed
+            if (known := self._leaves.get(key)) is None:
+                is_free = quantity.kind is QuantityKind.VARIABLE and quantity not in self.given
+                known = self.value(quantity, when), self._is_dynamic and is_free and quantity.is_timed
+                self._leaves[key] = known
+            return known
 
-        return build(steps, list(constants), leaf, self.discontinuities[name] if name else Discontinuities(), guard)
+        discontinuities = self.discontinuities[name] if name else Discontinuities()
+        return build(steps, list(constants), leaf, discontinuities, guard, self._shared)
 
     def static(self, name: str, expression: Any) -> ca.SX:
         """Translate a Pyomo expression without a time index. It may use the first time and the last."""

@@ -203,12 +203,38 @@ class Discontinuities:
     """Bases of fractional powers that count as zero where they are negative."""
 
 
+class SharedNodes:
+    """Builds each constant and each operation on the same operands once, however many rules have it.
+
+    So the rate of a reaction is one part of the graph, and not one for each balance that it enters.
+    """
+
+    def __init__(self) -> None:
+        self._constants: dict[str, ca.SX] = {}
+        self._results: dict[tuple[Any, ...], tuple[ca.SX, list[ca.SX]]] = {}
+        """Each result by the `id` of its operands, which it keeps alive."""
+
+    def constant(self, value: float | ca.SX) -> ca.SX:
+        if isinstance(value, ca.SX):
+            return value
+        if (key := float(value).hex()) not in self._constants:
+            self._constants[key] = ca.SX(value)
+        return self._constants[key]
+
+    def apply(self, name: Any, arguments: list[ca.SX], is_clipped: bool) -> ca.SX:
+        key = name if isinstance(name, str) else id(name), is_clipped, *map(id, arguments)
+        if (known := self._results.get(key)) is None:
+            known = self._results[key] = _apply(name, arguments, is_clipped), arguments
+        return known[0]
+
+
 def build(
     steps: Sequence[Step],
     constants: Sequence[Any],
     leaf: Callable[[Any], tuple[ca.SX, bool]],
     discontinuities: Discontinuities,
     guard: ca.SX | None = None,
+    shared: SharedNodes | None = None,
 ) -> ca.SX:
     """The value of the steps.
 
@@ -220,8 +246,9 @@ def build(
         leaf: Gives a key's value, and whether collocation can push it below zero.
         discontinuities: Collects the expression's kinks, jumps and fractional powers.
         guard: The condition under which the caller will use the value, if it is itself one branch of several.
+        shared: What other expressions have built, for this one to use and to add to.
     """
-    values, may_be_negative = _evaluate(steps, constants, leaf, discontinuities)
+    values, may_be_negative = _evaluate(steps, constants, leaf, discontinuities, shared or SharedNodes())
     names = {step[0] for step in steps}
     guards = _guards(steps, values, guard) if "if" in names else [guard] * len(steps)
     if (guard is not None or "if" in names) and any(
@@ -257,6 +284,7 @@ def _evaluate(
     constants: Sequence[Any],
     leaf: Callable[[Any], tuple[ca.SX, bool]],
     discontinuities: Discontinuities,
+    shared: SharedNodes,
 ) -> tuple[list[ca.SX], list[bool]]:
     """Each step's value, and whether collocation can push it below zero. Switches and jumps are recorded too."""
     values: list[ca.SX] = []
@@ -268,12 +296,12 @@ def _evaluate(
         if name == "leaf":
             value, can_undershoot = leaf(step[1])
         elif name in _LEAVES:
-            value, can_undershoot = ca.SX(constants[step[1]] if name == "constant" else step[1]), False
+            value, can_undershoot = shared.constant(constants[step[1]] if name == "constant" else step[1]), False
         else:
             operands = step[1:]
             arguments = list(map(values.__getitem__, operands))
             can_undershoot = any(map(may_be_negative.__getitem__, operands))
-            value = _apply(name, arguments, can_undershoot and may_be_negative[operands[0]])
+            value = shared.apply(name, arguments, can_undershoot and may_be_negative[operands[0]])
             if name in _NOT_SMOOTH:
                 passed_on = [conditions.get(k, []) for k in operands]
                 conditions[len(values)] = _note_switches(name, arguments, value, passed_on, discontinuities)

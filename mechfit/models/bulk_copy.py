@@ -5,24 +5,35 @@ so that a cascade of a few hundred stages exhausts the stack. It does not descen
 has a copy of. So an empty copy is entered there beforehand, and is filled afterwards, slot by slot, in a plain loop.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Any
 
 from pyomo.common.autoslots import fast_deepcopy
 from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.global_set import GlobalSetBase
+from pyomo.core.base.initializer import InitializerBase
 from pyomo.core.expr.base import ExpressionBase
 
 from mechfit.models.pyomo_internals import slots_of
 
 _ATOMS = frozenset({bool, float, int, str, type(None)})
-_slots = cache(slots_of)
+_slots: Callable[[Any], Any] = cache(slots_of)
 
 
 @cache
-def _is_operation_class(kind: type) -> bool:
+def _is_operation_class(kind: Any) -> bool:
     """Whether the instances are inner nodes of expressions, which can be copied slot by slot."""
     return issubclass(kind, ExpressionBase) and not issubclass(kind, ComponentBase) and _slots(kind) is not None
+
+
+def _is_constant(value: Any) -> bool:
+    """Whether this is a plain value, a set such as `Reals`, or a tuple or an initializer of only such things."""
+    if (kind := type(value)) in _ATOMS or isinstance(value, GlobalSetBase):
+        return True
+    if isinstance(value, InitializerBase) and (slots := _slots(kind)) is not None:
+        return all(_is_constant(getattr(value, name)) for name in slots)
+    return kind is tuple and all(map(_is_constant, value))
 
 
 class BulkCopier:
@@ -38,6 +49,10 @@ class BulkCopier:
         for original in originals:
             if id(original) not in self._memo and _slots(type(original)) is not None:
                 self._empty_copy(original)
+
+    def share_constant(self, initializers: Iterable[Any]) -> None:
+        """Let each initializer that holds nothing but constants serve as its own copy."""
+        self._memo.update((id(initializer), initializer) for initializer in filter(_is_constant, initializers))
 
     def fill(self) -> None:
         """Complete the reserved copies, and those of all the nodes below them. The deep copy must have been made."""
@@ -60,7 +75,8 @@ class BulkCopier:
 
     def _copied(self, value: Any) -> Any:
         """The copy of a slot's value. That of a node may still be empty."""
-        if (kind := type(value)) in _ATOMS:
+        kind = value.__class__
+        if kind in _ATOMS:
             return value
         if id(value) in self._memo:
             return self._memo[id(value)]

@@ -1,7 +1,7 @@
 """A private copy of the user's model, whose rules refer to the copy."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, TypeAlias
 
 import pyomo.environ as pyo
@@ -99,17 +99,13 @@ def _cloned(model: Any, reachable: ReachableObjects) -> dict[int, Any]:
     """The copy of each component and of each of its members, by the `id` of the original."""
     memo: dict[Any, Any] = {}
     copier = BulkCopier(memo)
-    for component in model.component_objects(
-        (pyo.Var, DerivativeVar, pyo.Constraint, pyo.Expression, pyo.Objective, Integral)
-    ):
-        if not component.is_reference():
-            members = internals.stored_members(component).values()
-            copier.reserve(members if component.is_indexed() else ())
-            copier.reserve(
-                ()
-                if isinstance(component, pyo.Var)
-                else [member.expr for member in members if is_operation(member.expr)]
-            )
+    for variable in model.component_objects((pyo.Var, DerivativeVar)):
+        copier.reserve(_own_members(variable))
+        copier.share_constant(internals.variable_rules(variable))
+    for component in model.component_objects((pyo.Constraint, pyo.Expression, pyo.Objective, Integral)):
+        members = _own_members(component)
+        copier.reserve(members)
+        copier.reserve(filter(is_operation, [member.expr for member in members]))
     copier.reserve(filter(is_operation, reachable.objects.values()))
     if isinstance(model, Model):  # earlier solutions are of no use, and can be large
         memo[id(model.solutions)] = None
@@ -117,3 +113,7 @@ def _cloned(model: Any, reachable: ReachableObjects) -> dict[int, Any]:
         model.clone(memo)
         copier.fill()
     return {key: value for key, value in memo.items() if isinstance(value, ComponentBase) and id(value) != key}
+
+
+def _own_members(component: Any) -> Collection[Any]:
+    return () if component.is_reference() else internals.stored_members(component).values()

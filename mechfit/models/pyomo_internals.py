@@ -82,6 +82,11 @@ def domain_rule(variable: Any) -> Any:
     return variable._rule_domain
 
 
+def variable_rules(variable: Any) -> list[Any]:
+    """The initializers of a Var's values, bounds and domain, as far as it has them."""
+    return [rule for rule in (variable._rule_init, variable._rule_bounds, variable._rule_domain) if rule is not None]
+
+
 def drop_variable_rules(variable: Any) -> None:
     """Make a Var build its new members as free real numbers, without calling any function of the user's."""
     variable._rule_init = variable._rule_bounds = None
@@ -148,7 +153,8 @@ def slots_of(kind: Any) -> dict[str, Any] | None:
 
     Each has None, or a function `mapper(encode, value)` that converts its value for a copy and back again.
     """
-    layout = kind.__auto_slots__
+    if (layout := getattr(kind, "__auto_slots__", None)) is None:
+        return None
     is_standard = all(
         getattr(kind, name) is getattr(AutoSlots.Mixin, name) for name in ("__getstate__", "__setstate__")
     )

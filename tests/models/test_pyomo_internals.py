@@ -189,6 +189,13 @@ def test_a_solution_can_be_loaded_by_its_labels(m):
     assert m.x[1].value == 6
 
 
+def test_the_slots_of_a_member_are_all_of_its_state(m):
+    slots = internals.slots_of(type(m.x[0]))
+    state = [mapper(True, getattr(m.x[0], name)) if mapper else getattr(m.x[0], name) for name, mapper in slots.items()]
+    assert list(map(id, state)) == list(map(id, m.x[0].__getstate__()))
+    assert internals.slots_of(type(m.x)) is None
+
+
 def private_names(path):
     """The private names that a file imports from Pyomo, spells as a string, or takes from anything but `self`."""
     found = set()

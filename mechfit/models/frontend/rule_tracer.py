@@ -308,24 +308,19 @@ class RuleTracer:
 
         Each leaf of the tape is a `Key`, or "time".
         """
-        times = self.symbol_table.times
+        times, declared = self.symbol_table.times, self.symbol_table.declared
 
         def leaf(node: Any) -> Any:
-            if isinstance(node, SymbolicTime):
+            if (known := declared.get(id(node))) is not None:
+                quantity, time, _ = known
+            elif isinstance(node, SymbolicTime):
                 return "time"
-            if not hasattr(node, "parent_component") or (component := node.parent_component()) is None:
+            elif (found := self._identify(name, node)) is None:
                 return None
-            if node.is_expression_type():
-                self.refuse_sum(component)
-                if not isinstance(component, Integral):
-                    return None
-            quantity, time = self.symbol_table.identify(node)
-            if quantity is None:
-                raise ModelError(f"'{name}' uses '{component.name}', which is not in an active part of the model.")
-            if quantity.kind is QuantityKind.EXPRESSION:
-                return None
-            if quantity.kind is QuantityKind.INTEGRAL:
-                return quantity, When.END
+            else:
+                quantity, time = found
+                if quantity.kind is QuantityKind.INTEGRAL:
+                    return quantity, When.END
             if time is None or isinstance(time, SymbolicTime) or (not isinstance(now, SymbolicTime) and time == now):
                 return quantity, When.NOW
             if time in (times[0], times[-1]):
@@ -337,6 +332,19 @@ class RuleTracer:
             )
 
         return flatten(expression, leaf, name)
+
+    def _identify(self, name: str, node: Any) -> tuple[ModelQuantity, Any] | None:
+        """The quantity of a node in the rule `name`, and its time. None for a node that has to be looked into."""
+        if not hasattr(node, "parent_component") or (component := node.parent_component()) is None:
+            return None
+        if node.is_expression_type():
+            self.refuse_sum(component)
+            if not isinstance(component, Integral):
+                return None
+        quantity, time = self.symbol_table.identify(node)
+        if quantity is None:
+            raise ModelError(f"'{name}' uses '{component.name}', which is not in an active part of the model.")
+        return None if quantity.kind is QuantityKind.EXPRESSION else (quantity, time)
 
     def refuse_sum(self, component: Any) -> None:
         """Raise an error if the component's rule sums over a continuous set."""

@@ -185,8 +185,8 @@ class SymbolTable:
         self.by_path: dict[ComponentPath, ModelQuantity] = {}
         self._names: dict[str, dict[ModelQuantity, str]] = defaultdict(dict)
         """For each name, its quantities and what it calls each."""
-        self._declared: dict[int, tuple[Any, tuple[ModelQuantity, Any]]] = {}
-        """By `id`, each declared member of a Var or a mutable Param, with what `identify` returns for it."""
+        self.declared: dict[int, tuple[ModelQuantity, Any, Any]] = {}
+        """By `id`, each declared member of a Var or a mutable Param: its quantity, its time and the member itself."""
         defaults = self.model.component(DEFAULT_STARTS)
         self._default_starts = defaults if isinstance(defaults, pyo.Suffix) else None
         self._bounds = BoundsReader(self.locator)
@@ -213,8 +213,8 @@ class SymbolTable:
 
     def identify(self, member: Any) -> tuple[ModelQuantity | None, Any]:
         """The quantity of a member, or None if it is in no active part of the model, and its time or None."""
-        if (known := self._declared.get(id(member))) is not None:
-            return known[1]
+        if (known := self.declared.get(id(member))) is not None:
+            return known[:2]
         path, time = self.locator.locate(member)
         return self.by_path.get(path), time
 
@@ -294,7 +294,7 @@ class SymbolTable:
         present = self.locator.by_time(component, path, times)
         if isinstance(component, pyo.Var) or (isinstance(component, pyo.Param) and component.mutable):
             for time, member in present.items():
-                self._declared[id(member)] = member, (quantity, time)
+                self.declared[id(member)] = quantity, time, member
         if isinstance(component, Integral) and component.get_continuousset() is self.time_set:
             quantity.kind = QuantityKind.INTEGRAL
         elif isinstance(component, pyo.Param):

@@ -94,7 +94,8 @@ def flatten(expression: Any, leaf: Callable[[Any], Any], owner: Any) -> Expressi
         steps.append(step)
         return len(steps) - 1
 
-    parent, remaining = None, iter((expression,))
+    parent: Any = None
+    remaining: Iterator[Any] = iter((expression,))
     operands: list[int] = []
     """The positions of the parent's finished arguments."""
     above: list[tuple[Any, Iterator[Any], list[int]]] = []

@@ -199,14 +199,9 @@ class Space:
     def _extend_plain_variables(self) -> None:
         """Build the new members of each Var that calls no rule. `expand_components` would validate every index."""
         for variable in self.model.component_objects((pyo.Var, DerivativeVar)):
-            if self.along.time_position(variable) is not None and not variable.is_reference():
-                rules = (
-                    internals.initial_value_rule(variable),
-                    internals.bounds_rule(variable),
-                    internals.domain_rule(variable),
-                )
-                if all(rule is None or rule.constant() for rule in rules):
-                    variable.to_dense_data()
+            is_field = self.along.time_position(variable) is not None and not variable.is_reference()
+            if is_field and all(rule.constant() for rule in internals.variable_rules(variable)):
+                variable.to_dense_data()
 
     def _fixed_throughout(self) -> list[tuple[Any, tuple[Any, ...], float]]:
         """What `fix` was meant to reach everywhere, although it met only the declared points."""

@@ -100,7 +100,7 @@ class SpaceGrid:
         """A field at a position, which may be a symbol."""
         if not isinstance(position, ca.SX):
             (weights,) = self.interpolator(np.array([position]))
-            return ca.dot(ca.DM(weights[weights != 0]), values[np.flatnonzero(weights).tolist()])
+            return ca.dot(ca.SX(weights[weights != 0].tolist()), values[np.flatnonzero(weights).tolist()])
         value = ca.SX(0)
         for k, (low, length) in enumerate(zip(self.boundaries.tolist(), self.lengths.tolist(), strict=False)):
             polynomial = ca.polyval(

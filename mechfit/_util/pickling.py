@@ -1,12 +1,11 @@
 """Pickles Pyomo models, however deeply their expressions are nested.
 
-Both `pickle` and `copy.deepcopy` recurse once for each level of an expression, so a cascade of a few hundred stages
-exhausts the stack. Neither descends into an object that it has already met. It is therefore enough to let them meet a
-few inner nodes first, from the leaves upwards.
+`pickle` recurses once for each level of an expression, so a cascade of a few hundred stages exhausts the stack. It does
+not descend into an object that it has already met. It is therefore enough to let it meet a few inner nodes first, from
+the leaves upwards.
 """
 
 import io
-from collections.abc import Iterable
 from typing import Any
 
 import cloudpickle
@@ -21,17 +20,15 @@ def is_operation(node: Any) -> bool:
     return isinstance(node, ExpressionBase) and not node.is_named_expression_type()
 
 
-def cut_nodes(expressions: Iterable[Any], heights: dict[int, int] | None = None) -> list[Any]:
-    """Inner nodes that cut the expressions into shallow pieces. Each comes after all those below it.
+def _cut_nodes(expression: Any, heights: dict[int, int]) -> list[Any]:
+    """Inner nodes that cut an expression into shallow pieces. Each comes after all those below it.
 
     Args:
-        expressions: Pyomo expressions. Anything else is passed over.
         heights: By `id`, each node that earlier calls have seen, with its number of levels above the nearest cut. Those
             nodes are not searched again, and the new ones are added.
     """
-    heights = {} if heights is None else heights
     cuts = []
-    waiting = [node for node in expressions if is_operation(node)]
+    waiting = [expression]
     while waiting:
         node = waiting[-1]
         if id(node) not in heights:
@@ -58,7 +55,7 @@ class ModelPickler(cloudpickle.Pickler):
         """Pickle a deep expression with its cut nodes ahead of its state, so that the pickler meets them first."""
         if not is_operation(value):
             return super().reducer_override(value)
-        if cuts := [node for node in cut_nodes([value], self._heights) if node is not value]:
+        if cuts := [node for node in _cut_nodes(value, self._heights) if node is not value]:
             return _empty_node, (type(value),), (cuts, value.__getstate__()), None, None, _restore_node
         return NotImplemented
 

@@ -20,11 +20,11 @@ import pandas as pd
 from mechfit._util.argument_rules import amount, not_negative, positive
 from mechfit._util.checked_calls import checked
 from mechfit.errors import DataError, MismatchError, listing, suggestion
+from mechfit.estimation.filtering.compiled_filter import Dynamics
 from mechfit.models.dae.causalization import column
 from mechfit.models.dae.compiled import is_state
 from mechfit.models.frontend.symbol_table import SymbolTable
 from mechfit.numerics.casadi_functions import Array
-from mechfit.numerics.collocation.ekf_step import Dynamics
 from mechfit.simulation.discretized import DiscretizedModel
 
 _ADDED_TERM = re.compile(r"(source|bias)\[(.+)\]")
@@ -125,7 +125,7 @@ class AugmentedState:
         indices: By name, the positions in the vector: one, or for a periodic parameter those of its level and of the
             weights of its cosine and sine.
         size: The length of the vector.
-        dynamics: The equations for `EKFStep`. Their constants are the values of `model_parameters`, then a 0 or 1 for
+        dynamics: The filter's equations. Their constants are the values of `model_parameters`, then a 0 or 1 for
             each model state and model parameter that says where the disturbances act, and last the rate of fading.
     """
 
@@ -195,7 +195,7 @@ class AugmentedState:
             constants=ca.vertcat(fixed_values, is_disturbed, fading_rate),
             equations=column([*(rates[k] + disturbances[k] for k in range(n)), added_rates, *rates[n:]]),
             responses=column(outputs),
-            signs=substituted(equations.denominators.expressions) if equations.denominators else ca.SX(0, 1),
+            denominators=substituted(equations.denominators.expressions) if equations.denominators else ca.SX(0, 1),
         )
 
     def weights(self, name: str, time: Any, library: Any = np) -> list[Any]:

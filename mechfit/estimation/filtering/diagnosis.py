@@ -33,6 +33,7 @@ from mechfit.models.dae.compiled import is_state
 from mechfit.models.frontend.symbol_table import QuantityKind, SymbolTable
 from mechfit.models.options import FILTER_OPTIONS, MeshOption, SolveOptions, Values
 from mechfit.numerics.casadi_functions import Array
+from mechfit.numerics.linalg.recursion import recursion
 from mechfit.results import Block, Result, Table, cell, counted
 from mechfit.simulation.binding.bound_experiment import BoundExperiment
 from mechfit.simulation.binding.column_roles import Headers
@@ -367,14 +368,14 @@ def _effects_on_innovations(problem: FilterProblem, forward: ForwardPass, signal
     drives = np.column_stack([np.ones(n_rows), *signals])
     is_uncertain = np.diag(problem.initial_covariance) > 0
     n_uncertain = is_uncertain.sum()
-    state_errors = np.hstack([np.eye(size)[:, is_uncertain], np.zeros((size, drives.shape[1]))])
-    effects = []
-    for k in range(n_rows):
-        state_errors[CONSTANT_DISTURBANCE, n_uncertain:] = drives[k]
-        state_errors = forward.transitions[k] @ state_errors
-        effects.append(forward.whitening[k] @ forward.response_jacobians[k] @ state_errors)
-        state_errors = forward.update_matrices[k] @ state_errors
-    return np.split(np.array(effects)[forward.is_measured], [n_uncertain + 1], axis=1)
+    causes = np.zeros((n_rows, size, n_uncertain + drives.shape[1]))
+    causes[0, :, :n_uncertain] = np.eye(size)[:, is_uncertain]
+    causes[:, CONSTANT_DISTURBANCE, n_uncertain:] = drives
+    steps = forward.update_matrices[:-1] @ forward.transitions[:-1]
+    steps[:, CONSTANT_DISTURBANCE] = 0.0  # each interval's disturbance replaces the one before
+    state_errors = recursion(causes[0], steps, causes[1:])
+    effects = forward.whitened_jacobians @ forward.transitions @ state_errors
+    return np.split(effects[forward.is_measured], [n_uncertain + 1], axis=1)
 
 
 def _likeliest_cause(problem: FilterProblem, forward: ForwardPass) -> _Cause:

@@ -6,18 +6,18 @@ process noise Q. At a row with the measurements y, whose covariance is R, and wi
     P ← Φ P Φᵀ + Q,    v = y − h(x),    S = H P Hᵀ + R,    K = P Hᵀ S⁻¹,
     x ← x + K v,       P ← (I − KH) P (I − KH)ᵀ + K R Kᵀ.
 
-The log likelihood is −½ Σ (log det 2πS + vᵀ S⁻¹ v). `EKFStep` does the arithmetic, and this module feeds it the record.
+The log likelihood is −½ Σ (log det 2πS + vᵀ S⁻¹ v). `CompiledFilter` does the arithmetic, on the record as this module
+arranges it.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mechfit._util.checked_calls import no_effect
-from mechfit._util.progress import pulse
 from mechfit.data.experiment import as_experiments
 from mechfit.errors import DataError, MismatchError, ModelError, SolveError, UnusedData
 from mechfit.estimation.filtering.augmented_state import (
@@ -27,20 +27,17 @@ from mechfit.estimation.filtering.augmented_state import (
     as_beliefs,
     covariance_matrix,
 )
+from mechfit.estimation.filtering.compiled_filter import CompiledFilter, FilterFailure, Start
 from mechfit.estimation.fisher_information import noise_levels
 from mechfit.estimation.fit import Fit
 from mechfit.models.frontend.symbol_table import SymbolTable
 from mechfit.models.options import SolveOptions
 from mechfit.numerics.casadi_functions import Array
-from mechfit.numerics.collocation.ekf_step import EKFStep, IntegrationFailure
+from mechfit.numerics.kernels.kalman import LOST, History, Rows
+from mechfit.numerics.kernels.prediction import Intervals
+from mechfit.numerics.kernels.stepping import Phases
 from mechfit.simulation.consistent_initialization import solve_starts
 from mechfit.simulation.parametrized_model import as_source, bind_experiments
-from mechfit.simulation.time_mesh import POINTS, radau
-
-_NEAR_OVERFLOW = 1e100**3
-"""The filter has diverged once the sum of the squares of all that it holds comes this close to overflow."""
-_ROWS_PER_PULSE = 500
-"""How often a pass over a long record tells the progress display that it is still at work."""
 
 
 class Disturbance(NamedTuple):
@@ -72,45 +69,10 @@ class NoiseCovariances(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class ForwardPass:
-    """What the filter held after each row, for an augmented state of size n and p responses.
+class ForwardPass(History):
+    """What the filter held at each row, with `is_measured`, the mask of the measurements that are there."""
 
-    A missing measurement has a zero innovation, a row of zeros in H, and a row of the identity in S.
-
-    Attributes:
-        means: x followed by the algebraic unknowns, of shape (rows, n + algebraic unknowns).
-        covariances: P, of shape (rows, n, n).
-        transitions: Φ from the row before, of shape (rows, n, n).
-        innovations: v, of shape (rows, p).
-        innovation_covariances: S, of shape (rows, p, p).
-        gains: K, of shape (rows, n, p).
-        response_jacobians: H, of shape (rows, p, n).
-        is_measured: Which measurements are there, of shape (rows, p).
-    """
-
-    means: Array
-    covariances: Array
-    transitions: Array
-    innovations: Array
-    innovation_covariances: Array
-    gains: Array
-    response_jacobians: Array
     is_measured: Array
-
-    @cached_property
-    def whitening(self) -> Array:
-        """L⁻¹ at each row, where S = L Lᵀ."""
-        return np.linalg.inv(np.linalg.cholesky(self.innovation_covariances))
-
-    @cached_property
-    def whitened(self) -> Array:
-        """L⁻¹ v at each row. With the right model, these are independent and standard normal."""
-        return (self.whitening @ self.innovations[:, :, None])[:, :, 0]
-
-    @cached_property
-    def update_matrices(self) -> Array:
-        """I − KH at each row, which carries an error of the state across the update."""
-        return np.eye(self.gains.shape[1]) - self.gains @ self.response_jacobians
 
     @property
     def log_likelihood(self) -> float:
@@ -187,9 +149,9 @@ class FilterProblem:
         if not self.state.size:
             raise DataError("The model has no states, and no parameter has a belief, so there is nothing to follow.")
         self.names = list(self.state.indices)
-        n_algebraic = self.discretized.equations.width - self.discretized.equations.n_states
-        scheme = radau(POINTS, self.state.size, self.state.size + n_algebraic)
-        self._stepper = EKFStep(self.state.dynamics, scheme, self.bound_model.settings.tolerance)
+        equations = self.discretized.equations
+        sample = self._sampled_data if equations.n_states and equations.tracer.sampled_rules else None
+        self._filter = CompiledFilter(self.state.dynamics, self.bound_model.settings.tolerance, sample)
         self._parameter_values = theta[self.discretized.slots[0]]
         self.initial_mean, self.initial_covariance = self._initial_distribution(theta, covariance)
 
@@ -226,7 +188,7 @@ class FilterProblem:
         self.sigmas = np.where(self.is_measured, np.where(np.isin(self.responses, in_matrix), deviations, sigmas), 0.0)
 
     def _divide_time(self, sample_rows: Array) -> None:
-        """Find `t0` and the elements across which the filter predicts, with the model's data in each and at each row.
+        """Find `t0` and the intervals across which the filter predicts, with the model's data in each and at each row.
 
         The data of a point are its time and the values of the inputs there.
         """
@@ -242,17 +204,20 @@ class FilterProblem:
         )
         self.t0 = experiment.t0 if starts_with_experiment else self.times[0]
         if has_states:
-            self._left, self._right = mesh.left, mesh.right
-            self._element_data = self._row_data[:0]
-            if len(mesh):
-                data = discretized.timeline.element_data(mesh.segment, mesh.left, mesh.right, radau(POINTS, 0, 0).nodes)
-                self._element_data = data.reshape(len(mesh), POINTS, -1)
-        else:  # only parameters move, so one element leads to each new time, and has the data of that row
+            timeline, lefts, rights = discretized.timeline, mesh.left.copy(), mesh.right.copy()
+            phase_of = timeline.phase(mesh.segment, lefts)
+            self._intervals = Intervals(timeline.linear_phases, phase_of, lefts, rights, rights - lefts)
+        else:  # only parameters move, so one interval leads to each new time, and is held at the data of that row
             self._row_data[:, 0] = self.times
-            edges = np.union1d(self.times, [self.t0])
-            self._left, self._right = edges[:-1], edges[1:]
-            self._element_data = np.repeat(self._row_data[np.searchsorted(self.times, edges[1:]), None], POINTS, axis=1)
-        self._elements_before_row = np.searchsorted(self._right, self.times, "right")
+            edges = np.union1d(self.times, [self.t0]).astype(float)
+            rights, data = edges[1:], self._row_data[np.searchsorted(self.times, edges[1:])]
+            phases = Phases(rights, data, np.zeros(data.shape), np.zeros(len(data)))
+            self._intervals = Intervals(phases, np.arange(len(data)), rights, rights, np.diff(edges))
+        self._first_intervals = np.append(0, np.searchsorted(rights, self.times, "right"))
+
+    def _sampled_data(self, phase: int, times: Array) -> Array:
+        """The model's data at some times in a phase, with those of the rules that can only be sampled."""
+        return self.discretized.timeline.data(np.full(len(times), phase), times)
 
     def _covariates(self, table_times: Array, order: Array) -> pd.DataFrame:
         """The inputs and unread columns that vary. `order` sorts the experiment's rows, whose times are given."""
@@ -303,22 +268,10 @@ class FilterProblem:
         )
         return NoiseCovariances(covariance_matrix("drift", rates, drift), np.ones(len(self.responses)))
 
-    def _data_within(self, element: int, low: float, high: float) -> Array:
-        """The model's data at the collocation points of a step between two shares of an element."""
-        nodes = self._stepper.scheme.nodes
-        if self.discretized.equations.tracer.sampled_rules and self.discretized.equations.n_states:
-            # A rule that is sampled in time need not be linear within the element, as all other data are.
-            left = self._left[element]
-            ends = left + (self._right[element] - left) * np.array([low, high])
-            return self.discretized.timeline.element_data(np.zeros(1, int), ends[:1], ends[1:], nodes)
-        first, *_, last = self._element_data[element]
-        return first + (last - first) * ((low + (high - low) * nodes - nodes[0]) / (1 - nodes[0]))[:, None]
-
-    def _restart(self, noises: NoiseCovariances) -> None:
-        """Put the filter back at `t0`, with this process noise and disturbance."""
-        stepper, state = self._stepper, self.state
-        covariance = self.initial_covariance.copy()
-        stepper.density[:] = state.embed_covariance(noises.drift, self.names)
+    def _start(self, noises: NoiseCovariances) -> Start:
+        """The filter at `t0`, with this process noise and disturbance."""
+        state, covariance = self.state, self.initial_covariance.copy()
+        density = state.embed_covariance(noises.drift, self.names)
         is_disturbed = np.zeros(len(state.model_states) + len(state.model_parameters))
         fading_rate = 0.0
         if noises.disturbance:
@@ -326,9 +279,10 @@ class FilterProblem:
             is_disturbed[[*state.model_states, *state.model_parameters].index(name)] = 1
             fading_rate = 1 / memory
             covariance[FADING_DISTURBANCE, FADING_DISTURBANCE] = variance
-            stepper.density[FADING_DISTURBANCE, FADING_DISTURBANCE] = 2 * variance / memory  # keeps it stationary
-        stepper.constants[:] = np.concatenate([self._parameter_values, is_disturbed, [fading_rate]])
-        stepper.restart(self.initial_mean, covariance)
+            density[FADING_DISTURBANCE, FADING_DISTURBANCE] = 2 * variance / memory  # keeps it stationary
+        constants = np.concatenate([self._parameter_values, is_disturbed, [fading_rate]])
+        has_state_noise = bool(density[: len(state.model_states)].any())
+        return Start(self.initial_mean, covariance, density, constants, has_state_noise)
 
     def run(self, noises: NoiseCovariances) -> ForwardPass:
         """Filter the whole record.
@@ -336,65 +290,26 @@ class FilterProblem:
         Raises:
             SolveError: If the filter diverges, or rounding destroys its covariance.
         """
-        self._restart(noises)
-        stepper = self._stepper
         sigmas = self.sigmas * np.sqrt(noises.variance_factors)
-        noise_covariances = (
+        noise_covariances = np.ascontiguousarray(
             sigmas[:, None] * self._noise_correlation * sigmas[:, :, None]
             + np.eye(len(self.responses)) * ~self.is_measured[:, None]
         )
-        lengths = (self._right - self._left).tolist()
-        has_state_noise = bool(stepper.density[: self.discretized.equations.n_states].any())
-        history = np.empty((len(self.times), len(stepper.record)))
-        element = 0
-        for row, elements_before in enumerate(self._elements_before_row.tolist()):
-            try:
-                while element < elements_before:
-                    data_within = partial(self._data_within, element)
-                    stepper.advance(lengths[element], self._element_data[element], data_within, has_state_noise)
-                    element += 1
-                stepper.update(self._row_data[row], self.measured[row], noise_covariances[row])
-            except IntegrationFailure as failure:
-                if element == elements_before:
-                    time = self.times[row]
-                else:
-                    time = self._left[element] + failure.share * lengths[element]
-                raise self._divergence_error(time, stepper.point, np.diag(stepper.covariance)) from None
-            history[row] = stepper.record
-            if not stepper.record @ stepper.record < _NEAR_OVERFLOW:
-                previous = history[row - 1] if row else self.initial_mean
-                raise self._divergence_error(self.times[row], stepper.point, np.diag(stepper.covariance), previous)
-            if row % _ROWS_PER_PULSE == 0:
-                pulse()
-        return self._as_forward_pass(history)
+        rows = Rows(self._intervals, self._first_intervals, self._row_data, self.measured, noise_covariances)
+        try:
+            history = self._filter.run(self._start(noises), rows)
+        except FilterFailure as failure:
+            time = self.times[failure.row] if np.isnan(failure.time) else failure.time
+            if failure.outcome == LOST:
+                raise SolveError(
+                    f"The filter's covariance is lost in rounding at {self.time_name} = {time:g}. "
+                    "Give smaller variances."
+                ) from None
+            raise self._divergence_error(time, failure.mean, failure.variances) from None
+        return ForwardPass(*(getattr(history, field.name) for field in fields(history)), is_measured=self.is_measured)
 
-    def _as_forward_pass(self, history: Array) -> ForwardPass:
-        """Unpack the copies of `EKFStep.record`, which holds its matrices by columns, and check that S is positive."""
-        shapes = self._stepper.shapes
-        parts = np.split(history, np.cumsum([height * width for height, width in shapes])[:-1], axis=1)
-        means, _, covariances, transitions, innovations, s, gains, jacobians = (
-            part.reshape(-1, width, height).transpose(0, 2, 1)
-            for part, (height, width) in zip(parts, shapes, strict=True)
-        )
-        correlations = s / np.sqrt(np.abs(np.einsum("kii,kjj->kij", s, s)))
-        if (is_lost := ~(np.linalg.eigvalsh(correlations)[:, 0] > 0)).any():
-            raise SolveError(
-                f"The filter's covariance is lost in rounding at {self.time_name} = {self.times[is_lost.argmax()]:g}. "
-                "Give smaller variances."
-            )
-        return ForwardPass(
-            means[:, :, 0], covariances, transitions, innovations[:, :, 0], s, gains, jacobians, self.is_measured
-        )
-
-    def _divergence_error(
-        self, time: float, mean: Array, variances: Array, previous: Array | None = None
-    ) -> SolveError:
-        """The error for a filter that cannot go on. It blames the name that has grown most since the start.
-
-        The `previous` mean stands in for one that is no longer finite.
-        """
-        if previous is not None and not np.isfinite(mean).all():
-            mean = previous
+    def _divergence_error(self, time: float, mean: Array, variances: Array) -> SolveError:
+        """The error for a filter that cannot go on. It blames the name that has grown most since the start."""
         values, initial = mean[: len(variances)], self.initial_mean[: len(variances)]
         scales = np.abs(initial) + np.sqrt(np.diag(self.initial_covariance))
         distances = np.abs(values - initial) + np.sqrt(np.abs(np.nan_to_num(variances)))
@@ -430,19 +345,14 @@ class FilterProblem:
 
     def _responses_at(self, rows: Array, means: Array, covariances: Array) -> tuple[Array, Array]:
         """h(x) and H at the means of some rows, of shapes (rows, p) and (rows, p, size of the state)."""
-        stepper, size = self._stepper, self.state.size
-        predicted = np.full((len(rows), len(self.responses)), np.nan)
-        jacobians = np.zeros((len(rows), len(self.responses), size))
-        for k, row in enumerate(rows.tolist()):
-            stepper.point[:] = means[row]
-            try:
-                stepper.observe(self._row_data[row])
-            except IntegrationFailure:
-                raise self._divergence_error(self.times[row], means[row], np.diag(covariances[row])) from None
-            predicted[k], jacobians[k] = stepper.predicted, stepper.slopes[:, :size]
-        return predicted, jacobians
+        start = self._start(NoiseCovariances(np.zeros((len(self.names),) * 2), np.ones(len(self.responses))))
+        try:
+            return self._filter.responses(start, means[rows], self._row_data[rows])
+        except FilterFailure as failure:
+            row = rows[failure.row]
+            raise self._divergence_error(self.times[row], means[row], np.diag(covariances[row])) from None
 
     @cached_property
     def interval(self) -> float:
         """The median time between samples, or 1 if no time passes."""
-        return float(np.median(np.diff(np.unique([self.t0, *self.times])))) if self.times[-1] > self.t0 else 1.0
+        return float(np.median(np.diff(np.union1d(self.times, [self.t0])))) if self.times[-1] > self.t0 else 1.0

@@ -14,6 +14,7 @@ import numpy as np
 
 from mechfit.estimation.filtering.forward_pass import ForwardPass
 from mechfit.numerics.casadi_functions import Array
+from mechfit.numerics.linalg.recursion import recursion
 
 
 class BackwardPass(NamedTuple):
@@ -56,17 +57,12 @@ def _product(matrices: Array) -> Array:
 
 def smooth(forward: ForwardPass) -> BackwardPass:
     """Run the recursion for r and N from the last row to the first, and correct the filter's estimates by them."""
-    n_rows, size = forward.gains.shape[:2]
-    sensitivities = forward.whitening @ forward.response_jacobians @ forward.transitions
-    adjoint_steps = (forward.update_matrices @ forward.transitions).transpose(0, 2, 1)
-    row_scores = (forward.whitened[:, None] @ sensitivities)[:, 0]
-    row_information = sensitivities.transpose(0, 2, 1) @ sensitivities
-    scores = np.zeros((n_rows + 1, size))
-    variances = np.zeros((n_rows + 1, size, size))
-    for k in reversed(range(n_rows)):
-        step = adjoint_steps[k]
-        scores[k] = row_scores[k] + step @ scores[k + 1]
-        variances[k] = row_information[k] + step @ variances[k + 1] @ step.T
+    size = forward.covariances.shape[1]
+    sensitivities = forward.whitened_jacobians @ forward.transitions
+    adjoint_steps = (forward.update_matrices @ forward.transitions).mT
+    row_scores, row_information = sensitivities.mT @ forward.whitened[:, :, None], sensitivities.mT @ sensitivities
+    scores = recursion(np.zeros((size, 1)), adjoint_steps[::-1], row_scores[::-1])[::-1, :, 0]
+    variances = recursion(np.zeros((size, size)), adjoint_steps[::-1], row_information[::-1], is_congruence=True)[::-1]
     filtered = forward.covariances
     means = forward.means.copy()
     means[:, :size] += (filtered @ scores[1:, :, None])[:, :, 0]

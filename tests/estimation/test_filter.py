@@ -61,8 +61,8 @@ def test_a_linear_model_agrees_with_statsmodels(fast):
     peer.initialize_known(np.ones(3), start)
     expected = peer.smooth()
     matrices = {
-        name: pd.DataFrame(own, labels, labels)
-        for name, own, labels in (
+        name: pd.DataFrame(matrix, labels, labels)
+        for name, matrix, labels in (
             ("covariance", start, [*"ABC"]),
             ("drift", drift, [*"ABC"]),
             ("noise", noise, ["total", "C"]),
@@ -140,7 +140,7 @@ def test_becks_river(tmp_path):
     assert diagnosis.table.slope.iloc[0] == pytest.approx(0.25, rel=0.3)
     assert "'balance', for 'BOD', is short of a term" in diagnosis.headline()
     mf.save(list(results), tmp_path / "river.json")
-    assert [own.summary() for own in mf.load(tmp_path / "river.json")] == [own.summary() for own in results]
+    assert [result.summary() for result in mf.load(tmp_path / "river.json")] == [result.summary() for result in results]
 
 
 def test_the_verdicts_are_calibrated():

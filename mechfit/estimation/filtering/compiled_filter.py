@@ -21,7 +21,7 @@ from mechfit.numerics.kernels.records import Callback
 from mechfit.numerics.kernels.sweeps import Workspace
 from mechfit.simulation.time_mesh import POINTS, radau
 
-_ROUGHNESS = 0.3
+_ROUGHNESS = 0.23
 """The highest mode allowed, in units of the root of the tolerance, since the local error is about its square."""
 _GRADED_LENGTH, _GRADED_TOLERANCE = 0.7, 1e-6
 """The length of the last graded element, in time constants of the fastest mode, at this tolerance."""

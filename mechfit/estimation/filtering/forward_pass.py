@@ -345,9 +345,8 @@ class FilterProblem:
 
     def _responses_at(self, rows: Array, means: Array, covariances: Array) -> tuple[Array, Array]:
         """h(x) and H at the means of some rows, of shapes (rows, p) and (rows, p, size of the state)."""
-        start = self._start(NoiseCovariances(np.zeros((len(self.names),) * 2), np.ones(len(self.responses))))
         try:
-            return self._filter.responses(start, means[rows], self._row_data[rows])
+            return self._filter.responses(self._start(self.given_noises()), means[rows], self._row_data[rows])
         except FilterFailure as failure:
             row = rows[failure.row]
             raise self._divergence_error(self.times[row], means[row], np.diag(covariances[row])) from None

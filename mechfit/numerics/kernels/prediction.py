@@ -1,6 +1,6 @@
-"""The prediction of a continuous–discrete extended Kalman filter (Jazwinski, Stochastic Processes and Filtering Theory).
+"""The prediction of a continuous–discrete extended Kalman filter.
 
-Between samples,
+The filter is that of Jazwinski's Stochastic Processes and Filtering Theory. Between samples,
 
     dx/dt = f(x, z) + w,    0 = g(x, z),
 
@@ -145,22 +145,22 @@ def _fastest_rate(predictor: Predictor) -> float:
 def _gather_noise(predictor: Predictor, length: float) -> None:
     """Find Q at the end of a linearised element."""
     element, adjoint, effect = predictor.space.newton.element, predictor.solution, predictor.factor
-    width, n, size = adjoint.shape
+    noise, (width, n, size) = predictor.next_noise, adjoint.shape
     for k in range(width):
         clear(predictor.right[k])
         if k < n:
             predictor.right[k, k, size - 1] = 1.0
     solve_linear(element, predictor.right, adjoint, True)
-    clear(predictor.next_noise)
-    for point in range(size + 1):  # the last is the element's start, whose effect is Φₑ
+    clear(noise)
+    for k in range(n):
+        for j in range(n):
+            effect[j, k] = dot(element.scheme.carry, adjoint[k, j])  # that of the element's start is Φₑ
+    add_congruence(noise, 1.0, effect, predictor.process_noise, predictor.row)
+    for point in range(size):
         for k in range(n):
             for j in range(n):
-                effect[j, k] = adjoint[k, j, point] if point < size else dot(element.scheme.carry, adjoint[k, j])
-        if point < size:
-            add_congruence(
-                predictor.next_noise, length / predictor.weights[point], effect, predictor.density, predictor.row
-            )
-    add_congruence(predictor.next_noise, 1.0, effect, predictor.process_noise, predictor.row)
+                effect[j, k] = adjoint[k, j, point]
+        add_congruence(noise, length / predictor.weights[point], effect, predictor.density, predictor.row)
 
 
 def _carry_covariance(predictor: Predictor) -> float:
@@ -200,15 +200,17 @@ def _accept(predictor: Predictor) -> None:
 def predict(predictor: Predictor, intervals: Intervals, interval: int) -> float:
     """Predict across an interval. Return the share that was crossed, which is below 1 if the filter cannot go on.
 
-    Steps are shares of the interval too, so that they can be far shorter than the rounding of the time itself.
+    Steps are shares of the interval too, so that they can be far shorter than the rounding of the time itself. A graded
+    step is at most the longer of two: `finest`, which resolves the fastest mode, and `coarsest`, a part of the rest.
     """
     element, graded_length = predictor.space.newton.element, predictor.graded_length
     left, right, length = intervals.lefts[interval], intervals.rights[interval], intervals.lengths[interval]
-    done, step, finest, refusals = 0.0, predictor.first_step[0] / length, np.inf, 0
+    step = max(predictor.first_step[0] / length, _ALWAYS_ACCEPTED)  # the last interval may have been a sliver
+    done, finest, refusals = 0.0, np.inf, 0
     for _ in range(MOST_TRIES):
         if done == 1 or step < _SHORTEST or predictor.space.is_stopped[0]:
             break
-        coarsest = graded_length / 2 * (1 - done)  # far from the end, an element may be as long as this
+        coarsest = graded_length / 2 * (1 - done)
         end = end_of_step(done, 1.0, min(step, max(finest, coarsest)))
         share, begins, ends = end - done, left + done * (right - left), right - (1 - end) * (right - left)
         set_data(element, intervals.phases, intervals.phase_of[interval], begins, ends, predictor.sampler)

@@ -33,6 +33,8 @@ _ABOVE_ROUNDING = 1e9
 """It is also at least this many times its rounding error, so that IPOPT's tolerance can be met."""
 _ABOVE_VALUE = 1e4
 """A scale is cut to this many times the unknown's value at its point, which matters under a logarithm."""
+_SMALLEST_SCALE = 1e-150
+"""No scale is smaller, so that its reciprocal cannot overflow where an unknown has decayed to the last doubles."""
 _STATIONARY = 1e-4
 """The scaled gradient below which an iterate is taken for a minimum that no constraint holds."""
 _NEAR_START = {"mu_init": 1e-9, "bound_push": 1e-9, "bound_frac": 1e-9}
@@ -77,16 +79,16 @@ def scaled_nlp(iterate: Iterate) -> FullSpaceNLP:
     trajectory = iterate.trajectory
     collocation_system, least_squares = trajectory.collocation, iterate.least_squares
     theta_scales = np.minimum(np.where(iterate.parameter_scale > 0, iterate.parameter_scale, np.inf), iterate.sizes)
-    response = (np.abs(trajectory.sensitivity) @ theta_scales[collocation_system.point_slots][:, :, None])[:, :, 0]
+    response = np.einsum("pws,ps->pw", np.abs(trajectory.sensitivity), theta_scales[collocation_system.point_slots])
     floor = _ABOVE_ROUNDING * trajectory.noise
     by_segment = np.fmax(
-        unknown_scales(trajectory), collocation_system.groups.max(np.fmax(_OF_RESPONSE * response, floor))
+        unknown_scales(trajectory), collocation_system.groups.largest(np.fmax(_OF_RESPONSE * response, floor))
     )
     ceiling = np.fmax(_ABOVE_VALUE * np.abs(trajectory.unknowns), np.fmax(response, floor))
     by_point = np.fmin(
         collocation_system.groups.spread(by_segment), np.where(trajectory.unknowns != 0, ceiling, np.inf)
     )
-    scales = Scales(theta_scales, [by_point], iterate.residual_scale**2)
+    scales = Scales(theta_scales, [np.maximum(by_point, _SMALLEST_SCALE)], iterate.residual_scale**2)
     return FullSpaceNLP(least_squares.objective, least_squares.feasible_set, trajectory.theta, [trajectory], scales)
 
 
@@ -121,10 +123,12 @@ def run_ipopt(
     start: Array | ipopt.PrimalDualPoint = np.zeros(len(nlp.lower))
     if not _may_need_multipliers(iterate, nlp):
         start = nlp.warm_start(iterate.gradient)
-    if not iterate.trajectory.collocation.scheme.field_columns:
-        outcome = ipopt.solve(nlp, start, options, lambda x: observe(nlp.at(x)))
-    elif not (outcome := ipopt.solve(nlp, start, {**options, "max_iter": 0})).solved:
+    if (outcome := ipopt.check(nlp, start, options)).solved:
+        return iterate.trajectory, outcome
+    if iterate.trajectory.collocation.scheme.field_columns:
         outcome = solve_reduced(nlp, {**_NEAR_START, **options}, lambda x: observe(nlp.at(x)))
+    else:
+        outcome = ipopt.solve(nlp, start, options, lambda x: observe(nlp.at(x)))
     return (nlp.snapped(outcome.iterate) if outcome.iterations else iterate.trajectory), outcome
 
 

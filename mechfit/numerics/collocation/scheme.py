@@ -1,4 +1,4 @@
-"""The collocation equations of one element, for many elements at once.
+"""The collocation equations of one element.
 
 A point holds v = (x, z): the differential states and the implicit algebraic unknowns of
 
@@ -26,9 +26,6 @@ from mechfit.numerics.casadi_functions import Array
 @dataclass(frozen=True, eq=False)
 class RadauScheme:
     """Radau collocation on the unit interval, for points of `width` unknowns.
-
-    In the methods, `lengths` has shape (elements,), `points` has shape (elements, s, width), and `before` holds the
-    point at which each element begins, of shape (elements, width).
 
     Attributes:
         nodes: The s collocation points, ending with 1.
@@ -59,29 +56,15 @@ class RadauScheme:
         return np.arange(self.width) < self.n_states
 
     @cached_property
-    def coupling(self) -> Array:
-        """The derivative of an element's equations with respect to x₀, of shape (s·width, n_states)."""
-        return np.kron(-self.derivative.sum(axis=1, keepdims=True), np.eye(self.width, self.n_states))
-
-    @cached_property
-    def stencil(self) -> Array:
-        """The constant part of the derivative of an element's equations by its points, of shape (s·width, s·width)."""
-        return np.kron(self.derivative, np.diag(self.is_state.astype(float)))
+    def linear_terms(self) -> tuple[Array, Array, Array]:
+        """The rows, columns and values of D's part in an element's equations. The columns are x₀, then the points."""
+        n, coefficients = self.n_states, np.column_stack([-self.derivative.sum(axis=1), self.derivative])
+        k, j, state = np.indices((*coefficients.shape, n)).reshape(3, -1)
+        return k * self.width + state, np.where(j > 0, n + (j - 1) * self.width, 0) + state, coefficients[k, j]
 
     def weights(self, lengths: Array) -> Array:
         """The factors of (f, g) in each element's equations, −h and 1, of shape (elements, 1, width)."""
         return np.where(self.is_state, -lengths[:, None, None], 1.0)
-
-    def interpolate(self, before: Array, points: Array, fractions: Array) -> Array:
-        """Each element's polynomials at its entry of `fractions`, from 0 to 1, of shape (elements, width).
-
-        A state's polynomial also passes through x₀. That of an algebraic unknown does not, since it may jump there.
-        """
-        n = self.n_states
-        states = np.concatenate([before[:, None, :n], points[:, :, :n]], axis=1)
-        x = lagrange(np.append(0.0, self.nodes), fractions)[:, None] @ states
-        z = lagrange(self.nodes, fractions)[:, None] @ points[:, :, n:]
-        return np.concatenate([x[:, 0], z[:, 0]], axis=1)
 
     @cached_property
     def top_mode(self) -> Array:
@@ -90,13 +73,12 @@ class RadauScheme:
         divided_difference = 1 / (grid[:, None] - grid + np.eye(len(grid))).prod(axis=1)
         return divided_difference[1:] / math.comb(2 * self.size, self.size)
 
-    def roughness(self, before: Array, points: Array) -> Array:
-        """The size of each unknown's highest Legendre mode, which is small where an element resolves it."""
-        return np.abs(self.top_mode @ (points - before[:, None]))
-
 
 def lagrange(nodes: Array, at: Array) -> Array:
     """The Lagrange basis polynomials of the `nodes` at some places, of shape (len(at), len(nodes))."""
-    is_same = np.eye(len(nodes), dtype=bool)
-    factors = np.where(is_same, 1.0, (at[:, None, None] - nodes) / (nodes[:, None] - nodes + is_same))
-    return factors.prod(axis=2)
+    basis = np.ones((len(nodes), len(at)))
+    for k, node in enumerate(nodes):
+        gaps = nodes - node
+        others = np.arange(len(nodes)) != k
+        basis[others] *= (at - node) / gaps[others, None]
+    return basis.T

@@ -93,6 +93,18 @@ def test_times_that_rounding_blurs():
     assert found[:, 1] == pytest.approx(exact(-1e8 * np.eye(1), np.ones(1), times)[:, 1], rel=1e-6)
 
 
+def test_a_long_record_stops_at_every_row():
+    """A fit thins the boundaries of so long a record. With no drift, the start is a running weighted mean."""
+    count = np.arange(1, 5001)
+    values = np.random.default_rng(0).normal(size=len(count))
+    record = mf.Experiment({"t": count / 1000, "A": values * np.exp(-count / 1000)}, sigma=1)
+    found = mf.kalman_filter(decay(), record, {"A": Belief(0, 1)})
+    weights = np.exp(-2 * count / 1000)
+    starts = np.cumsum(weights * values) / (1 + np.cumsum(weights))
+    assert found.filtered.A.to_numpy() == pytest.approx(starts * np.sqrt(weights), abs=1e-9)
+    assert found.smoothed.A.to_numpy() == pytest.approx(starts[-1] * np.sqrt(weights), abs=1e-9)
+
+
 def sampled_feed():
     return ode({"A": lambda m, t: (math.sin(t) if t < 4.3 else 0) - m.A[t]})
 

@@ -306,7 +306,8 @@ class FilterProblem:
                     "Give smaller variances."
                 ) from None
             raise self._divergence_error(time, failure.mean, failure.variances) from None
-        return ForwardPass(*(getattr(history, field.name) for field in fields(history)), is_measured=self.is_measured)
+        arrays = {field.name: getattr(history, field.name) for field in fields(history)}
+        return ForwardPass(**arrays, is_measured=self.is_measured)
 
     def _divergence_error(self, time: float, mean: Array, variances: Array) -> SolveError:
         """The error for a filter that cannot go on. It blames the name that has grown most since the start."""
@@ -335,8 +336,8 @@ class FilterProblem:
 
         for name, indices in self.state.indices.items():
             weights = np.column_stack(self.state.weights(name, self.times[rows]))
-            values = (weights * means[rows][:, indices]).sum(axis=1)
-            add(name, values, weights, covariances[:, indices][:, :, indices][rows])
+            part = slice(indices[0], indices[-1] + 1)
+            add(name, (weights * means[rows, part]).sum(axis=1), weights, covariances[rows, part, part])
         if computed := {k: name for k, name in enumerate(self.responses) if name not in columns}:
             predicted, jacobians = self._responses_at(rows, means, covariances)
             for k, name in computed.items():

@@ -60,9 +60,10 @@ def smooth(forward: ForwardPass) -> BackwardPass:
     size = forward.covariances.shape[1]
     sensitivities = forward.whitened_jacobians @ forward.transitions
     adjoint_steps = (forward.update_matrices @ forward.transitions).mT
-    row_scores, row_information = sensitivities.mT @ forward.whitened[:, :, None], sensitivities.mT @ sensitivities
-    scores = recursion(np.zeros((size, 1)), adjoint_steps[::-1], row_scores[::-1])[::-1, :, 0]
-    variances = recursion(np.zeros((size, size)), adjoint_steps[::-1], row_information[::-1], is_congruence=True)[::-1]
+    steps, transposed = adjoint_steps[::-1].copy(), sensitivities.mT.copy()  # NumPy is slow on stacks of small views
+    row_scores, row_information = transposed @ forward.whitened[:, :, None], transposed @ sensitivities
+    scores = recursion(np.zeros((size, 1)), steps, row_scores[::-1])[::-1, :, 0]
+    variances = recursion(np.zeros((size, size)), steps, row_information[::-1], is_congruence=True)[::-1]
     filtered = forward.covariances
     means = forward.means.copy()
     means[:, :size] += (filtered @ scores[1:, :, None])[:, :, 0]

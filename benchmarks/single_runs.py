@@ -13,7 +13,7 @@ from scipy.integrate import odeint
 from scipy.optimize import least_squares
 
 import mechfit as mf
-from mechfit._util.blas_threads import computing
+from mechfit._util.computing import computing
 
 
 class Problem(NamedTuple):
@@ -133,13 +133,13 @@ def by_cvodes(problem):
 
 
 def sensitivities(name, problem, found):
-    """Ten values of θ within 1% of the estimates. The answers compared are the norms of the Jacobian's columns."""
+    """Ten values of θ within 1% of the estimates, each on a new mesh. The Jacobians' column norms are compared."""
     evaluator, cvodes = found._estimation.evaluator, by_cvodes(problem)
     thetas = evaluator.centre.theta + 0.01 * np.random.default_rng(1).uniform(-1, 1, (10, len(problem.truth)))
 
     def ours():
         with computing():
-            return [np.linalg.norm(evaluator.at(theta, evaluator.centre).jacobian(), axis=0) for theta in thetas]
+            return [np.linalg.norm(evaluator.at(theta).jacobian(), axis=0) for theta in thetas]
 
     race(
         f"{name}: states and sensitivities at ten new values of θ",

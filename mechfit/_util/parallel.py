@@ -14,8 +14,8 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future
 from typing import Any, TypeAlias
 
-from mechfit._util.blas_threads import computing
 from mechfit._util.checked_calls import CallRecord, absorb, recording
+from mechfit._util.computing import computing
 from mechfit._util.pickling import dumps
 from mechfit._util.progress import Progress
 from mechfit.errors import DataError, MechfitWarning, SolveError

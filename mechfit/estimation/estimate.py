@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from mechfit._util.argument_rules import Seed, at_least, checked_later, one_of, random_seed, reusable, workers_if
-from mechfit._util.blas_threads import computing
 from mechfit._util.checked_calls import OnlyIf, Rule, checked, no_effect
+from mechfit._util.computing import computing
 from mechfit._util.parallel import Workers
 from mechfit._util.progress import Progress
 from mechfit.data.experiment import Experiment, Experiments, as_experiments

@@ -18,7 +18,7 @@ import numpy as np
 from mechfit.numerics.kernels.interpreter import VALUES
 from mechfit.numerics.tapes import Array, Program
 
-__all__ = ["Array", "Nonzeros", "PointFunction"]
+__all__ = ["Array", "Nonzeros", "PointFunction", "WeightedSum"]
 
 _NONE = np.zeros(0, np.int64)
 
@@ -29,16 +29,18 @@ class Nonzeros:
 
     Attributes:
         rows, columns: The position of each in the matrix, of shape (nonzeros,).
+        constants: Their values, if there is no program.
     """
 
     rows: Array = field(default_factory=_NONE.copy)
     columns: Array = field(default_factory=_NONE.copy)
     program: Program | None = None
+    constants: Array = field(default_factory=lambda: np.zeros(0))
 
     def __call__(self, arguments: Array, points: Array | None = None, *weights: Array) -> Array:
         """The entries, of shape (points, nonzeros). The arguments are those of `Program`."""
         if self.program is None:
-            return np.zeros((len(arguments if points is None else points), 0))
+            return self.constants[None].repeat(len(arguments if points is None else points), axis=0)
         return self.program(len(self.program.tape.counts) - 1, len(self.rows), arguments, points, *weights)
 
 
@@ -64,7 +66,7 @@ class PointFunction:
 
     def __init__(self, arguments: ca.SX, expressions: ca.SX, n_variables: int) -> None:
         self.arguments = arguments
-        self.expressions = ca.densify(expressions)
+        self.expressions = expressions if expressions.is_dense() else ca.densify(expressions)
         self.n_variables = n_variables
         self.size: int = expressions.numel()
         self.solvers: dict[Any, Any] = {}
@@ -123,3 +125,20 @@ class PointFunction:
         dense = np.zeros((len(arguments), self.size, self.n_variables))
         dense[:, nonzeros.rows, nonzeros.columns] = nonzeros(arguments)
         return dense
+
+
+class WeightedSum(PointFunction):
+    """Σ weights · arguments[columns], which most responses are. It needs neither CasADi's derivatives nor a tape.
+
+    The `columns` ascend, and are among the first `n_variables`. `expression` is the same sum in symbols.
+    """
+
+    def __init__(self, arguments: ca.SX, expression: ca.SX, n_variables: int, columns: Array, weights: Array) -> None:
+        super().__init__(arguments, expression, n_variables)
+        self.jacobian_entries = Nonzeros(0 * columns, columns, constants=weights)
+        self.hessian_entries = Nonzeros()
+
+    def __call__(self, arguments: Array, points: Array | None = None) -> Array:
+        terms = self.jacobian_entries
+        values = arguments[:, terms.columns] if points is None else arguments[points[:, None], terms.columns]
+        return (values * terms.constants).sum(axis=1, keepdims=True)

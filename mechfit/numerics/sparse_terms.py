@@ -41,7 +41,7 @@ class TermGroup(NamedTuple):
 
 def joined(parts: list[Array], dtype: type = float) -> Array:
     """The arrays flattened into one vector, which is empty and of `dtype` if there are none."""
-    whole = np.empty(sum(part.size for part in parts), dtype)
+    whole: Array = np.empty(sum(part.size for part in parts), dtype)
     first = 0
     for part in parts:  # to flatten a part first would often copy it twice
         whole[first : first + part.size].reshape(part.shape)[...] = part

@@ -17,8 +17,8 @@ import pyomo.environ as pyo
 from pyomo.common.collections import Bunch
 from pyomo.opt import SolutionStatus, SolverFactory, SolverResults, SolverStatus, TerminationCondition
 
-from mechfit._util.blas_threads import computing
 from mechfit._util.checked_calls import recording
+from mechfit._util.computing import computing
 from mechfit.errors import DataError
 from mechfit.models import pyomo_internals as internals
 from mechfit.models.frontend.external_functions import SUPPLIED

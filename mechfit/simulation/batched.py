@@ -78,7 +78,7 @@ class BatchSimulator:
         batch, converged = solve_collocation(collocation, thetas.ravel(), guess, is_near=False)
         is_doubtful = batch.is_doubtful.reshape(shape) & ~centre.is_doubtful
         is_resolved = converged.reshape(shape) & (batch.roughness().reshape(shape) <= self._roughest) & ~is_doubtful
-        return batch, places, converged.reshape(shape).all(axis=1), is_resolved.all(axis=1)
+        return batch, places, np.asarray(converged.reshape(shape).all(axis=1)), is_resolved.all(axis=1)
 
     def _outputs(self, thetas: Array) -> Array:
         batch, places, _, is_resolved = self._solved(thetas)

@@ -12,8 +12,8 @@ import casadi as ca
 import numpy as np
 
 from mechfit.errors import MismatchError, SolveError, listing
-from mechfit.models.dae.causalization import column
 from mechfit.models.dae.compiled import CompiledDAE, is_state
+from mechfit.models.frontend.sx import column
 from mechfit.models.frontend.symbol_table import ModelQuantity
 from mechfit.numerics.casadi_functions import Array, PointFunction
 from mechfit.simulation.discretized import DiscretizedModel
@@ -26,7 +26,7 @@ _BOUND_MARGIN = 1e-3
 """A guess is moved this share of the range inside its bounds, on which the equations are often singular."""
 _NEGATIVE_ROUNDING = 1e-14
 """The base of a fractional power may be this far below zero, by rounding."""
-_known_checks: WeakKeyDictionary[CompiledDAE, tuple[list[str], PointFunction]] = WeakKeyDictionary()
+_known_checks: WeakKeyDictionary[CompiledDAE, dict[bool, tuple[list[str], PointFunction]]] = WeakKeyDictionary()
 
 
 class UndefinedAtStartError(MismatchError):
@@ -157,30 +157,35 @@ def _guess_from_measurements(discretized: DiscretizedModel, guess: Array) -> Non
                 guess[segments, k] = np.where(is_within, measured, guess[segments, k])
 
 
-def _checks(equations: CompiledDAE) -> tuple[list[str], PointFunction]:
-    """What must be finite at the start, with the equation behind each: its value, and the roots of its bases."""
-    if equations not in _known_checks:
+def _checks(equations: CompiledDAE, with_rates: bool) -> tuple[list[str], PointFunction]:
+    """What must be finite at the start, with the equation behind each: its value, and the roots of its bases.
+
+    The values of the balances are among them only `with_rates`.
+    """
+    known = _known_checks.setdefault(equations, {})
+    if with_rates not in known:
         structure, checks = equations.structure, []
-        for relation, _, expression in structure.solved:
+        states = set(structure.states)
+        for relation, unknown, expression in structure.solved:
             if relation.holds_at_start:
                 bases = map(structure.reduced, equations.tracer.discontinuities[relation.name].bases)
-                roots = [ca.sqrt(base + _NEGATIVE_ROUNDING) for base in bases]
-                checks += [(relation.name, check) for check in [*roots, expression]]
-        _known_checks[equations] = (
-            [name for name, _ in checks],
-            equations.function(column(check for _, check in checks)),
-        )
-    return _known_checks[equations]
+                checks += [(relation.name, ca.sqrt(base + _NEGATIVE_ROUNDING)) for base in bases]
+                if with_rates or unknown.antiderivative not in states:
+                    checks.append((relation.name, expression))
+        known[with_rates] = [name for name, _ in checks], equations.function(column(check for _, check in checks))
+    return known[with_rates]
 
 
 def _check_defined(discretized: DiscretizedModel, segments: Array, arguments: Array) -> None:
     """Name the first equation that has no value at the start."""
-    names, checks = _checks(discretized.equations)
+    equations = discretized.equations
+    has_rates = bool(equations.n_states) and np.isfinite(equations.rates.differentiable()(arguments)).all()
+    names, checks = _checks(equations, with_rates=not has_rates)
     wrong = ~np.isfinite(checks(arguments))
     if wrong.any():
         row = int(wrong.any(axis=1).argmax())
         raise UndefinedAtStartError(
             f"The equation '{names[wrong[row].argmax()]}' gives NaN or infinity at the start of "
-            f"{discretized.timeline.label(segments[row])}. Look for a division by zero, or the log or root of a negative "
-            "number, and check the parameters' starts, the inputs and the initial values."
+            f"{discretized.timeline.label(segments[row])}. Look for a division by zero, or the log or root of a "
+            "negative number, and check the parameters' starts, the inputs and the initial values."
         )

@@ -6,7 +6,7 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
-from mechfit._util.blas_threads import computing
+from mechfit._util.computing import computing
 from mechfit.data.experiment import Experiment, as_experiments
 from mechfit.errors import MismatchError
 from mechfit.models.clone import ModelLike, concrete, private_copy

@@ -11,9 +11,9 @@ import casadi as ca
 import numpy as np
 
 from mechfit.errors import ModelError, SolveError, listing
-from mechfit.models.dae.causalization import column
 from mechfit.models.dae.compiled import is_state
 from mechfit.models.frontend.inequalities import Inequality, InequalityRole
+from mechfit.models.frontend.sx import column
 from mechfit.models.frontend.time_windows import ALL_ALONG, Where
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.linalg.dense import invert

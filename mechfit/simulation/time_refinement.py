@@ -9,7 +9,8 @@ cause that change: an element's share is |λ·r|, where r is the residual that t
 of the halved mesh. This is the dual-weighted residual method of Becker and Rannacher.
 
 Standard errors and designs rest on the outputs' sensitivities, which can vary where the states do not, as at a steady
-state. So those are compared in the same way, and a segment is halved again while they have not settled.
+state. So those are compared in the same way. While they have not settled, the elements across which the two meshes'
+sensitivities part are cut again.
 """
 
 from contextlib import suppress
@@ -34,9 +35,11 @@ USELESS = 1e-2
 _SENSITIVITY_ALLOWANCE, _LOOSEST_SENSITIVITY = 100, 1e-3
 """The sensitivities may have this many times the error of the outputs, but no more than the second."""
 MOST_HALVINGS = 6
-"""How often a segment may be halved for the sake of its sensitivities."""
+"""How often a mesh may be refined for the sake of its sensitivities."""
+_NOTABLE_PARTING = 0.05
+"""An element is then cut if the sensitivities part across it by this share of the most in its segment."""
 _HALVINGS_IF_UNDEFINED = 2
-"""How often it is halved where an output has no value, as when a coarse mesh dips below zero under a logarithm."""
+"""How often a segment is halved where an output has no value, as when a mesh dips below zero under a logarithm."""
 _NO_EFFECT = 1e-9
 """A parameter that changes the outputs by less than this share of them has sensitivities that are mostly rounding."""
 _NOTABLE_ERROR = 1e-3
@@ -192,7 +195,7 @@ def _term_sizes(solution: MeshSolution) -> Array:
 def moved_to(discretized: DiscretizedModel, solution: MeshSolution, mesh: Mesh) -> tuple[MeshSolution, Array]:
     """The solution on a finer mesh, integrated afresh if need be, and which segments converged there."""
     guess = discretized.interpolated(solution.trajectory, mesh)
-    trajectory, converged = solve_collocation(guess.collocation, guess.theta, guess.unknowns)
+    trajectory, converged = solve_collocation(guess.collocation, guess.theta, guess.unknowns, keeps_starts=True)
     if not converged.all() and discretized.fixed is None:
         with suppress(SolveError):
             return integrate(discretized, guess.theta, finer=mesh), np.ones(len(converged), bool)
@@ -266,6 +269,22 @@ class _HalvingComparison:
         is_cause = (errors > allowed)[collocation.slots] & (shares * np.bincount(slots)[collocation.slots] > allowed**2)
         return float(errors.max(initial=0.0)), np.asarray(is_cause.any(axis=1))
 
+    def pieces_for_sensitivities(self, is_unsettled: Array) -> Array:
+        """Into how many pieces to cut each element of these segments. One that is alone to blame may hold a kink."""
+        mesh, coarse, fine = self.solution.mesh, self.solution.trajectory, self.fine.trajectory
+        if not is_unsettled.any():
+            return np.ones(len(mesh), int)
+        ends = coarse.sensitivity[coarse.collocation.nodes[:, -1]]
+        twins = fine.sensitivity[fine.collocation.nodes[self.fine.mesh.locate(mesh.segment, mesh.right)[0], -1]]
+        gaps = np.nan_to_num((ends - twins) / (np.abs(twins).max(axis=0) + _TINY))
+        is_first = np.diff(mesh.segment, prepend=-1) > 0
+        parting = np.abs(gaps - np.roll(gaps, 1, axis=0) * ~is_first[:, None, None]).max(axis=(1, 2))
+        largest = np.zeros(len(is_unsettled))
+        np.maximum.at(largest, mesh.segment, parting)
+        is_cut = is_unsettled[mesh.segment] & (parting >= _NOTABLE_PARTING * largest[mesh.segment])
+        is_alone = np.bincount(mesh.segment, is_cut)[mesh.segment] <= 2
+        return np.where(is_cut, np.where(is_alone, _PIECES_AT_JUMP, 2), 1)
+
     def pieces(self) -> Array:
         """Into how many pieces to cut each element."""
         mesh, fine, tolerance = self.solution.mesh, self.fine.trajectory, self.discretized.tolerance
@@ -303,7 +322,7 @@ def _sensitivity_tolerance(discretized: DiscretizedModel) -> float:
 def refine(discretized: DiscretizedModel, solution: MeshSolution, halvings: int | None = MOST_HALVINGS) -> MeshSolution:
     """The solution with its errors, on the same mesh if that meets the tolerance.
 
-    Segments are then still halved, up to `halvings` times, while that settles the sensitivities. With None those are
+    The mesh is then still refined, up to `halvings` times, while that settles the sensitivities. With None those are
     not needed, and are not looked at.
     """
     if not len(solution.mesh):
@@ -318,9 +337,9 @@ def refine(discretized: DiscretizedModel, solution: MeshSolution, halvings: int 
         comparison = _HalvingComparison(discretized, solution)
         error = float(comparison.worst.max())
         is_accurate = error <= discretized.tolerance
-        unsettled, is_halved = 0.0, np.zeros(len(limit), bool)
+        unsettled, is_unsettled = 0.0, np.zeros(len(limit), bool)
         if halvings is not None and (is_accurate or discretized.fixed) and comparison.converged.all():
-            unsettled, is_halved = comparison.sensitivity_errors()
+            unsettled, is_unsettled = comparison.sensitivity_errors()
         assessed = _Assessed(MeshSolution(solution.trajectory, error, unsettled), int(comparison.worst.argmax()))
         if discretized.fixed is not None:
             return assessed.solution
@@ -329,14 +348,15 @@ def refine(discretized: DiscretizedModel, solution: MeshSolution, halvings: int 
             if before / 2 < unsettled < USELESS:  # it is rounding or a kink, which no affordable mesh cures
                 break
             best = assessed
+            segments = solution.mesh.segment
+            pieces = comparison.pieces_for_sensitivities(is_unsettled)
             if halved < _HALVINGS_IF_UNDEFINED:
-                is_halved[samples.segment[after_start & ~np.isfinite(solution.trajectory.outputs)]] = True
-            is_halved &= 2 * solution.trajectory.collocation.counts <= limit
-            if halved >= (_HALVINGS_IF_UNDEFINED if halvings is None else halvings) or not is_halved.any():
+                undefined = samples.segment[after_start & ~np.isfinite(solution.trajectory.outputs)]
+                pieces = np.maximum(pieces, 1 + np.isin(segments, undefined)) if len(undefined) else pieces
+            pieces[(2 * solution.trajectory.collocation.counts > limit)[segments]] = 1
+            if halved >= (_HALVINGS_IF_UNDEFINED if halvings is None else halvings) or pieces.max() == 1:
                 break
-            solution, converged = moved_to(
-                discretized, solution, solution.mesh.split(1 + is_halved[solution.mesh.segment])
-            )
+            solution, converged = moved_to(discretized, solution, solution.mesh.split(pieces))
             if not converged.all():
                 break
             halved += 1

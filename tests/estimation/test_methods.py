@@ -8,7 +8,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 from scipy.integrate import solve_ivp
 
 import mechfit as mf
-from mechfit._util.blas_threads import computing
+from mechfit._util.computing import computing
 from mechfit.estimation.estimate import refitted
 from mechfit.estimation.solve import local_search, simultaneous
 from tests.cases import batch, explicit, least_squares, ode, params, series, series_data, series_exact

@@ -124,7 +124,7 @@ def test_the_blas_under_ipopt_gets_one_thread():
     """It is loaded inside the context, in a new process, and must still be limited."""
     script = """
 import casadi, pathlib, numpy as np, threadpoolctl
-from mechfit._util.blas_threads import computing
+from mechfit._util.computing import computing
 from mechfit.numerics.nlp import ipopt
 with computing():
     ipopt.solve(ipopt.Parabola(), np.ones(1))

@@ -12,7 +12,8 @@ X = ca.SX.sym("x", 3)
 AWKWARD = [0.0, 1.0, -1.0, 0.3, -0.7, 2.5, 1e-310, 1e300, np.inf, -np.inf, np.nan]
 PAIRS = np.array([[a, b, 0.0] for a in AWKWARD for b in AWKWARD])
 OPERATIONS = [name for name in vars(interpreter) if hasattr(ca, f"OP_{name}")]
-BINARY = "ADD SUB MUL DIV POW CONSTPOW FMIN FMAX LT LE EQ NE AND OR IF_ELSE_ZERO FMOD COPYSIGN ATAN2".split()
+BINARY = ["ADD", "SUB", "MUL", "DIV", "POW", "CONSTPOW", "FMIN", "FMAX", "LT", "LE", "EQ", "NE", "AND", "OR"]
+BINARY += ["IF_ELSE_ZERO", "FMOD", "COPYSIGN", "ATAN2"]
 
 
 def by_casadi(arguments, expressions, points):

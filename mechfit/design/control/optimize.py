@@ -11,8 +11,8 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from mechfit._util.argument_rules import Seed, at_least, checked_later, confidence, random_seed, worker_pool
-from mechfit._util.blas_threads import computing
 from mechfit._util.checked_calls import Rule, checked, no_effect
+from mechfit._util.computing import computing
 from mechfit._util.parallel import Workers
 from mechfit.data.experiment import Experiment, Experiments, as_experiments
 from mechfit.design.control.objectives import Goal, goal_of

@@ -16,8 +16,8 @@ import numpy as np
 import pandas as pd
 
 from mechfit._util.argument_rules import Seed, at_least, name_list
-from mechfit._util.blas_threads import computing
 from mechfit._util.checked_calls import checked
+from mechfit._util.computing import computing
 from mechfit._util.parallel import Workers
 from mechfit.data.experiment import Experiment, Experiments
 from mechfit.design.control.objectives import Goal, one_quantity

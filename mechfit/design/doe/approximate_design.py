@@ -18,8 +18,8 @@ import numpy as np
 import pandas as pd
 
 from mechfit._util.argument_rules import Seed, at_least, checked_later, random_seed, reusable
-from mechfit._util.blas_threads import computing
 from mechfit._util.checked_calls import IfUsed, checked
+from mechfit._util.computing import computing
 from mechfit.data.experiment import Experiment, Experiments
 from mechfit.design.doe.alphabetic_criteria import NOT_CONVEX
 from mechfit.design.doe.discrimination_criteria import PAIRWISE, LackOfFit

@@ -22,8 +22,8 @@ from mechfit._util.argument_rules import (
     reusable,
     worker_pool,
 )
-from mechfit._util.blas_threads import computing
 from mechfit._util.checked_calls import checked, no_effect
+from mechfit._util.computing import computing
 from mechfit._util.parallel import Workers
 from mechfit.data.experiment import Experiment, Experiments
 from mechfit.data.io.write_table import write_table

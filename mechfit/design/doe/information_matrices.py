@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 import casadi as ca
 import numpy as np
 
-from mechfit._util.blas_threads import computing
+from mechfit._util.computing import computing
 from mechfit.design.dynopt.nlp_builder import NLPBuilder, affine
 from mechfit.design.dynopt.scenario_model import ScenarioSimulation
 from mechfit.numerics.casadi_functions import Array, PointFunction

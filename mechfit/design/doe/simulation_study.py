@@ -26,8 +26,8 @@ from mechfit._util.argument_rules import (
     reusable,
     worker_pool,
 )
-from mechfit._util.blas_threads import computing
 from mechfit._util.checked_calls import caution, checked
+from mechfit._util.computing import computing
 from mechfit._util.parallel import Workers, repeat
 from mechfit.data.experiment import Experiments, finite_number
 from mechfit.design.doe.synthetic_fits import Case, SyntheticFits, noise_free_spec

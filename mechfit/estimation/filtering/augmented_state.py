@@ -21,8 +21,8 @@ from mechfit._util.argument_rules import amount, not_negative, positive
 from mechfit._util.checked_calls import checked
 from mechfit.errors import DataError, MismatchError, listing, suggestion
 from mechfit.estimation.filtering.compiled_filter import Dynamics
-from mechfit.models.dae.causalization import column
 from mechfit.models.dae.compiled import is_state
+from mechfit.models.frontend.sx import column
 from mechfit.models.frontend.symbol_table import SymbolTable
 from mechfit.numerics.casadi_functions import Array
 from mechfit.simulation.discretized import DiscretizedModel

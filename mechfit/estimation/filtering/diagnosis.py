@@ -18,8 +18,8 @@ import numpy as np
 import pandas as pd
 
 from mechfit._util.argument_rules import checked_later, confidence, reusable, worker_pool
-from mechfit._util.blas_threads import computing
 from mechfit._util.checked_calls import checked
+from mechfit._util.computing import computing
 from mechfit._util.parallel import Workers, repeat
 from mechfit.data.experiment import Experiments, as_experiments
 from mechfit.errors import DataError, SolveError

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mechfit._util.blas_threads import computing
+from mechfit._util.computing import computing
 from mechfit.data.experiment import finite_number
 from mechfit.errors import DataError, suggestion
 from mechfit.estimation.fit import Fit

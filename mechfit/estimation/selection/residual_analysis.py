@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mechfit._util.blas_threads import computing
 from mechfit._util.checked_calls import checked
+from mechfit._util.computing import computing
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.selection.discrimination import SIGNIFICANCE
 from mechfit.estimation.selection.pure_error import (

@@ -379,7 +379,9 @@ class LocalSearch:
                 if not self.is_dynamic or attempt == _ROUNDS - 1 or self.steps_left <= 0:
                     raise
                 is_solved = False
-            solution = refine(self.discretized, MeshSolution(found.trajectory), 0 if attempt else MOST_HALVINGS)
+            solution = refine(
+                self.discretized, MeshSolution(found.trajectory), MOST_HALVINGS * (attempt < _ROUNDS // 2)
+            )
             if solution.trajectory is found.trajectory and is_solved and self._has_curvature(found):
                 optimum = optimum_at(found, solution)
                 optimum = replace(optimum, reduced_hessian=_trusted(optimum.reduced_hessian, is_kinked))
@@ -426,6 +428,7 @@ class LocalSearch:
     def _polished(self, found: Iterate, is_kinked: bool) -> Iterate:
         """IPOPT's solution from an iterate, at the tightest tolerance that it meets. If there is none, this raises."""
         has_constraints = bool(len(self.least_squares.feasible_set.limits))
+        allowed = _NEAR_ENOUGH**2 / len(found.residual) if is_kinked else _NO_WORSE
         for tolerance in self._ipopt_tolerances(found, is_kinked):
             options = {
                 "max_iter": _CONSTRAINED_ITERATIONS if has_constraints else _IPOPT_ITERATIONS,
@@ -437,7 +440,7 @@ class LocalSearch:
             if trajectory is not iterate.trajectory:
                 trajectory, converged = solve_collocation(trajectory.collocation, trajectory.theta, trajectory.unknowns)
                 moved = iterate.on(trajectory)
-                is_no_worse = moved.cost <= iterate.cost + _NO_WORSE * iterate.residual_scale**2
+                is_no_worse = moved.cost <= iterate.cost + allowed * iterate.residual_scale**2
                 is_better = is_no_worse or not self.least_squares.feasible_set.allows(iterate.theta)
                 if not (converged.all() and is_better and moved.is_smooth):
                     continue

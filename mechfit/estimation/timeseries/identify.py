@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from mechfit._util.argument_rules import at_least, check_count, checked_later, name_list, one_of, text
-from mechfit._util.blas_threads import computing
 from mechfit._util.checked_calls import checked, no_effect
+from mechfit._util.computing import computing
 from mechfit._util.progress import Progress
 from mechfit.errors import DataError, listing, suggestion
 from mechfit.estimation.timeseries.correlation_analysis import peak_delay, recursive_estimates

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mechfit._util.blas_threads import computing
+from mechfit._util.computing import computing
 from mechfit.data.headers import find_header
 from mechfit.data.io.read_table import as_table
 from mechfit.data.origin import place

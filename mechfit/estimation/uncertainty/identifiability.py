@@ -16,8 +16,8 @@ import numpy as np
 import pandas as pd
 
 from mechfit._util.argument_rules import checked_later, positive, reusable
-from mechfit._util.blas_threads import computing
 from mechfit._util.checked_calls import checked
+from mechfit._util.computing import computing
 from mechfit.data.experiment import Experiments, as_experiments
 from mechfit.errors import DataError, listing
 from mechfit.estimation.fisher_information import noise_levels, with_parameters

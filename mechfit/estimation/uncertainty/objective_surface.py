@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from mechfit._util.argument_rules import at_least, checked_later, flag, positive, worker_pool
-from mechfit._util.blas_threads import computing
 from mechfit._util.checked_calls import OnlyIf, checked
+from mechfit._util.computing import computing
 from mechfit._util.parallel import Workers, repeat
 from mechfit.errors import DataError, SolveError, suggestion
 from mechfit.estimation.fit import Fit

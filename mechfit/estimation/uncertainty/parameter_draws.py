@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mechfit._util.argument_rules import Seed, confidence, reusable
-from mechfit._util.blas_threads import computing
 from mechfit._util.checked_calls import checked
+from mechfit._util.computing import computing
 from mechfit._util.progress import Progress
 from mechfit.data.experiment import Experiments
 from mechfit.errors import DataError, SolveError, warn

@@ -15,8 +15,8 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from mechfit._util.argument_rules import Seed, check_count, checked_later, confidence, random_seed, reusable
-from mechfit._util.blas_threads import computing
 from mechfit._util.checked_calls import OnlyIf, checked
+from mechfit._util.computing import computing
 from mechfit.data.experiment import Experiments
 from mechfit.errors import DataError, MismatchError, ModelError, SolveError, listing, suggestion
 from mechfit.estimation.fit import Fit

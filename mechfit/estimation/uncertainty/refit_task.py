@@ -4,7 +4,7 @@ import copy
 from functools import cached_property
 from typing import Any
 
-from mechfit._util.blas_threads import computing
+from mechfit._util.computing import computing
 from mechfit.errors import DataError
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.solve.driver import EstimationSolution

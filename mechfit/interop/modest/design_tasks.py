@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mechfit._util.blas_threads import computing
+from mechfit._util.computing import computing
 from mechfit.data.experiment import Experiment
 from mechfit.design.control.optimize import optimize
 from mechfit.design.doe.exact_design import design_experiment

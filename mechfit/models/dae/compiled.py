@@ -28,7 +28,7 @@ from mechfit.models.frontend.inequalities import Inequality, read_bounds
 from mechfit.models.frontend.rule_tracer import RuleTracer, SumError, When
 from mechfit.models.frontend.sx import column
 from mechfit.models.frontend.symbol_table import ModelQuantity, QuantityKind
-from mechfit.numerics.casadi_functions import Array, PointFunction
+from mechfit.numerics.casadi_functions import Array, PointFunction, WeightedSum
 from mechfit.numerics.collocation.singularities import varying_denominators
 
 _MOST_INDEX_REDUCTIONS = 2
@@ -124,6 +124,7 @@ class CompiledDAE:
         self._starts: dict[Any, tuple[InitialEquations, PointFunction]] = {}
         self._responses: dict[Any, PointFunction] = {}
         self._values: dict[ModelQuantity, ca.SX] = {}
+        self._columns: dict[ModelQuantity, Array] = {}
         self._sampled_rules = list(tracer.sampled_rules)
 
     def _causalize(
@@ -271,11 +272,31 @@ class CompiledDAE:
         """A compiled response, or its logarithm. A field is interpolated to `position` if one is given."""
         key = quantity, logarithm, position
         if key not in self._responses:
-            value = self.value(quantity)
+            value, weights = self.value(quantity), np.ones(1)
             if position is not None and self.symbol_table.space is not None:
                 value = self.symbol_table.space.grid.at(value, position)
-            self._responses[key] = self.function(ca.log(value) if logarithm else value)
+                (weights,) = self.symbol_table.space.grid.interpolator(np.array([position]))
+            columns = self._columns_of(quantity)
+            if logarithm or len(columns) != len(weights) or (columns[weights != 0] < 0).any():
+                self._responses[key] = self.function(ca.log(value) if logarithm else value)
+            else:
+                columns, places = np.unique(columns[weights != 0], return_inverse=True)
+                sums = np.bincount(places, weights[weights != 0])
+                self._responses[key] = WeightedSum(self.arguments, value, self.rates.n_variables, columns, sums)
         return self._responses[key]
+
+    def _columns_of(self, quantity: ModelQuantity) -> Array:
+        """For each entry of a response, which of the unknowns it is, or else −1."""
+        if quantity not in self._columns:
+            hashes = map(ca.SX.element_hash, sx.entries(ca.densify(self.value(quantity))))
+            self._columns[quantity] = np.array([self._unknown_columns.get(each, -1) for each in hashes], np.int64)
+        return self._columns[quantity]
+
+    @cached_property
+    def _unknown_columns(self) -> dict[int, int]:
+        """The position of each unknown in (x, z), by the hash of its symbol."""
+        symbols = sx.entries(self.structure.unknowns) if self.width else []
+        return {symbol.element_hash(): k for k, symbol in enumerate(symbols)}
 
     @property
     def unknowns(self) -> list[ModelQuantity]:

@@ -104,6 +104,7 @@ def _bound_levels(equations: CompiledDAE, positions: range | list[int], where: W
             if window.where is Where.PATH and window != ALL_ALONG:
                 level = ca.if_else(window.holds(equations.tracer.time), level, bound.sign * np.inf)
             found[places[bound.bounded] + (width if bound.sign > 0 else 0)].append(level)
-    lower = [reduce(ca.fmax, found[k]) if k in found else ca.SX(-np.inf) for k in range(width)]
-    upper = [reduce(ca.fmin, found[k]) if k in found else ca.SX(np.inf) for k in range(width, 2 * width)]
-    return column([*lower, *upper]), np.array([k in found or k + width in found for k in range(width)], bool)
+    levels = ca.SX(ca.DM([-np.inf] * width + [np.inf] * width))
+    for k, each in found.items():
+        levels[k] = reduce(ca.fmax if k < width else ca.fmin, each)
+    return levels, np.array([k in found or k + width in found for k in range(width)], bool)

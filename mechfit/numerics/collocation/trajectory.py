@@ -309,12 +309,13 @@ class Trajectory:
 
 
 def solve_collocation(
-    collocation: CollocationSystem, theta: Array, guess: Array, is_near: bool = True
+    collocation: CollocationSystem, theta: Array, guess: Array, is_near: bool = True, keeps_starts: bool = False
 ) -> tuple[Trajectory, Array]:
     """Solve the equations by Newton's method, element after element, from a guess of shape (points, width).
 
     Only a guess that `is_near` the solution may follow an ambiguous unknown across its bound. From further away,
-    Newton's method could as well have found another root.
+    Newton's method could as well have found another root. With `keeps_starts`, the start points are taken as solved:
+    each further step on one would shrink an unknown that is zero, and so change all that follows in proportion.
 
     Returns:
         The last iterate, and a mask of the segments that converged without crossing a pole of the rates.
@@ -326,7 +327,7 @@ def solve_collocation(
 
     def solve(wanted: Array, bounds: RootBounds | None) -> Array:
         converged = wanted.copy()
-        for solver, runs, segments in collocation.stages:
+        for solver, runs, segments in collocation.stages[len(collocation.starts) * keeps_starts :]:
             converged[segments] = solver.solve(
                 runs, arguments, scales[segments], bounds, _NEWTON_LIMITS, converged[segments]
             )

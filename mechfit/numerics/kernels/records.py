@@ -41,7 +41,7 @@ def kind_of(annotation: Any) -> Any:
     return get_args(annotation)[1] if hasattr(annotation, "__metadata__") else annotation
 
 
-def _address(array: NDArray[Any]) -> int:
+def _address(array: Any) -> int:
     """The address of a C-contiguous array's data."""
     try:
         return ctypes.addressof(_NO_BYTES.from_buffer(array))  # several times as fast as asking numpy

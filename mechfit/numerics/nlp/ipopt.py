@@ -21,7 +21,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from mechfit._util.blas_threads import include_new_libraries
+from mechfit._util.computing import include_new_libraries
 from mechfit.errors import DataError, MechfitError, SolveError
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.nlp import ipopt_library

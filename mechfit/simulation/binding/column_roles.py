@@ -1,5 +1,6 @@
 """What each column of a table is, in a model's terms."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum
@@ -108,8 +109,9 @@ class Headers:
                 meaning = self._loose(header) or self._loose(split_unit(header)[0])
                 if meaning is not None and meaning not in taken:
                     meanings[header] = meaning
-        for meaning in meanings.values():
-            if len(twins := [header for header in meanings if meanings[header] == meaning]) > 1:
+        for meaning, count in Counter(meanings.values()).items():
+            if count > 1:
+                twins = [header for header in meanings if meanings[header] == meaning]
                 raise MismatchError(
                     f"The columns {listing(twins)} both stand for '{meaning.quantity or 'time'}'. Put replicates "
                     f"in rows of their own, or leave one out with columns={{'{twins[-1]}': None}}."

@@ -238,7 +238,7 @@ class Timeline:
         begins = self.phases.imag.copy()
         data: Array = np.ascontiguousarray(self.data(np.arange(len(begins)), begins))
         slopes = np.zeros(data.shape)
-        slopes[:, 1 : 1 + self.slopes.shape[1]] = self.slopes
+        slopes[:, 1 : 1 + len(self.equations.inputs)] = self.slopes
         tracer = self.equations.tracer
         may_switch = bool(tracer.breakpoints or tracer.sampled_rules or self.equations.timed_switches.size)
         return Phases(begins, data, slopes, self._margin(self.phases.real.astype(int), np.inf) * may_switch)

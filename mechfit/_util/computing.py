@@ -1,9 +1,11 @@
-"""The settings of numpy and BLAS under which a verb computes.
+"""The settings of numpy, BLAS and the garbage collector under which a verb computes.
 
 Overflow and NaN are expected at trial points, and are checked for, so numpy does not warn of them. BLAS gets one
-thread: the matrices are small, and numpy's and scipy's thread pools wait on each other whenever a core is busy.
+thread: the matrices are small, and numpy's and scipy's thread pools wait on each other whenever a core is busy. The
+collector runs less often, since it would otherwise walk a model's many new objects again and again while they are made.
 """
 
+import gc
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -13,8 +15,9 @@ import numpy as np
 from threadpoolctl import OpenBLASController, ThreadpoolController, register
 
 _lock = threading.Lock()
-_thread_limit = ExitStack()
-"""Holds the limit on threads while it is in force."""
+_in_force = ExitStack()
+"""Holds what has to be undone when the last context is left."""
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 _open_contexts = 0
 """How many `computing` contexts are open, in all threads."""
 
@@ -41,19 +44,22 @@ def include_new_libraries() -> None:
     with _lock:
         _controller.cache_clear()
         if _open_contexts:
-            _thread_limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            _in_force.enter_context(_controller().limit(limits=1, user_api="blas"))
 
 
 @contextmanager
 def computing() -> Iterator[None]:
     """Run the work inside with one BLAS thread and without numpy's floating-point warnings.
 
-    Contexts may nest and overlap. The limit on threads applies to the whole process, so the last to leave lifts it.
+    Contexts may nest and overlap. The settings apply to the whole process, so the last to leave undoes them.
     """
     global _open_contexts
     with _lock:
         if not _open_contexts:
-            _thread_limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            _in_force.enter_context(_controller().limit(limits=1, user_api="blas"))
+            youngest, *older = gc.get_threshold()
+            _in_force.callback(gc.set_threshold, youngest, *older)
+            gc.set_threshold(youngest and max(youngest, _OBJECTS_BETWEEN_COLLECTIONS), *older)
         _open_contexts += 1
     try:
         with np.errstate(all="ignore"):
@@ -62,4 +68,4 @@ def computing() -> Iterator[None]:
         with _lock:
             _open_contexts -= 1
             if not _open_contexts:
-                _thread_limit.close()
+                _in_force.close()

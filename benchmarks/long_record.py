@@ -16,4 +16,4 @@ def fitter(count):
 
 
 if __name__ == "__main__":
-    race("One long run", {f"mechfit, {count:,} samples": fitter(count) for count in (10**4, 10**5, 10**6)}, agree=None)
+    race("One long run", {f"mechfit, {count:,} samples": fitter(count) for count in (20_000, 200_000)}, agree=None)

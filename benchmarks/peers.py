@@ -6,19 +6,20 @@ import time
 import numpy as np
 
 
-def race(title, contenders, repeats=3, agree=1e-4):
+def race(title, contenders, repeats=9, agree=1e-4):
     """Time each contender, best of `repeats`, interleaved. The first is mechfit; all must give its answer.
 
-    One that takes more than ten seconds runs once. With `agree=None` they solve different problems.
+    A contender stops once it has taken ten seconds in all. With `agree=None` they solve different problems.
     """
-    best, answers = dict.fromkeys(contenders, np.inf), {}
+    best, spent, answers = dict.fromkeys(contenders, np.inf), dict.fromkeys(contenders, 0.0), {}
     for _ in range(repeats):
         for name, run in contenders.items():
-            if 10 < best[name] < np.inf:
+            if spent[name] > 10:
                 continue
             begun = time.perf_counter()
             answers[name] = np.asarray(run(), float)
-            best[name] = min(best[name], time.perf_counter() - begun)
+            seconds = time.perf_counter() - begun
+            best[name], spent[name] = min(best[name], seconds), spent[name] + seconds
     ours = next(iter(contenders))
     print(f"\n{title}")
     for name, seconds in best.items():

@@ -14,6 +14,8 @@ from scipy.optimize import least_squares
 
 import mechfit as mf
 from mechfit._util.computing import computing
+from mechfit.simulation.time_refinement import refine
+from mechfit.simulation.time_stepping import integrate as integrate_by_radau
 
 
 class Problem(NamedTuple):
@@ -133,19 +135,27 @@ def by_cvodes(problem):
 
 
 def sensitivities(name, problem, found):
-    """Ten values of θ within 1% of the estimates, each on a new mesh. The Jacobians' column norms are compared."""
-    evaluator, cvodes = found._estimation.evaluator, by_cvodes(problem)
-    thetas = evaluator.centre.theta + 0.01 * np.random.default_rng(1).uniform(-1, 1, (10, len(problem.truth)))
+    """Ten values of θ within 1% of the estimates, each on a new mesh. The Jacobians' column norms are compared.
 
-    def ours():
-        with computing():
-            return [np.linalg.norm(evaluator.at(theta).jacobian(), axis=0) for theta in thetas]
-
-    race(
-        f"{name}: states and sensitivities at ten new values of θ",
-        {"mechfit": ours, "CVODES": lambda: [np.linalg.norm(cvodes(theta)[1], axis=0) for theta in thetas]},
-        agree=1e-3,
+    A search takes the integrator's mesh as it is, and so does CVODES. Only an answer has its global error checked.
+    """
+    discretized, cvodes = found._estimation.problem.discretized, by_cvodes(problem)
+    thetas = np.log(found.estimates.to_numpy()) + 0.01 * np.random.default_rng(1).uniform(
+        -1, 1, (10, len(problem.truth))
     )
+
+    def ours(is_checked):
+        with computing():
+            solutions = (integrate_by_radau(discretized, theta) for theta in thetas)
+            solutions = (refine(discretized, each) if is_checked else each for each in solutions)
+            return [np.linalg.norm(each.trajectory.jacobian(), axis=0) for each in solutions]
+
+    def theirs():
+        return [np.linalg.norm(cvodes(theta)[1], axis=0) for theta in thetas]
+
+    title = f"{name}: states and sensitivities at ten new values of θ"
+    race(f"{title}, as in a search", {"mechfit": lambda: ours(False), "CVODES": theirs}, agree=0.02)
+    race(f"{title}, with the error checked", {"mechfit": lambda: ours(True), "CVODES": theirs}, agree=1e-3)
 
 
 def fits(name, problem):
@@ -153,7 +163,6 @@ def fits(name, problem):
     race(
         f"{name}: one run, {len(problem.truth)} constants",
         {"mechfit": lambda: fit(problem, *data).estimates, "least_squares over odeint": lambda: peer(problem, *data)},
-        repeats=5,
         agree=1e-3,
     )
     return fit(problem, *data)

@@ -7,6 +7,7 @@ from mechfit.models import scipy_import as _scipy_import  # noqa: F401 (it has t
 from mechfit.pyomo_solver.plugin import use_ipopt  # this also registers SolverFactory("mechfit.ipopt")
 
 if TYPE_CHECKING:
+    from mechfit.data.events import Event, delayed
     from mechfit.data.experiment import Experiment, ramp
     from mechfit.data.io.read_experiments import read_experiments
     from mechfit.data.io.read_table import read_table
@@ -62,6 +63,7 @@ __all__ = [
     "Design",
     "Diagnosis",
     "Discrimination",
+    "Event",
     "Experiment",
     "Filtered",
     "Fit",
@@ -90,6 +92,7 @@ __all__ = [
     "carry",
     "criticize",
     "cross_validate",
+    "delayed",
     "design_experiment",
     "design_weights",
     "diagnose",
@@ -129,6 +132,7 @@ __all__ = [
 ]
 
 _DEFERRED = {
+    "data.events": ("Event", "delayed"),
     "data.experiment": ("Experiment", "ramp"),
     "data.io.read_experiments": ("read_experiments",),
     "data.io.read_table": ("read_table",),

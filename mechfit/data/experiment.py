@@ -1,19 +1,19 @@
 """One run of an apparatus, measured or planned."""
 
-import math
 import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
-from numbers import Real
 from types import MappingProxyType
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from mechfit.data.events import Delayed, Event
 from mechfit.data.frames import Ramp
 from mechfit.data.headers import find_header
 from mechfit.data.io.read_table import as_table
+from mechfit.data.numbers import finite_number, finite_numbers, sampling_times
 from mechfit.data.unit_tracking import attrs_of_record, forget_ramp, remember_ramp
 from mechfit.errors import DataError, suggestion, warn
 
@@ -36,10 +36,11 @@ class Experiment:
 
     Args:
         data: A DataFrame, a dict of columns or a path. Headers are names in the model: time, inputs,
-            responses, and `A(0)` for an initial value. An empty cell is a missing measurement.
-        times: The sampling times, where `data` has none.
+            responses, `A(0)` for an initial value, and `A (add)` for doses. An empty cell is a missing measurement.
+        times: The sampling times, where `data` has none. A sample at infinity is the final steady state.
         responses: What to report or fit. By default, the measured columns, or else everything.
-        conditions: Inputs by name: a number, a `Series` of steps indexed by time, or a column's name.
+        conditions: Inputs by name: a number, a `Series` of steps indexed by time, a `ramp`, a `delayed` record, or a
+            column's name.
         initial: Initial values by name: a number or a column's name. A field also takes a function of position, or a
             `Series` indexed by position.
         columns: Maps headers to names in the model, or to `None` to leave them out.
@@ -47,6 +48,9 @@ class Experiment:
         weights: Relative weights of the squared residuals, in the same forms.
         t0: The start, as a number or a column's name. By default, where the model's time set starts.
         name: What results call this experiment.
+        events: Each `Event` that happens during the run.
+        steady: Start from the steady state that the model's initial values settle to: under the run's own first inputs
+            with True, or a dict of the inputs that differed before the start. `initial` then overrides single states.
 
     An experiment cannot be changed. It holds a checked copy of each argument, as an attribute of the same name.
 
@@ -64,13 +68,15 @@ class Experiment:
     data: pd.DataFrame | None
     times: tuple[float, ...] | None
     responses: tuple[str, ...] | None
-    conditions: Mapping[str, float | str | pd.Series]
+    conditions: Mapping[str, float | str | pd.Series | Delayed]
     initial: Mapping[str, Any]
     columns: Mapping[str, str | None]
     sigma: PerResponse | None
     weights: PerResponse | None
     t0: float | str | None
     name: str | None
+    events: tuple[Event, ...]
+    steady: bool | Mapping[str, float | str]
 
     def __init__(
         self,
@@ -78,13 +84,15 @@ class Experiment:
         *,
         times: Iterable[float] | None = None,
         responses: Iterable[str] | None = None,
-        conditions: Mapping[str, float | str | pd.Series] | None = None,
+        conditions: Mapping[str, float | str | pd.Series | Delayed] | None = None,
         initial: Mapping[str, Any] | None = None,
         columns: Mapping[str, str | None] | None = None,
         sigma: PerResponse | None = None,
         weights: PerResponse | None = None,
         t0: float | str | None = None,
         name: str | None = None,
+        events: Event | Iterable[Event] | None = None,
+        steady: bool | Mapping[str, float | str] | None = None,
     ) -> None:
         left_out = [header for header, name in columns.items() if name is None] if isinstance(columns, Mapping) else []
         table = None if data is None else as_table(data, left_out)
@@ -93,13 +101,15 @@ class Experiment:
             "data": table,
             "times": None if times is None else check.times(times),
             "responses": None if responses is None else check.responses(responses),
-            "conditions": check.each("conditions", conditions, check.condition),
+            "conditions": check.each("conditions", conditions, check.input),
             "initial": check.each("initial", initial, check.initial),
             "columns": check.columns(columns),
             "sigma": check.per_response("sigma", sigma),
             "weights": check.per_response("weights", weights),
             "t0": None if t0 is None else check.number_or_column("t0", t0),
             "name": None if name is None else str(name),
+            "events": check.events(events),
+            "steady": check.steady(steady),
         }
         vars(self).update(checked)  # the class is frozen, and its fields are not the arguments as they were given
 
@@ -138,8 +148,8 @@ class Experiment:
         return _rebuild, (self.options(),)
 
     def __repr__(self) -> str:
-        shown = {key: value for key, value in self.options().items() if value is not None}
-        parts = [f"{key}={value!r}" for key, value in shown.items() if key != "data" and value != {}]
+        shown = {key: value for key, value in self.options().items() if value is not None and value is not False}
+        parts = [f"{key}={value!r}" for key, value in shown.items() if key != "data" and value not in ({}, ())]
         if self.data is not None:
             parts.insert(0, f"<{len(self.data)} rows of {', '.join(self.data.columns)}>")
         return f"Experiment({', '.join(parts)})"
@@ -209,6 +219,8 @@ def _equal(a: Any, b: Any) -> bool:
     """Whether two arguments are equal, where either may be a table or a dict that holds some."""
     if isinstance(a, dict) and isinstance(b, dict):
         return a.keys() == b.keys() and all(_equal(a[key], b[key]) for key in a)
+    if isinstance(a, Delayed) and isinstance(b, Delayed):
+        return _equal(vars(a), vars(b))
     if isinstance(a, pd.DataFrame | pd.Series):
         return type(a) is type(b) and a.equals(b) and _units_and_conditions(a) == _units_and_conditions(b)
     return type(a) is type(b) and bool(a == b)
@@ -247,24 +259,6 @@ def as_experiments(experiments: Any) -> dict[str, Experiment]:
     return named
 
 
-def finite_number(label: str, value: Any) -> float:
-    """`value` as a float, or an error that calls it `label`."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if not isinstance(value, Real | np.bool_) or not math.isfinite(value):
-        raise DataError(f"{label} must be a finite number, not {value!r}.")
-    return float(value)
-
-
-def _finite_numbers(label: str, values: Any) -> list[float]:
-    """Each of the values as a float, or an error that calls the first wrong one `label`."""
-    if type(values) is np.ndarray or isinstance(values, pd.Series | pd.Index):
-        numbers = np.asarray(values)
-        if numbers.ndim == 1 and numbers.dtype.kind in "fiu" and np.isfinite(numbers).all():
-            return numbers.astype(float).tolist()
-    return [finite_number(label, value) for value in values]
-
-
 class _ArgumentChecks:
     """Checks and copies the arguments of an experiment, as far as that needs no model.
 
@@ -288,6 +282,26 @@ class _ArgumentChecks:
     def initial(self, label: str, value: Any) -> Any:
         return value if callable(value) else self.condition(label, value)
 
+    def input(self, label: str, value: Any) -> Any:
+        if isinstance(value, Delayed):
+            return Delayed(self.condition(label, value.series), value.by)
+        return self.condition(label, value)
+
+    def events(self, events: Any) -> tuple[Event, ...]:
+        """The events in order. An entry may itself be a list, as the functions for the ready-made reactors give."""
+        if events is None or isinstance(events, Event):
+            return () if events is None else (events,)
+        if isinstance(events, str | Mapping | pd.DataFrame) or not isinstance(events, Iterable):
+            raise DataError(f"events must be a list of Event, and has {events!r}.")
+        return tuple(event for entry in events for event in self.events(entry))
+
+    def steady(self, steady: Any) -> bool | Mapping[str, float | str]:
+        if steady is None or isinstance(steady, bool | np.bool_):
+            return bool(steady)
+        if not isinstance(steady, Mapping | pd.Series):
+            raise DataError(f"steady must be True, or a dict of the inputs before the start, not {steady!r}.")
+        return self.each("steady", steady, self.number_or_column) or True
+
     def each(self, label: str, values: Any, check: Callable[[str, Any], Any]) -> Mapping[str, Any]:
         """A read-only dict by name, with each value as `check(label, value)` returns it."""
         if values is None:
@@ -302,7 +316,7 @@ class _ArgumentChecks:
             raise DataError("times is empty. Give at least one sampling time.")
         if self.table is not None and len(listed) != len(self.table):
             raise DataError(f"There are {len(listed)} times for {len(self.table)} rows of data.")
-        return tuple(_finite_numbers("Each of the times", times if isinstance(times, np.ndarray) else listed))
+        return tuple(sampling_times("Each of the times", times if isinstance(times, np.ndarray) else listed))
 
     def responses(self, responses: Any) -> tuple[str, ...]:
         listed = list(responses) if isinstance(responses, Iterable) else [responses]
@@ -319,8 +333,8 @@ class _ArgumentChecks:
             raise DataError(f"{label} is a list. Give steps as a Series indexed by time, or use a column.")
         if not isinstance(value, pd.Series):
             return self.number_or_column(label, value)
-        times = _finite_numbers(f"Each time in {label}", value.index)
-        record = pd.Series(_finite_numbers(f"Each value in {label}", value), times, float)
+        times = finite_numbers(f"Each time in {label}", value.index)
+        record = pd.Series(finite_numbers(f"Each value in {label}", value), times, float)
         if record.empty or record.index.has_duplicates:
             raise DataError(f"{label} needs at least one step, and one value for each time.")
         record = record.sort_index().rename(value.name).rename_axis(value.index.name)

@@ -8,7 +8,7 @@ _CACHED_HEADERS = 1024
 """The experiments of a fit mostly share their headers, so each is parsed once."""
 _TRAILING_UNIT = re.compile(r"(.+?)\s*(?:[(（]((?:[^()]|\([^()]*\))*)[)）]|\[([^\[\]]*)\]|\s/\s*(.+))")
 _INITIAL = re.compile(r"(.+?)\s*\(0\)")
-_SHAPE = re.compile(r"(.+?)\s*[(\[](ramp|steps)[)\]](.*)")
+_SHAPE = re.compile(r"(.+?)\s*[(\[](ramp|steps|add)[)\]](.*)")
 _UNIT = re.compile(
     r"\(.*\)|\[.*\]|.*[/°º℃%^²³µμ·⁻].*|.+-[123]|1|a\.?u\.?|deg ?[CF]|[CF]|sec|min|hr?s?|d|days?|hours?|minutes?"
     r"|seconds?|pp[mb]|rpm|psi[ag]?|atm|torr|m?bar[ag]?|[kMGcdmnu]?(?:s|g|m[23]?|mol|M|L|l|K|Pa|J|W|V|A|Hz|cal)"
@@ -33,7 +33,7 @@ def without_brackets(unit: str) -> str:
 
 @lru_cache(_CACHED_HEADERS)
 def split_shape(header: str) -> tuple[str, str | None]:
-    """`T (K) (ramp)` as `T (K)` and `ramp`. The shape of an input is `ramp` or `steps`."""
+    """`T (K) (ramp)` as `T (K)` and `ramp`. An input's shape is `ramp` or `steps`, and `add` marks doses."""
     found = _SHAPE.fullmatch(header)
     return (header, None) if found is None else (found[1] + found[3], found[2])
 

@@ -16,7 +16,6 @@ from mechfit.models.frontend.symbol_table import ModelQuantity
 from mechfit.numerics.casadi_functions import PointFunction
 from mechfit.numerics.sparse_terms import TermGroup, Terms
 from mechfit.simulation.binding.bound_model import BoundModel
-from mechfit.simulation.consistent_initialization import guess_for
 from mechfit.simulation.parameter_table import ParameterRecord, ParameterTable, join_label
 
 _RELAXED_BOUND = 1e-7
@@ -131,7 +130,7 @@ class ParameterMap(ParameterTable):
             return nearest if is_relaxed else quantity.value
         if parameter.prior and low <= parameter.prior[0] <= high:
             return parameter.prior[0]
-        return guess_for(replace(quantity, bounds=(max(low, 0.0) if parameter.log else low, high)))
+        return replace(quantity, bounds=(max(low, 0.0) if parameter.log else low, high)).first_guess
 
     def _initial_values(self, state: ModelQuantity, rows: list[int]) -> list[Any]:
         """A state's measurements at the start, or else the model's initial value, or else its earliest measurements."""

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mechfit._util.argument_rules import amount, checked_later, flag
 from mechfit._util.checked_calls import checked
-from mechfit.data.experiment import finite_number
+from mechfit.data.numbers import finite_number
 from mechfit.errors import DataError
 
 

@@ -22,7 +22,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 
 from mechfit._util.argument_rules import amount, checked_later, flag, is_nothing, positive, text
 from mechfit._util.checked_calls import checked, no_effect
-from mechfit.data.experiment import finite_number
+from mechfit.data.numbers import finite_number
 from mechfit.errors import ModelError, suggestion
 from mechfit.models.frontend.symbol_table import DEFAULT_STARTS
 from mechfit.models.kinetics import arrhenius, parse_reaction

@@ -10,8 +10,9 @@ from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.collocation.equations import CollocationSystem
 from mechfit.numerics.collocation.trajectory import Trajectory, solve_collocation
 from mechfit.simulation.discretized import DiscretizedModel, MeshSolution
+from mechfit.simulation.integration import SMOOTH
 from mechfit.simulation.time_refinement import refine
-from mechfit.simulation.time_stepping import SMOOTH, integrate
+from mechfit.simulation.time_stepping import integrate
 
 _WORK_AT_ONCE = 500_000
 """The sensitivities of all the unknowns in one batch. It bounds the memory, and suits the processor's cache."""
@@ -46,7 +47,11 @@ class BatchSimulator:
     """
 
     def __init__(self, discretized: DiscretizedModel, solution: MeshSolution) -> None:
-        self.discretized, self.mesh, self.centre = discretized, solution.mesh, solution.trajectory
+        self.discretized, self.mesh, self.centre = (
+            discretized,
+            solution.trajectory.collocation.mesh,
+            solution.trajectory,
+        )
         self.size = batch_size(discretized, len(self.mesh))
         self._roughest = np.maximum(2 * self.centre.roughness(), np.inf if discretized.fixed else SMOOTH / 3)
         self.collocation = lru_cache(4)(self._collocation)
@@ -77,6 +82,7 @@ class BatchSimulator:
             guess = root_bounds(np.tile(centre.unknowns, (len(thetas), 1)), guess)
         batch, converged = solve_collocation(collocation, thetas.ravel(), guess, is_near=False)
         is_doubtful = batch.is_doubtful.reshape(shape) & ~centre.is_doubtful
+        is_doubtful |= batch.has_other_events.reshape(shape)
         is_resolved = converged.reshape(shape) & (batch.roughness().reshape(shape) <= self._roughest) & ~is_doubtful
         return batch, places, np.asarray(converged.reshape(shape).all(axis=1)), is_resolved.all(axis=1)
 

@@ -9,7 +9,8 @@ from mechfit.numerics.collocation.trajectory import Trajectory
 from mechfit.numerics.evaluator import Evaluation
 from mechfit.simulation.batched import BatchSimulator, outputs_at
 from mechfit.simulation.discretized import DiscretizedModel, MeshSolution
-from mechfit.simulation.time_stepping import SMOOTH, integrate
+from mechfit.simulation.integration import SMOOTH
+from mechfit.simulation.time_stepping import integrate
 
 
 class CollocationEvaluator:

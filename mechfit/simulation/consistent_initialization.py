@@ -14,7 +14,7 @@ import numpy as np
 from mechfit.errors import MismatchError, SolveError, listing
 from mechfit.models.dae.compiled import CompiledDAE, is_state
 from mechfit.models.frontend.sx import column
-from mechfit.models.frontend.symbol_table import ModelQuantity
+from mechfit.models.frontend.symbol_table import ModelQuantity, QuantityKind
 from mechfit.numerics.casadi_functions import Array, PointFunction
 from mechfit.simulation.discretized import DiscretizedModel
 from mechfit.simulation.flowsheet_initialization import initialised
@@ -22,8 +22,6 @@ from mechfit.simulation.root_finding import RootFinder
 
 _FEW_UNKNOWNS = 10
 """Up to this many unknowns, even a probe tries every guess."""
-_BOUND_MARGIN = 1e-3
-"""A guess is moved this share of the range inside its bounds, on which the equations are often singular."""
 _NEGATIVE_ROUNDING = 1e-14
 """The base of a fractional power may be this far below zero, by rounding."""
 _known_checks: WeakKeyDictionary[CompiledDAE, dict[bool, tuple[list[str], PointFunction]]] = WeakKeyDictionary()
@@ -45,22 +43,6 @@ class InitialPoint(NamedTuple):
     consistent: Array
 
 
-def guess_for(quantity: ModelQuantity) -> float:
-    """The model's value, or else a plain number, strictly inside the bounds."""
-    low, high = quantity.bounds
-    value = quantity.value
-    if value is not None and low < value < high:
-        return value
-    if np.isfinite(high - low):
-        if value is None:
-            return (low + high) / 2
-        margin = _BOUND_MARGIN * (high - low)
-        return float(np.clip(value, low + margin, high - margin))
-    if low < 1 < high:
-        return 1.0
-    return low + max(abs(low), 1.0) if np.isfinite(low) else high - max(abs(high), 1.0)
-
-
 def solve_starts(discretized: DiscretizedModel, theta: Array, is_probe: bool = False) -> InitialPoint:
     """Solve the start of every segment at θ. A probe of a large model gives up after the first guess."""
     equations, timeline = discretized.equations, discretized.timeline
@@ -77,7 +59,9 @@ def solve_starts(discretized: DiscretizedModel, theta: Array, is_probe: bool = F
         complete = replace(finder, fails_fast=is_probe and equations.width > _FEW_UNKNOWNS)
         if held.any():
             choice = choice and replace(choice, is_held=np.zeros(len(held), bool))
-            complete = replace(complete, function=equations.function(initial_equations.complete), choice=choice)
+            complete = replace(
+                complete, function=equations.function(initial_equations.complete, on_path=False), choice=choice
+            )
         first = complete.with_explicit_states(guess[segments])
         anchor = _anchor(discretized, known[segments])
         found, solved = complete.solve(first) if anchor is None else complete.from_anchor(first, anchor)
@@ -87,12 +71,13 @@ def solve_starts(discretized: DiscretizedModel, theta: Array, is_probe: bool = F
         start[segments] = np.where(held, 0.0, found)
         _check_defined(discretized, segments, np.hstack([consistent[segments], known[segments]]))
         if not solved.all():
-            names = [each.relation.name for each in equations.structure.implicit] or initial_equations.names
+            implicit = [each for each in equations.structure.implicit if each.unknown.kind is not QuantityKind.AUXILIARY]
+            names = [each.relation.name for each in implicit] or initial_equations.names
             raise SolveError(
                 f"No solution of {listing(names)} was found for {timeline.label(segments[~solved][0])}"
                 f"{' at the start' if equations.n_states else ''}. Check that there is one at these parameter "
-                f"values, and give {listing(equations.structure.z) or 'the states'} first guesses and bounds in the "
-                "model."
+                f"values, and give {listing(each.unknown for each in implicit) or 'the states'} first guesses and "
+                "bounds in the model."
             )
     return InitialPoint(start, consistent)
 
@@ -135,7 +120,7 @@ def first_guesses(discretized: DiscretizedModel) -> Array:
     quantities = equations.unknowns
     if value_of := equations.initialized_values:
         quantities = [replace(q, values={None: value}) if (value := value_of(q)) is not None else q for q in quantities]
-    defaults = [q.value if q.value in q.bounds else guess_for(q) for q in quantities]
+    defaults = [q.value if q.value in q.bounds else q.first_guess for q in quantities]
     by_experiment = np.array(
         [list(map(each.initial.get, equations.unknowns, defaults)) for each in timeline.bound_experiments], float
     )

@@ -10,6 +10,7 @@ IIA method (Hairer and Wanner, Solving Ordinary Differential Equations II).
 
 import copy
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -17,12 +18,14 @@ import numpy as np
 from mechfit._util.checked_calls import took_effect
 from mechfit.errors import DataError
 from mechfit.numerics.casadi_functions import Array
-from mechfit.numerics.collocation.equations import CollocationSystem, FunctionAtPoints, InnerPoints
+from mechfit.numerics.collocation.equations import CollocationSystem, FunctionAtPoints, InnerPoints, Links
 from mechfit.numerics.collocation.scheme import RadauScheme
 from mechfit.numerics.collocation.trajectory import Trajectory
 from mechfit.numerics.kernels.meshes import interpolate
 from mechfit.simulation.binding.bound_model import BoundModel
 from mechfit.simulation.binding.timeline import time_keys
+from mechfit.simulation.events.consistency import EventCheck
+from mechfit.simulation.events.layout import EventLayout
 from mechfit.simulation.time_mesh import POINTS, Mesh, radau
 
 MOST_ELEMENTS = 20_000
@@ -46,9 +49,15 @@ class MeshSolution:
     error: float = np.nan
     sensitivity_error: float = 0.0
 
-    @property
+    @cached_property
     def mesh(self) -> Mesh:
-        return self.trajectory.collocation.mesh
+        """The elements where they really are, which is not where they were made if their events have moved since."""
+        return _real_mesh(self.trajectory)
+
+
+def _real_mesh(trajectory: Trajectory) -> Mesh:
+    check = trajectory.collocation.event_check
+    return check.layout.real_mesh(trajectory) if isinstance(check, EventCheck) else trajectory.collocation.mesh
 
 
 class DiscretizedModel:
@@ -101,7 +110,10 @@ class DiscretizedModel:
             self.fixed = self._mesh_of(self._extended(time_set.get_finite_elements()))
         if (self.equations.n_states and self.fixed is None) or bound_model.symbol_table.space is not None:
             took_effect("tolerance")
-        if bound_model.fitting and self.fixed is None and len(self.knots) > 2 * _SAMPLED_BOUNDARIES:
+        is_still = not (
+            self.equations.hybrid and (self.equations.hybrid.triggers or self.equations.hybrid.forms.settles)
+        )
+        if bound_model.fitting and is_still and self.fixed is None and len(self.knots) > 2 * _SAMPLED_BOUNDARIES:
             self._set_knots(self._thinned_knots())
         self.scheme = radau(points, self.equations.n_states, self.equations.width, self.equations.field_columns)
         self.start_data = self.timeline.start_data()
@@ -131,7 +143,7 @@ class DiscretizedModel:
     def _index_samples(self) -> None:
         """Note the samples' time keys, and which range of them each output function gives."""
         samples = self.bound_model.samples
-        self._sample_keys = time_keys(samples.segment, samples.time)
+        self._sample_keys = self.timeline.sample_keys(samples)
         probe = samples.probe
         edges = np.searchsorted(probe, np.arange(probe.max(initial=-1) + 2)).tolist()
         self._probes = [slice(low, high) for low, high in pairwise(edges)]
@@ -193,18 +205,28 @@ class DiscretizedModel:
         inner_segments = self.inner.real.astype(int)
         n_inner = np.bincount(inner_segments, minlength=timeline.size)
         others = timeline.segments + np.cumsum(n_inner) - n_inner  # the starts and inner points before each segment
-        first = others + (np.cumsum(counts) - counts) * size
-        nodes = np.arange(len(mesh) * size) + 1 + others[mesh.segment].repeat(size)
-        data = np.empty((timeline.size + len(nodes) + len(self.inner), self.start_data.shape[1]))
+        layout = EventLayout(timeline, mesh) if self.equations.hybrid else None
+        linked = layout.linked if layout else np.zeros(0, np.int64)
+
+        def points_in(elements: Array) -> Array:
+            """How many points the first so many elements have, with their links."""
+            return elements * size + np.searchsorted(linked, elements)
+
+        first = others + points_in(np.cumsum(counts) - counts)
+        last_nodes = others[mesh.segment] + points_in(np.arange(1, len(mesh) + 1))
+        nodes = (last_nodes[:, None] + np.arange(1 - size, 1)).ravel()
+        data = np.empty((timeline.size + len(nodes) + len(linked) + len(self.inner), self.start_data.shape[1]))
         data[first] = self.start_data
         if len(mesh):
             data[nodes] = timeline.element_data(mesh.segment, mesh.left, mesh.right, scheme.nodes)
+        if layout and len(mesh):
+            data[nodes, -timeline.agenda.n_modes :] = layout.element_modes(scheme.nodes).reshape(len(nodes), -1)
         passed = np.searchsorted(time_keys(mesh.segment, mesh.right), self._sample_keys, "right")
-        points, inner = others[samples.segment] + passed * size, None
+        points, inner = others[samples.segment] + points_in(passed), None
         if len(self.inner):
             inner = InnerPoints(*mesh.locate(inner_segments, self.inner.imag))
             inner_points = (
-                np.arange(len(self.inner)) + (timeline.segments + 1 + np.cumsum(counts) * size)[inner_segments]
+                np.arange(len(self.inner)) + (timeline.segments + 1 + points_in(np.cumsum(counts)))[inner_segments]
             )
             data[inner_points] = timeline.data(timeline.phase(inner_segments, self.inner.imag), self.inner.imag)
             places = np.searchsorted(self.inner, self._sample_keys).clip(max=len(self.inner) - 1)
@@ -214,7 +236,7 @@ class DiscretizedModel:
         equations, choices = self.equations, self.bound_model.roots
         roots = [(choices.at(start), first[segments]) for start, segments in timeline.groups.items()]
         roots.append((choices.along_the_path, nodes))
-        return CollocationSystem(
+        collocation = CollocationSystem(
             scheme,
             equations.rates,
             starts,
@@ -226,8 +248,28 @@ class DiscretizedModel:
             [(choice, points) for choice, points in roots if choice is not None],
             equations.denominators,
             mesh,
+            links=Links(equations.jump, linked) if len(linked) else None,
             inner=inner,
+            outside=layout.outside if layout else None,
+            event_check=EventCheck(layout) if layout else None,
         )
+        if layout and len(linked):
+            layout.fill_links(data, collocation.link_points)
+        return collocation
+
+    def guess(self, collocation: CollocationSystem, theta: Array, unknowns: Array) -> Trajectory:
+        """A trajectory from the model's unknowns at the starts and in the elements. It has its events on time."""
+        if (hybrid := self.equations.hybrid) is not None and hybrid.clock is not None:
+            mesh, nodes = collocation.mesh, collocation.nodes
+            unknowns[nodes, hybrid.clock], unknowns[nodes, hybrid.stretch] = mesh.times(collocation.scheme.nodes), 1.0
+            departs = np.diff(mesh.segment, prepend=-1) > 0
+            departs[collocation.links.elements if collocation.links else []] = True
+            latest = np.maximum.accumulate(np.arange(len(mesh)) * departs)
+            unknowns[nodes, hybrid.departure] = mesh.left[latest, None]
+        collocation.fill_links(theta, unknowns)
+        if inner := collocation.interpolation:
+            unknowns[inner.points] = inner(unknowns)
+        return Trajectory(collocation, theta, unknowns)
 
     def interpolated(self, known: Trajectory, mesh: Mesh) -> Trajectory:
         """A solution interpolated onto another mesh, as a guess. It solves the equations there only roughly."""
@@ -236,7 +278,8 @@ class DiscretizedModel:
         unknowns[new.groups.first] = known.unknowns[old.groups.first]
         if len(mesh):
             nodes = new.nodes.ravel()
-            elements, fractions = old.mesh.locate(new.segment_of_point[nodes], new.data[nodes, 0])
+            times = mesh.times(new.scheme.nodes).ravel() if self.equations.hybrid else new.data[nodes, 0]
+            elements, fractions = _real_mesh(known).locate(new.segment_of_point[nodes], times)
             grid = np.append(0.0, old.scheme.nodes)
             interpolate(grid, self.scheme.n_states, known.arguments, old.before, elements, fractions, nodes, unknowns)
             # A polynomial may overshoot to where another root is nearer.
@@ -244,6 +287,4 @@ class DiscretizedModel:
                 ends = unknowns.copy()
                 ends[nodes] = known.unknowns[old.nodes[elements, -1]]
                 unknowns = root_bounds(ends, unknowns)
-        if inner := new.interpolation:
-            unknowns[inner.points] = inner(unknowns)
-        return Trajectory(new, known.theta, unknowns)
+        return self.guess(new, known.theta, unknowns)

@@ -332,7 +332,7 @@ class _SolutionChecks:
                     )
 
     def jumps(self) -> Iterator[str]:
-        """The jumps whose time depends on the parameters, to which derivatives are blind."""
+        """The jumps that move with the parameters although the mesh does not follow, to which derivatives are blind."""
         equations = self.equations
         if not any(features.jumps for features in equations.tracer.discontinuities.values()):
             return
@@ -340,9 +340,11 @@ class _SolutionChecks:
         moving = column([self.structure.unknowns, equations.slots])
         is_inside = np.diff(self.collocation.segment_of_point[points]) == 0
         arguments = self.trajectory.arguments[points]
-        for name, features in equations.tracer.discontinuities.items():
-            for pair in features.jumps:
-                if not all(map(equations.is_known, pair)):
+        for name in self.structure.behind_rates():
+            features = equations.tracer.discontinuities[name]
+            for switch_of_jump, value in features.jumps:
+                pair = switch_of_jump.level, value
+                if equations.follows(switch_of_jump) or not all(map(equations.is_known, pair)):
                     continue
                 if not ca.depends_on(equations.slotted(self.structure.reduced(pair[0])), moving):
                     continue
@@ -360,7 +362,7 @@ class _SolutionChecks:
                 if (is_real := gaps > _REAL_JUMP * np.ptp(values[np.isfinite(values)])).any():
                     yield (
                         f"'{name}' jumps {self._where(points[at[is_real][0]])}, at a time that depends on the "
-                        "parameters. Derivatives cannot see that, so estimates and standard errors would be wrong. "
-                        "Smooth the jump, with tanh for example."
+                        "parameters. The mesh cannot follow a jump at every position of a field, so estimates and "
+                        "standard errors would be wrong. Let the rate rise over a range of the field instead."
                     )
                     break

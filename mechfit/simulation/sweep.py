@@ -12,7 +12,8 @@ import pandas as pd
 from mechfit._util.argument_rules import checked_later, reusable, worker_pool
 from mechfit._util.checked_calls import checked, no_effect
 from mechfit._util.parallel import Workers, repeat
-from mechfit.data.experiment import Experiments, finite_number
+from mechfit.data.experiment import Experiments
+from mechfit.data.numbers import finite_number
 from mechfit.errors import DataError, SolveError, listing, warn
 from mechfit.models.options import SIMULATION_OPTIONS, MeshOption, SolveOptions, Values
 from mechfit.numerics.casadi_functions import Array

@@ -1,6 +1,6 @@
 """The elements of all segments, and the collocation scheme on them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.collocation.scheme import RadauScheme
 from mechfit.numerics.kernels.meshes import locate
 from mechfit.simulation.binding.timeline import time_keys
+from mechfit.simulation.events.history import History
 
 POINTS = 4
 """Radau points in an element, for order 7 at its ends."""
@@ -29,11 +30,15 @@ def radau(points: int, n_states: int, width: int, field_columns: tuple[Array, ..
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Elements in order of segment and time, as parallel arrays of their segments and their two ends."""
+    """Elements in order of segment and time, as parallel arrays of their segments and their two ends.
+
+    `history` has the events that a simulation met along them, if the model has any.
+    """
 
     segment: Array
     left: Array
     right: Array
+    history: History | None = None
 
     @classmethod
     def between(cls, knots: Array) -> "Mesh":
@@ -57,7 +62,8 @@ class Mesh:
     def repeated(self, count: int, n_segments: int) -> "Mesh":
         """The same elements for `count` copies of the segments, one copy after another."""
         segments = self.segment + n_segments * np.arange(count)[:, None]
-        return Mesh(segments.ravel(), np.tile(self.left, count), np.tile(self.right, count))
+        history = self.history and self.history.repeated(count, n_segments)
+        return Mesh(segments.ravel(), np.tile(self.left, count), np.tile(self.right, count), history)
 
     def locate(self, segments: Array, times: Array) -> tuple[Array, Array]:
         """The element that holds each time, the earlier one at a boundary, and how far through it is."""
@@ -77,7 +83,7 @@ class Mesh:
     def with_knots(self, segments: Array, times: Array) -> "Mesh":
         """This mesh with a further boundary at each pair of segment and time."""
         keys = [time_keys(self.segment, self.left), time_keys(self.segment, self.right), time_keys(segments, times)]
-        return Mesh.between(np.unique(np.concatenate(keys)))
+        return replace(Mesh.between(np.unique(np.concatenate(keys))), history=self.history)
 
     def split(self, pieces: Array | int) -> "Mesh":
         """Cut each element into so many equal pieces, as far as rounding can tell their ends apart."""
@@ -88,4 +94,17 @@ class Mesh:
         right = np.empty(len(left))
         right[:-1], right[ends - 1] = left[1:], self.right
         is_kept = right > left
-        return Mesh(self.segment[parent[is_kept]], left[is_kept], right[is_kept])
+        return Mesh(self.segment[parent[is_kept]], left[is_kept], right[is_kept], self.history)
+
+    def with_ends(self, right: Array) -> "Mesh":
+        """The same elements and events with other right ends. If those are out of order, it is this mesh."""
+        left = np.where(np.diff(self.segment, prepend=-1) == 0, np.roll(right, 1), self.left)
+        if np.any(right <= left):
+            return self
+        old, new = time_keys(self.segment, self.right), time_keys(self.segment, right)
+
+        def move(keys: Array) -> Array:
+            places = np.searchsorted(old, keys).clip(max=len(old) - 1)
+            return np.where(old[places] == keys, new[places], keys)
+
+        return Mesh(self.segment, left, right, self.history and self.history.moved(move))

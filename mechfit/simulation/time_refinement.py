@@ -196,7 +196,7 @@ def moved_to(discretized: DiscretizedModel, solution: MeshSolution, mesh: Mesh) 
     """The solution on a finer mesh, integrated afresh if need be, and which segments converged there."""
     guess = discretized.interpolated(solution.trajectory, mesh)
     trajectory, converged = solve_collocation(guess.collocation, guess.theta, guess.unknowns, keeps_starts=True)
-    if not converged.all() and discretized.fixed is None:
+    if (not converged.all() or trajectory.has_other_events.any()) and discretized.fixed is None:
         with suppress(SolveError):
             return integrate(discretized, guess.theta, finer=mesh), np.ones(len(converged), bool)
     return MeshSolution(trajectory), converged
@@ -274,8 +274,11 @@ class _HalvingComparison:
         mesh, coarse, fine = self.solution.mesh, self.solution.trajectory, self.fine.trajectory
         if not is_unsettled.any():
             return np.ones(len(mesh), int)
-        ends = coarse.sensitivity[coarse.collocation.nodes[:, -1]]
-        twins = fine.sensitivity[fine.collocation.nodes[self.fine.mesh.locate(mesh.segment, mesh.right)[0], -1]]
+        n = coarse.collocation.scheme.n_states
+        ends = coarse.sensitivity[coarse.collocation.nodes[:, -1], :n]
+        twins = fine.sensitivity[
+            fine.collocation.nodes[fine.collocation.mesh.locate(mesh.segment, mesh.right)[0], -1], :n
+        ]
         gaps = np.nan_to_num((ends - twins) / (np.abs(twins).max(axis=0) + _TINY))
         is_first = np.diff(mesh.segment, prepend=-1) > 0
         parting = np.abs(gaps - np.roll(gaps, 1, axis=0) * ~is_first[:, None, None]).max(axis=(1, 2))
@@ -288,15 +291,13 @@ class _HalvingComparison:
     def pieces(self) -> Array:
         """Into how many pieces to cut each element."""
         mesh, fine, tolerance = self.solution.mesh, self.fine.trajectory, self.discretized.tolerance
-        segments = fine.collocation.output_segments
+        segments, fine_mesh = fine.collocation.output_segments, fine.collocation.mesh
         change = self.solution.trajectory.outputs - fine.outputs
         seeds = np.where(np.abs(self.errors) > tolerance, self.errors * np.abs(self.errors) / np.abs(change), 0.0)
-        defect = fine.collocation.residual(
-            self.discretized.interpolated(self.solution.trajectory, self.fine.mesh).arguments
-        )
+        defect = fine.collocation.residual(self.discretized.interpolated(self.solution.trajectory, fine_mesh).arguments)
         adjoint = fine.multipliers(np.nan_to_num(seeds / self.worst[segments]))
         effect = (adjoint * defect)[fine.collocation.nodes].sum(axis=(1, 2))
-        parent = mesh.locate(self.fine.mesh.segment, self.fine.mesh.right)[0]
+        parent = mesh.locate(fine_mesh.segment, fine_mesh.right)[0]
         share = np.abs(np.bincount(parent, effect, len(mesh)))
         total = np.bincount(mesh.segment, share, len(self.worst))
         largest = np.zeros(len(self.worst))

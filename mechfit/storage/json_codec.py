@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mechfit.data.events import Event
 from mechfit.data.experiment import Experiment, along, ramp
 from mechfit.data.frames import annotated
 from mechfit.data.origin import Reading, readings_in, with_readings
@@ -63,7 +64,11 @@ def encode(value: Any) -> Any:
             **_encode_attrs(value.attrs),
         }
     if isinstance(value, Experiment):
-        return {"$": "Experiment", **{name: encode(option) for name, option in value.options().items()}}
+        # Without these two, a file is one that any release of this format can read.
+        options = {name: v for name, v in value.options().items() if name not in ("events", "steady") or v}
+        return {"$": "Experiment", **{name: encode(option) for name, option in options.items()}}
+    if isinstance(value, Event):
+        return {"$": "Event", **{name: encode(option) for name, option in value.options().items()}}
     if isinstance(value, SolveError):
         return {"$": "SolveError", "message": str(value)}
     if (saved := BY_CLASS.get(type(value))) is not None:
@@ -162,8 +167,8 @@ def decode(value: Any) -> Any:
         case "SolveError":
             return SolveError(value["message"])
     items = {key: decode(item) for key, item in value.items() if key != "$"}
-    if value["$"] == "Experiment":
-        return Experiment(**items)
+    if value["$"] in ("Experiment", "Event"):
+        return (Event if value["$"] == "Event" else Experiment)(**items)
     saved = BY_TAG[value["$"]]
     return saved.kind(**{saved.fields[key]: item for key, item in items.items()})
 

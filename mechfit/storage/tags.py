@@ -6,6 +6,7 @@ row. To rename a field, write its entry as `key=new_name`. A new field needs a d
 
 from typing import Any, NamedTuple
 
+from mechfit.data.events import Delayed
 from mechfit.design.control.optimize import Optimization
 from mechfit.design.control.pareto import Front
 from mechfit.design.doe.approximate_design import Allocation
@@ -59,6 +60,7 @@ SAVED_CLASSES = (
     SavedClass("Bootstrap", Bootstrap, "warnings fit samples method failures"),
     SavedClass("Carried", Carried, "warnings fit model estimates slopes"),
     SavedClass("Criticism", Criticism, "warnings statistic p_value source anova checks points inputs"),
+    SavedClass("Delayed", Delayed, "series by"),
     SavedClass(
         "Design",
         Design,

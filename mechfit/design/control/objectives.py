@@ -14,7 +14,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from mechfit.data.experiment import finite_number
+from mechfit.data.numbers import finite_number
 from mechfit.design.dynopt.nlp_builder import NLPBuilder
 from mechfit.design.dynopt.scenario_model import ScenarioSimulation
 from mechfit.errors import DataError, ModelError, listing

@@ -29,7 +29,8 @@ from mechfit._util.argument_rules import (
 from mechfit._util.checked_calls import caution, checked
 from mechfit._util.computing import computing
 from mechfit._util.parallel import Workers, repeat
-from mechfit.data.experiment import Experiments, finite_number
+from mechfit.data.experiment import Experiments
+from mechfit.data.numbers import finite_number
 from mechfit.design.doe.synthetic_fits import Case, SyntheticFits, noise_free_spec
 from mechfit.errors import DataError, suggestion
 from mechfit.estimation.fit import Fit

@@ -161,7 +161,7 @@ class SyntheticFits:
         weights = (levels.max() / levels) ** 2 if levels.all() else noise_free.samples.weight
         problem = noise_free.with_data(noise_free.samples.measured + errors, weights, is_dropped)
         if start is not None:  # the states at the start do not depend on the data, so only the outputs are new
-            collocation = problem.discretized.collocation(start.mesh)
+            collocation = problem.discretized.collocation(start.trajectory.collocation.mesh)
             trajectory = Trajectory(collocation, problem.parameter_map.start, start.trajectory.unknowns)
             start = MeshSolution(trajectory)
         try:

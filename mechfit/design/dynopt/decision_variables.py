@@ -11,7 +11,8 @@ import pandas as pd
 
 from mechfit._util.argument_rules import check_count, checked_later, flag, positive
 from mechfit._util.checked_calls import OnlyIf, checked
-from mechfit.data.experiment import as_meant, finite_number, ramp
+from mechfit.data.experiment import as_meant, ramp
+from mechfit.data.numbers import finite_number
 from mechfit.design.dynopt.plans import Plan, is_dynamic
 from mechfit.errors import DataError, MismatchError, suggestion
 from mechfit.estimation.parameters import as_range

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from mechfit._util.computing import computing
-from mechfit.data.experiment import finite_number
+from mechfit.data.numbers import finite_number
 from mechfit.errors import DataError, suggestion
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.selection.pure_error import NoiseReference, lack_of_fit, minimized_sum

@@ -18,7 +18,7 @@ import pandas as pd
 
 from mechfit._util.argument_rules import amount, at_least, checked_later, one_of, positive
 from mechfit._util.checked_calls import OnlyIf, Rule, caution, checked
-from mechfit.data.experiment import finite_number
+from mechfit.data.numbers import finite_number
 from mechfit.errors import DataError, suggestion
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.uncertainty.refit_task import any_fit

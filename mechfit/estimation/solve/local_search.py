@@ -25,9 +25,10 @@ from mechfit.numerics.nlp.levenberg_marquardt import Iterate, LeastSquaresProble
 from mechfit.numerics.nlp.objectives import FeasibleSet
 from mechfit.numerics.nlp.reduced_hessian import ReducedHessian
 from mechfit.simulation.discretized import MeshSolution
+from mechfit.simulation.integration import SMOOTH
 from mechfit.simulation.solution_checks import moving_jump
 from mechfit.simulation.time_refinement import MOST_HALVINGS, refine
-from mechfit.simulation.time_stepping import SMOOTH, integrate
+from mechfit.simulation.time_stepping import integrate
 
 _MOST_STEPS = 2000
 """The default budget of Levenberg–Marquardt steps in one search."""
@@ -442,7 +443,7 @@ class LocalSearch:
                 moved = iterate.on(trajectory)
                 is_no_worse = moved.cost <= iterate.cost + allowed * iterate.residual_scale**2
                 is_better = is_no_worse or not self.least_squares.feasible_set.allows(iterate.theta)
-                if not (converged.all() and is_better and moved.is_smooth):
+                if not (converged.all() and is_better and moved.is_smooth) or trajectory.has_other_events.any():
                     continue
                 found = moved
                 if not outcome.solved and not has_constraints:

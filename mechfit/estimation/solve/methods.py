@@ -16,7 +16,8 @@ from mechfit.numerics.collocation.trajectory import Trajectory, solve_collocatio
 from mechfit.numerics.nlp import ipopt
 from mechfit.numerics.nlp.full_space import FullSpaceNLP, Scales, unknown_scales
 from mechfit.numerics.nlp.levenberg_marquardt import Iterate
-from mechfit.simulation.time_stepping import SMOOTH, integrate
+from mechfit.simulation.integration import SMOOTH
+from mechfit.simulation.time_stepping import integrate
 
 _MOST_SOLVES = 5
 """How often one descent may start IPOPT, each time with new scales, and on a new mesh if it needs one."""
@@ -82,6 +83,8 @@ class SimultaneousSearch(LocalSearch):
         """The iterate at the θ where IPOPT ended, on a mesh that suits it, or None if the model has no value there."""
         solved, converged = solve_collocation(found.collocation, found.theta, found.unknowns)
         trajectories = [solved] if converged.all() else [found] if is_solved else []
+        if trajectories and trajectories[0].has_other_events.any():
+            trajectories = []
         if not trajectories or (self.discretized.fixed is None and trajectories[0].roughness().max() > _ROUGH):
             with suppress(SolveError, ModelError):
                 trajectories.insert(0, integrate(self.discretized, found.theta).trajectory)

@@ -17,6 +17,7 @@ from mechfit.estimation.solve.ipopt_polish import LocalMinimum
 from mechfit.models.frontend.rule_tracer import When
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.collocation.trajectory import Trajectory
+from mechfit.numerics.kernels.triggers import KINK
 from mechfit.numerics.nlp import ipopt
 from mechfit.numerics.nlp.full_space import FullSpaceNLP, Scales, unknown_scales
 from mechfit.numerics.nlp.levenberg_marquardt import LeastSquaresProblem
@@ -53,6 +54,8 @@ class SimultaneousSolver:
     def guess(self, theta: Array) -> MeshSolution:
         """A first trajectory, in which measured unknowns follow their data and the others keep their first values."""
         discretized, timeline = self.discretized, self.discretized.timeline
+        if (hybrid := discretized.equations.hybrid) and (hybrid.forms.watches or hybrid.forms.settles):
+            raise SolveError("The data give no start for a run with a steady state, or with events that move.")
         initial = solve_starts(discretized, theta)
         mesh = discretized.fixed
         if mesh is None:
@@ -73,7 +76,7 @@ class SimultaneousSolver:
                 points = collocation_system.groups.first[segment] + np.arange(collocation_system.groups.sizes[segment])
                 unknowns[points, k] = np.interp(collocation_system.data[points, 0], times, means)
         unknowns[collocation_system.groups.first] = initial.start
-        return MeshSolution(Trajectory(collocation_system, theta, unknowns))
+        return MeshSolution(discretized.guess(collocation_system, theta, unknowns))
 
     def solve(self, guess: MeshSolution) -> LocalMinimum:
         """The minimum on the mesh of a guess. It is marked as unstable, since no simulation has confirmed it."""
@@ -98,6 +101,8 @@ class SimultaneousSolver:
     def refined(self, optimum: LocalMinimum) -> LocalMinimum:
         """The optimum on a mesh that meets the tolerance, as far as halving gets it there."""
         discretized = self.discretized
+        if discretized.timeline.agenda.kinds.min(initial=KINK) < KINK and optimum.solution.mesh.history is None:
+            raise SolveError("The model cannot be simulated at the estimates, so the times of its jumps are not known.")
         for halving in range(_MOST_HALVINGS + 1):
             coarse = optimum.solution
             mesh = coarse.mesh.split(2)

@@ -70,6 +70,8 @@ class CausalizedDAE:
         """Equations at the last time that determine nothing. Only an optimisation can meet them."""
         self.solved: list[Assignment] = []
         self.implicit: list[Assignment] = []
+        self.auxiliary_starts: dict[ModelQuantity, ca.SX] = {}
+        """The initial value of each state that events have added."""
         self._definitions: dict[Key, ca.SX] = {}
         self._unknowns: dict[int, list[Key]] = {}
         """By the `id` of an expression, which the tracer keeps alive."""
@@ -108,6 +110,41 @@ class CausalizedDAE:
         self._determined = {*self._definitions, *self.x, *((q, When.NOW) for q in self.z)}
         self.rates = column([*map(self.reduced, rates), *(solved.expression for solved in self.implicit)])
         self.unknowns = column([*(tracer.symbol(*key) for key in self.x), *map(tracer.symbol, self.z)])
+
+    def add_state(self, name: str, symbol: ca.SX, first: ca.SX, rate: ca.SX) -> int:
+        """Add to x a state that is no part of the model, with its initial value and its rate. Return its position."""
+        position = len(self.x)
+        self.x.append((quantity := self._auxiliary(name, symbol, position, rate, 0.0), When.NOW))
+        self.auxiliary_starts[quantity] = first
+        return position
+
+    def add_algebraic(self, name: str, symbol: ca.SX, value: float) -> int:
+        """Add to z an unknown that is no part of the model, and has a plain value. Return its position in (x, z)."""
+        position, residual = self.unknowns.numel(), symbol - value
+        self.z.append(quantity := self._auxiliary(name, symbol, position, residual, value))
+        self.implicit.append(Assignment(Relation(name, residual), quantity, residual))
+        return position
+
+    def _auxiliary(self, name: str, symbol: ca.SX, position: int, rate: ca.SX, guess: float) -> ModelQuantity:
+        """Put one more entry into `unknowns` and `rates`, and make up a quantity for it."""
+        quantity = ModelQuantity(name, ((name, ()),), QuantityKind.AUXILIARY, None, {None: guess})
+        self.tracer.symbols[quantity, When.NOW] = symbol
+        self.unknowns, self.rates = (
+            column([whole[:position, :], entry, whole[position:, :]])
+            for whole, entry in ((self.unknowns, symbol), (self.rates, rate))
+        )
+        return quantity
+
+    def behind_rates(self) -> list[str]:
+        """The names of the equations and integrands that the rates depend on."""
+        needed = {*self.z, *(state.derivative for state in self.states)}
+        needed.update(q for integrand in self._integrands.values() for q, _ in self.unknowns_in(integrand))
+        names = [integral.name for integral in self._integrands]
+        for relation, unknown, _ in reversed(self.solved):
+            if unknown in needed:
+                names.append(relation.name)
+                needed.update(q for q, _ in self.unknowns_in(relation.residual))
+        return names
 
     def is_unknown(self, quantity: ModelQuantity) -> bool:
         """Whether the equations have to determine the quantity, since nothing else gives it a value."""
@@ -302,7 +339,7 @@ class CausalizedDAE:
     def _switches_with(self, relation: Relation, quantity: ModelQuantity) -> bool:
         """Whether the place of a kink or a jump in the equation depends on this unknown."""
         switches = self.tracer.discontinuities[relation.name].switches
-        return bool(switches) and ca.depends_on(column(switches), self.tracer.symbol(quantity))
+        return bool(switches) and ca.depends_on(column(each.level for each in switches), self.tracer.symbol(quantity))
 
     def _expansion_point(self, quantity: ModelQuantity, relation: Relation) -> ca.SX:
         """The next node's value where a condition on a slope gives a field's end, and otherwise 0.

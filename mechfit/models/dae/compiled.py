@@ -5,7 +5,7 @@ Every function here takes the same column of arguments, which has three parts:
 - The unknowns (x, z) of dx/dt = f(x, z), 0 = g(x, z).
 - The slots. Each holds the value of one free parameter, or its logarithm.
 - The data, which nothing is differentiated by: the time, the inputs, those inputs that are also used at the start, the
-  numbers of the initial conditions, and the values of the sampled rules.
+  numbers of the initial conditions, and the values of the sampled rules. With events, some slopes and the modes follow.
 """
 
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -20,7 +20,7 @@ from pyomo.dae import DerivativeVar
 from mechfit.errors import MismatchError, ModelError, listing
 from mechfit.models.dae.causalization import CausalizedDAE
 from mechfit.models.dae.degrees_of_freedom import HighIndexError
-from mechfit.models.dae.index_reduction import lower_index
+from mechfit.models.dae.index_reduction import differentiate_programmes, lower_index
 from mechfit.models.dae.initial_conditions import InitialConditionBuilder, InitialEquations
 from mechfit.models.frontend import sx
 from mechfit.models.frontend.constraints import Relations, trace_constraints, trace_expression
@@ -28,8 +28,12 @@ from mechfit.models.frontend.inequalities import Inequality, read_bounds
 from mechfit.models.frontend.rule_tracer import RuleTracer, SumError, When
 from mechfit.models.frontend.sx import column
 from mechfit.models.frontend.symbol_table import ModelQuantity, QuantityKind
+from mechfit.models.hybrid.equations import HybridEquations, moving_switches
+from mechfit.models.hybrid.forms import EventForms
+from mechfit.models.hybrid.switches import Switch
 from mechfit.numerics.casadi_functions import Array, PointFunction, WeightedSum
 from mechfit.numerics.collocation.singularities import varying_denominators
+from mechfit.numerics.kernels.triggers import FREE
 
 _MOST_INDEX_REDUCTIONS = 2
 """Each lowers the index by one, so a flowsheet may have an index of up to 3."""
@@ -50,8 +54,10 @@ class CompiledDAE:
         wanted: The responses.
         candidates: Free variables that every experiment has a column for.
         everything: Whether to add to the responses all that the model determines.
+        forms: Those of the experiments' events.
 
     Attributes:
+        hybrid: What the events and the moving switches add, if there are any.
         structure: The causalised equations.
         outputs: The traced expression of each response.
         n_states: The length of x.
@@ -73,7 +79,9 @@ class CompiledDAE:
         wanted: Iterable[ModelQuantity],
         candidates: Collection[ModelQuantity],
         everything: bool,
+        forms: EventForms | None = None,
     ) -> None:
+        forms = forms or EventForms()
         self.tracer = tracer
         self.symbol_table = tracer.symbol_table
         self.free = free
@@ -85,18 +93,27 @@ class CompiledDAE:
         """The responses of an experiment that names none."""
 
         relations = trace_constraints(tracer)
-        outputs = {quantity: trace_expression(tracer, quantity) for quantity in wanted}
+        outputs = {quantity: trace_expression(tracer, quantity) for quantity in [*wanted, *forms.read]}
+        for quantity in differentiate_programmes(tracer, relations, outputs, everything):
+            self.constant_inputs[quantity] = "is behind a programme whose derivative is used"
         self.structure = self._causalize(relations, outputs, candidates)
         if everything:
             self.structure, outputs = self._with_default_outputs(outputs, candidates)
         structure = self.structure
         self.outputs = {q: expression for q, expression in outputs.items() if q not in structure.inputs}
+        constant_parameters = [quantity for quantity in free if not is_state(quantity)]
+        parameter_keys = [(q, when) for q in constant_parameters for when in When]
+        self._parameter_symbols = column(tracer.symbol(*key) for key in parameter_keys)
+        self._followed = moving_switches(structure, forms, self._parameter_symbols)
+        self.hybrid: HybridEquations | None = None
+        if structure.x and (self._followed or forms.actions or forms.settles):
+            read = {quantity: structure.reduced(outputs[quantity]) for quantity in forms.read}
+            self.hybrid = HybridEquations(structure, forms, self._followed, read)
         self.n_states = len(structure.x)
         self.width = structure.unknowns.numel()
         self.inputs = [q for q in [*tracer.given, *structure.inputs] if q not in free]
         self.computed = [*structure.states, *(solved.unknown for solved in structure.solved)]
         """The Vars whose values the equations give."""
-        constant_parameters = [quantity for quantity in free if not is_state(quantity)]
         self.bounds = self._read_bounds(constant_parameters)
 
         self.slots = ca.SX.sym("slot", len(free))
@@ -104,8 +121,6 @@ class CompiledDAE:
         self.numbers = ca.SX.sym("number", self.n_states)
         self.at_start = [k for k, q in enumerate(self.inputs) if (q, When.START) in tracer.symbols]
         self.arguments = self._arguments()
-        parameter_keys = [(q, when) for q in constant_parameters for when in When]
-        self._parameter_symbols = column(tracer.symbol(*key) for key in parameter_keys)
         self._final_inputs = {q: tracer.symbols[q, When.END] for q in self.inputs if (q, When.END) in tracer.symbols}
         self._hold_final_values()
         replacements = [
@@ -115,12 +130,13 @@ class CompiledDAE:
         ]
         self._slotted = {symbol.element_hash(): value for symbol, value in replacements}
         """What `slotted` puts in place of each symbol."""
+        self._on_path = {old.element_hash(): new for old, new in self.hybrid.along_the_path()} if self.hybrid else {}
 
         parameters = column([self._parameter_symbols, self.slots])
         self.starts = InitialConditionBuilder(
             structure, self.outputs, self.numbers, self._free_initial_values(), parameters
         )
-        self.rates = self.function(structure.rates)
+        self.rates = self._rates()
         self._starts: dict[Any, tuple[InitialEquations, PointFunction]] = {}
         self._responses: dict[Any, PointFunction] = {}
         self._values: dict[ModelQuantity, ca.SX] = {}
@@ -159,8 +175,43 @@ class CompiledDAE:
                 *(tracer.symbol(self.inputs[k], When.START) for k in self.at_start),
                 self.numbers,
                 *(rule.symbols for rule in tracer.sampled_rules),
+                *([*self.hybrid.slopes.values(), self.hybrid.modes] if self.hybrid else []),
             ]
         )
+
+    @property
+    def _variables(self) -> ca.SX:
+        """The arguments that a function can be differentiated by."""
+        return self.arguments[: self.width + len(self.free), :]
+
+    def _rates(self) -> PointFunction:
+        """The compiled (f, g), with the pace and the equations that events add."""
+        if (hybrid := self.hybrid) is None:
+            return self.function(self.structure.rates)
+        parts = self.structure.rates, column(trigger.value for trigger in hybrid.triggers), hybrid.sliding_levels
+        plain, triggers, levels = map(self.slotted, parts)
+        rates = hybrid.rates(plain, triggers, levels, self._variables)
+        return PointFunction(self.arguments, rates, self.width + len(self.free))
+
+    @cached_property
+    def jump(self) -> PointFunction:
+        """The unknowns after a link, from the point before it."""
+        assert self.hybrid is not None
+        jumps = self.hybrid.jumps(self.numbers, self._free_initial_values())
+        on_path = {
+            action: dict(zip(new, sx.entries(self.slotted(column(new.values()))), strict=True))
+            for action, new in jumps.items()
+            if new
+        }
+        return PointFunction(self.arguments, self.hybrid.link(on_path, self._variables), self.width + len(self.free))
+
+    @cached_property
+    def triggers(self) -> PointFunction:
+        """The value of each trigger, then each one's size, next mode, and rate of change if it is timed."""
+        triggers = self.hybrid.triggers if self.hybrid else []
+        rates = [ca.densify(ca.jacobian(t.value, self.tracer.time)) if t.is_timed else ca.SX(0) for t in triggers]
+        parts = [getattr(trigger, part) for part in ("value", "size", "next_mode") for trigger in triggers]
+        return self.function(column([*parts, *rates]))
 
     def _free_initial_values(self) -> dict[ModelQuantity, ca.SX]:
         """The initial value of each state that is a parameter, in terms of its slot. That of a field is uniform."""
@@ -227,37 +278,49 @@ class CompiledDAE:
             return False
         return True
 
-    def slotted(self, expression: ca.SX) -> ca.SX:
-        """An expression with each free constant replaced by its slot, and each final input by the running one."""
-        symbols = [symbol for symbol in sx.symbols_in(expression) if symbol.element_hash() in self._slotted]
-        return sx.substituted(expression, symbols, [self._slotted[symbol.element_hash()] for symbol in symbols])
+    def slotted(self, expression: ca.SX, on_path: bool = True) -> ca.SX:
+        """An expression with each free constant replaced by its slot, and each final input by the running one.
+
+        `on_path`, it follows the clock and the modes, if there are any. Each other switch is left to its condition.
+        """
+        free = {s.mode.element_hash(): ca.SX(FREE) for s in self.tracer.switches.jumps if s.mode is not None}
+        for replacements in filter(None, (self._slotted, free | self._on_path if on_path else free)):
+            symbols = [symbol for symbol in sx.symbols_in(expression) if symbol.element_hash() in replacements]
+            expression = sx.substituted(expression, symbols, [replacements[s.element_hash()] for s in symbols])
+        return expression
 
     def _hold_final_values(self) -> None:
         """What holds along the way can use an input's final value only if that input never changes."""
         timed = [self.structure.reduced(value) for quantity, value in self.outputs.items() if quantity.is_timed]
         along = column([self.structure.rates if self.n_states else ca.SX(0, 1), *timed])
-        if _uses(along, self.tracer.final_time):
+        if sx.uses(along, self.tracer.final_time):
             raise ModelError(
                 "A rule uses the value that a changing input has at the last time. mechfit solves initial-value "
                 "problems in time, so give that value a Param of its own."
             )
-        for quantity in (q for q, symbol in self._final_inputs.items() if _uses(along, symbol)):
+        for quantity in (q for q, symbol in self._final_inputs.items() if sx.uses(along, symbol)):
             self.constant_inputs[quantity] = "is used at the last time by a rule for all times"
 
-    def function(self, reduced: ca.SX) -> PointFunction:
+    def function(self, reduced: ca.SX, on_path: bool = True) -> PointFunction:
         """Compile an expression in x and z. The function can be differentiated by the unknowns and the slots."""
-        return PointFunction(self.arguments, self.slotted(reduced), self.width + len(self.free))
+        return PointFunction(self.arguments, self.slotted(reduced, on_path), self.width + len(self.free))
 
     def start(self, pattern: tuple[Any, ...], label: str) -> tuple[InitialEquations, PointFunction]:
         """The initial equations of an experiment, and their compiled residual.
 
         Args:
-            pattern: The quantities that the experiment states, measures and reports at its start, as three collections.
+            pattern: The quantities that the experiment states, measures and reports at its start, as three collections,
+                and whether it begins from a steady state.
             label: Names the experiment in an error.
         """
         if pattern not in self._starts:
-            built = self.starts.build(pattern[0], pattern[1], pattern[2], label)
-            self._starts[pattern] = built, self.function(built.residual)
+            stated, measured, sampled, is_steady = pattern
+            built = (
+                self.starts.before_rest(stated, label)
+                if is_steady
+                else self.starts.build(stated, measured, sampled, label)
+            )
+            self._starts[pattern] = built, self.function(built.residual, on_path=False)
         return self._starts[pattern]
 
     def value(self, quantity: ModelQuantity) -> ca.SX:
@@ -342,17 +405,17 @@ class CompiledDAE:
         """Whether an expression of the model depends on the parameters, and on nothing that varies in time."""
         if not self.free:
             return False
-        reduced = self.slotted(self.structure.reduced(self._with_initial_values(expression)))
+        reduced = self.slotted(self.structure.reduced(self._with_initial_values(expression)), on_path=False)
         varying = column([self.structure.unknowns, self.tracer.time, *(rule.symbols for rule in self._sampled_rules)])
         return (
             self.is_known(self._with_initial_values(expression))
-            and _uses(reduced, self.slots)
-            and not _uses(reduced, varying)
+            and sx.uses(reduced, self.slots)
+            and not sx.uses(reduced, varying)
         )
 
     def of_parameters(self, expression: ca.SX) -> PointFunction:
         """Compile an expression for which `is_among_parameters` holds, as a function of the slots and the data."""
-        reduced = self.slotted(self.structure.reduced(self._with_initial_values(expression)))
+        reduced = self.slotted(self.structure.reduced(self._with_initial_values(expression)), on_path=False)
         return PointFunction(self.arguments[self.width :], reduced, len(self.free))
 
     def _with_initial_values(self, expression: ca.SX) -> ca.SX:
@@ -362,7 +425,7 @@ class CompiledDAE:
         return ca.substitute(expression, symbols, column(self.free_values[quantity] for quantity in states))
 
     def data(self, times: Array, inputs: Array, first_inputs: Array, numbers: Array) -> Array:
-        """The data part of the arguments, with a row for each of n points.
+        """The data part of the arguments, but for what events add, with a row for each of n points.
 
         Args:
             times: Shape (n,).
@@ -373,6 +436,10 @@ class CompiledDAE:
         pointwise = [rule(times) for rule in self._sampled_rules]
         return np.column_stack([times, inputs, first_inputs[:, self.at_start], numbers, *pointwise])
 
+    def follows(self, switch: Switch) -> bool:
+        """Whether an element boundary moves with a switch."""
+        return switch in self._followed
+
     @cached_property
     def timed_switches(self) -> PointFunction:
         """Functions that change sign where the equations have a kink or a jump, at times known beforehand."""
@@ -380,20 +447,22 @@ class CompiledDAE:
             [self.structure.unknowns, self._parameter_symbols, *(rule.symbols for rule in self.tracer.sampled_rules)]
         )
         every = [switch for features in self.tracer.discontinuities.values() for switch in features.switches]
-        reduced = [self.structure.reduced(switch) for switch in every if self.is_known(switch)]
+        levels = (switch.level for switch in dict.fromkeys(every) if not self.follows(switch))
+        reduced = [self.structure.reduced(level) for level in levels if self.is_known(level)]
         timed = [s for s in reduced if ca.depends_on(s, self.tracer.time) and not ca.depends_on(s, unknown)]
-        return self.function(column(timed))
+        return self.function(column(timed), on_path=False)
 
     @cached_property
     def state_switches(self) -> PointFunction:
-        """Functions of the unknowns that change sign where the rates may jump."""
+        """Functions of the unknowns that change sign where the rates may jump, though the mesh does not follow."""
         structure = self.structure
         jumps = [
             jump for solved in structure.solved for jump in self.tracer.discontinuities[solved.relation.name].jumps
         ]
-        reduced = [structure.reduced(switch) for switch, _ in jumps if self.is_known(switch)]
+        levels = (switch.level for switch, _ in jumps if not self.follows(switch))
+        reduced = [structure.reduced(level) for level in levels if self.is_known(level)]
         return self.function(
-            column(s for s in reduced if _uses(s, column([structure.unknowns, self._parameter_symbols])))
+            column(s for s in reduced if sx.uses(s, column([structure.unknowns, self._parameter_symbols])))
         )
 
     @cached_property
@@ -406,7 +475,3 @@ class CompiledDAE:
         """Whether the equations depend explicitly on the time."""
         timed = column([self.tracer.time, *(rule.symbols for rule in self.tracer.sampled_rules)])
         return bool(self.width) and ca.depends_on(self.structure.rates, timed)
-
-
-def _uses(expression: ca.SX, symbols: ca.SX) -> bool:
-    return bool(symbols.numel()) and ca.depends_on(expression, symbols)

@@ -24,6 +24,10 @@ class HighIndexError(ModelError):
         return type(self), (self.rows, str(self))
 
 
+class OverDeterminedError(ModelError):
+    """Some part of the model has more equations than unknowns."""
+
+
 def _decompose(graph: Graph, n_equations: int) -> tuple[list[ModelQuantity], list[ModelQuantity], list[int]]:
     """The unknowns that are short of equations, those that have too many, and those equations."""
     from pyomo.contrib.incidence_analysis.dulmage_mendelsohn import dulmage_mendelsohn
@@ -94,7 +98,7 @@ def explain_imbalance(graph: Graph, equations: list[str], states: Graph) -> Mode
             f"{listing(equations[row] for row in surplus)}. Remove an equation, or free a variable that is "
             "fixed or given as an input."
         )
-    return ModelError("The model is " + " It is also ".join(problems))
+    return (OverDeterminedError if surplus else ModelError)("The model is " + " It is also ".join(problems))
 
 
 def _count(number: int) -> str:

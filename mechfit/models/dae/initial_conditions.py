@@ -6,7 +6,7 @@ A condition of the model's that its other conditions leave no room for is kept, 
 """
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -62,6 +62,8 @@ class InitialEquations:
     """For each equation that gives a state's rate of change, the position of that state."""
     is_held: list[bool]
     """For each unknown, whether `residual` holds it at zero."""
+    guessed: dict[int, ModelQuantity] = field(default_factory=dict)
+    """By position, the states that begin to settle from a guess, because nothing gives them a value."""
 
 
 class InitialConditionBuilder:
@@ -84,7 +86,7 @@ class InitialConditionBuilder:
         parameters: ca.SX,
     ) -> None:
         self.structure, self.outputs, self.numbers = structure, outputs, numbers
-        self._parameters = parameters
+        self._parameters, self._estimated = parameters, free
         self._n_states = len(structure.x)
         self._unknowns = [
             structure.tracer.symbol(*key) for key in [*structure.x, *((q, When.NOW) for q in structure.z)]
@@ -153,7 +155,7 @@ class InitialConditionBuilder:
             )
 
     def _built_in_conditions(self) -> list[_Condition]:
-        """A carried initial value starts equal to the quantity that it copies, and an Integral starts at zero."""
+        """A carried initial value starts equal to the quantity that it copies, an Integral at zero, and so on."""
         tracer = self.structure.tracer
         conditions = []
         for quantity, when in self.structure.x:
@@ -162,6 +164,8 @@ class InitialConditionBuilder:
                 conditions.append(self._condition(quantity.name, residual))
             elif quantity.kind is QuantityKind.INTEGRAL:
                 conditions.append(self._condition(quantity.name, tracer.symbol(quantity)))
+            elif (first := self.structure.auxiliary_starts.get(quantity)) is not None:
+                conditions.append(self._condition(quantity.name, tracer.symbol(quantity) - first))
         return conditions
 
     def _stated_in_model(self) -> list[tuple[str, ca.SX, list[ModelQuantity]]]:
@@ -219,19 +223,57 @@ class InitialConditionBuilder:
         Raises:
             MismatchError: If a state is left without an initial value.
         """
+        from_call = [*self._free, *self._from_experiment(stated)]
+        return self._chosen(from_call, self._indirect, self._from_experiment(measured), stated, sampled, label)
+
+    def before_rest(self, stated: Collection[ModelQuantity], label: str) -> InitialEquations:
+        """The equations of the point from which an experiment settles to its steady start.
+
+        A state takes the model's own condition, or else its value there, or else the experiment's, or else a guess.
+        `numbers` has all the `stated` values, since those override the steady state.
+        """
+        states = self.structure.states
+        if others := [quantity for quantity in stated if quantity not in states]:
+            raise MismatchError(
+                f"{label} starts from a steady state, so `initial` can override only differential states, and "
+                f"{listing(others)} is none."
+            )
+
+        def at(values: Mapping[ModelQuantity, float]) -> list[_Condition]:
+            return [self._condition(f"{q}(0)", self._value(q) - value) for q, value in values.items()]
+
+        guesses = at({state: state.first_guess for state in states})
+        fallbacks = [*at({q: q.value for q in states if q.value is not None}), *self._free]
+        fallbacks += [*self._from_experiment(stated), *guesses]
+        declared = [condition for condition in self._indirect if condition.at_rest is None]
+        start = self._chosen([], declared, fallbacks, (), (), label)
+        is_given = [q.value is not None or q in stated or q in self._estimated for q in states]
+        guessed = {k: q for k, q in enumerate(states) if not is_given[k] and start.names[k] == guesses[k].name}
+        return replace(start, numbers={q: states.index(q) for q in stated}, guessed=guessed)
+
+    def _from_experiment(self, quantities: Collection[ModelQuantity]) -> list[_Condition]:
+        """The conditions that these quantities equal an experiment's numbers, with the states first."""
+        states = set(self.structure.states)
+        states_first = sorted(quantities, key=lambda quantity: quantity not in states)
+        return [self._condition(f"{q}(0)", self._value(q), quantity=q) for q in states_first]
+
+    def _chosen(
+        self,
+        from_call: list[_Condition],
+        indirect: list[_Condition],
+        fallbacks: list[_Condition],
+        stated: Collection[ModelQuantity],
+        sampled: Collection[ModelQuantity],
+        label: str,
+    ) -> InitialEquations:
+        """The equations from the conditions of the call, then the model's, and then the `fallbacks`."""
         structure, n = self.structure, self._n_states
         places = {state: k for k, state in enumerate(structure.states)}
-
-        def from_experiment(quantities: Collection[ModelQuantity]) -> list[_Condition]:
-            states_first = sorted(quantities, key=lambda quantity: quantity not in places)
-            return [self._condition(f"{q}(0)", self._value(q), quantity=q) for q in states_first]
-
-        from_call = [*self._free, *from_experiment(stated)]
         ranked = [*self._built_in, *from_call, *self._on_states]
         taken = {structure.x[condition.states[0]][0] for condition in ranked if len(condition.states) == 1}
-        ranked += sorted(self._indirect, key=lambda condition: condition.at_rest in taken)
+        ranked += sorted(indirect, key=lambda condition: condition.at_rest in taken)
         n_declared = len(ranked)
-        ranked += from_experiment(measured)
+        ranked += fallbacks
         matching = match({k: condition.states for k, condition in enumerate(ranked)})
         if len(matching) < n:
             lacking = [
@@ -265,7 +307,7 @@ class InitialConditionBuilder:
         unused = {
             condition.name: condition.residual
             for k, condition in enumerate(ranked[:n_declared])
-            if k >= n_declared - len(self._indirect)
+            if k >= n_declared - len(indirect)
             and not (k in matching or condition.is_placeholder or not overridden.isdisjoint(condition.states))
         }
         at_rest = {row: places[c.at_rest] for row, c in enumerate(chosen) if c.at_rest in places}

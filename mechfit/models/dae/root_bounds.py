@@ -42,14 +42,16 @@ def _along_the_path(equations: CompiledDAE) -> RootChoice | None:
         return None
     is_ambiguous = np.zeros(equations.width, bool)
     is_ambiguous[n:] = in_nonlinear_blocks(structure.rates[n:], structure.unknowns[n:], is_bounded[n:])
-    return RootChoice(equations.function(levels), is_ambiguous, np.zeros(equations.width, bool))
+    return RootChoice(equations.function(levels, on_path=False), is_ambiguous, np.zeros(equations.width, bool))
 
 
 def _at_the_start(equations: CompiledDAE, start: InitialEquations) -> RootChoice | None:
     """The bounds on the unknowns of the initial equations, and the test of stability for a start at rest."""
     unknowns, n, width = equations.structure.unknowns, equations.n_states, equations.width
     is_algebraic = np.arange(width) >= n
-    is_given = n == len(start.numbers) and all(q in equations.structure.states for q in start.numbers)
+    is_given = n == len(start.numbers) + len(equations.structure.auxiliary_starts) and all(
+        q in equations.structure.states for q in start.numbers
+    )
     is_bounded = _bound_levels(equations, range(width), Where.START)[1]
     candidates = is_bounded & (is_algebraic | (not is_given))
     candidates[list(start.at_rest.values())] = True
@@ -60,12 +62,12 @@ def _at_the_start(equations: CompiledDAE, start: InitialEquations) -> RootChoice
         rows, states = list(start.at_rest), list(start.at_rest.values())
         moving = ca.SX(start.complete)
         moving[rows] = equations.structure.rates[states]
-        steady = SteadyStates(equations.function(moving), np.array(rows), np.array(states))
+        steady = SteadyStates(equations.function(moving, on_path=False), np.array(rows), np.array(states))
     further = _further_bounds(equations)
     if steady is None and further is None and not is_bounded.any():
         return None
     is_held = np.array(start.is_held, bool)
-    return RootChoice(equations.function(levels), is_nonlinear & is_bounded, is_held, steady, further)
+    return RootChoice(equations.function(levels, on_path=False), is_nonlinear & is_bounded, is_held, steady, further)
 
 
 def _further_bounds(equations: CompiledDAE) -> PointFunction | None:

@@ -10,6 +10,7 @@ from mechfit.errors import ModelError
 from mechfit.models.frontend.rule_tracer import RuleTracer, When
 from mechfit.models.frontend.symbol_table import ModelQuantity
 from mechfit.models.frontend.to_casadi import ExpressionTape
+from mechfit.numerics.kernels.triggers import FREE
 
 _TOLERANCE = 1e-6
 """Relative. It is also absolute for a sampled rule, which is evaluated slightly off the member's time."""
@@ -47,6 +48,7 @@ def agrees(tracer: RuleTracer, traced: ca.SX, tape: ExpressionTape, time: float)
     margin = max(_TIME_MARGIN * (last - first), 8 * np.spacing(float(abs(time))))
     for at in (time, time + margin, time - margin):
         known = {tracer.time.element_hash(): at, tracer.final_time.element_hash(): last}
+        known |= {switch.mode.element_hash(): FREE for switch in tracer.switches.jumps if switch.mode is not None}
         for rule in rules:
             inside = at + margin if time == first else min(at, last - margin)
             try:

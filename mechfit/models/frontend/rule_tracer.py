@@ -28,6 +28,7 @@ from mechfit.models.frontend.sums_over_time import NOT_ROUND, adds_both_ends
 from mechfit.models.frontend.symbol_table import ModelQuantity, QuantityKind, SymbolTable
 from mechfit.models.frontend.symbolic_time import BranchAt, NeedsNumber, SymbolicTime, allow_any_time
 from mechfit.models.frontend.to_casadi import Discontinuities, ExpressionTape, SharedNodes, Step, build, flatten
+from mechfit.models.hybrid.forms import DrivenInput
 from mechfit.models.quiet_logging import silence
 
 Rule = Callable[[Any], Any]
@@ -68,6 +69,7 @@ class RuleTracer:
         given: Inputs that stay symbols. Those mapped to False are NaN where an experiment leaves them out.
         span: The first and the last time that the experiments cover.
         has_one_start: Whether they all start at the first of those.
+        driven: The inputs that events set.
 
     Attributes:
         time, final_time: The symbols of the current and the last time.
@@ -75,6 +77,8 @@ class RuleTracer:
         breakpoints: The times at which a rule or an input changes its branch, where an element has to end.
         sampled_rules: The rules that have to be called at each point of a mesh.
         discontinuities: The kinks, jumps and fractional powers of each rule, by name.
+        switches: All those kinks and jumps.
+        driven: For each input that events set, what takes its place.
         used: The quantities that have entered any expression.
         used_by: The same by the name of the rule.
     """
@@ -86,6 +90,7 @@ class RuleTracer:
         given: Mapping[ModelQuantity, bool],
         span: tuple[float, float],
         has_one_start: bool = True,
+        driven: Collection[ModelQuantity] = (),
     ) -> None:
         self.symbol_table = symbol_table
         self.locator = symbol_table.locator
@@ -109,7 +114,9 @@ class RuleTracer:
         self._weighted_sums: dict[Key, ca.SX] = {}
         self._symbolic_times: dict[tuple[float, float], SymbolicTime] = {}
         self._defaults: dict[ModelQuantity, ca.SX] = {}
-        self._shared = SharedNodes()
+        self._shared = SharedNodes(has_modes=symbol_table.time_set is not None)
+        self.switches = self._shared.switches
+        self.driven = {quantity: DrivenInput.of(quantity) for quantity in driven}
         self._leaves: dict[Key, tuple[ca.SX, bool]] = {}
         self._stand_ins: dict[tuple[int, Any], Any] = {}
         self._initialisers: dict[int, Any] = {}
@@ -175,6 +182,15 @@ class RuleTracer:
         self.used.add(quantity)
         if quantity.terms is not None:
             return self._weighted_sum(quantity, when)
+        value = self._stated_value(quantity, when)
+        if (driven := self.driven.get(quantity)) is None or when is When.START:
+            return value
+        if when is When.END:
+            raise ModelError(f"'{quantity}' is set by an event or delayed, so no rule can use it at the last time.")
+        return sx.add(sx.multiply(driven.share, value), driven.held)
+
+    def _stated_value(self, quantity: ModelQuantity, when: When) -> ca.SX:
+        """That value, before any event."""
         if quantity in self.given:
             symbol = self.symbol(quantity, when)
             if self.given[quantity]:

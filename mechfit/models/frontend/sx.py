@@ -51,6 +51,11 @@ def symbols_in(expression: ca.SX) -> list[ca.SX]:
     return ca.symvar(expression)
 
 
+def uses(expression: ca.SX, symbols: ca.SX) -> bool:
+    """Whether an expression depends on any of these symbols, of which there may be none."""
+    return bool(symbols.numel() and expression.numel()) and ca.depends_on(expression, symbols)
+
+
 def substituted(expression: ca.SX, symbols: list[ca.SX], values: list[ca.SX]) -> ca.SX:
     """The expression with a value in place of each scalar symbol."""
     if not symbols:

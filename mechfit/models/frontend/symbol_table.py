@@ -43,6 +43,8 @@ from mechfit.models.quiet_logging import silence
 T = TypeVar("T")
 DEFAULT_STARTS = "default_starts"
 """The name of a Suffix that gives, for some states, the fixed initial value that is only a default."""
+_BOUND_MARGIN = 1e-3
+"""A guess is moved this share of the range inside its bounds, on which the equations are often singular."""
 
 
 class QuantityKind(Enum):
@@ -55,6 +57,8 @@ class QuantityKind(Enum):
     INTEGRAL = "an Integral"
     CONSTANT = "an immutable Param"
     FIELD = "a field over space"
+    AUXILIARY = "no part of the model"
+    """An unknown that the events need."""
 
 
 @dataclass(eq=False)
@@ -128,6 +132,19 @@ class ModelQuantity:
     def value(self) -> float | None:
         """The first declared value."""
         return next(iter(self.values.values()), None)
+
+    @property
+    def first_guess(self) -> float:
+        """The declared value, or else a plain number, strictly inside the bounds."""
+        (low, high), value = self.bounds, self.value
+        if value is not None and low < value < high:
+            return value
+        if math.isfinite(high - low):
+            margin = _BOUND_MARGIN * (high - low)
+            return (low + high) / 2 if value is None else min(max(value, low + margin), high - margin)
+        if low < 1 < high:
+            return 1.0
+        return low + max(abs(low), 1.0) if math.isfinite(low) else high - max(abs(high), 1.0)
 
     @property
     def next_node(self) -> "ModelQuantity":

@@ -54,14 +54,15 @@ class TimeWindow:
 
     def points(self, collocation: CollocationSystem, only_ends: bool = False) -> Array:
         """The indices of a collocation system's points in the window. With `only_ends`, those that end an element."""
-        points = collocation.groups.first
+        points = collocation.origins
         if collocation.scheme.n_states and self.where is Where.END:
             points = collocation.last
         elif collocation.scheme.n_states and self.where is Where.PATH:
-            points = collocation.nodes[:, -1] if only_ends else collocation.nodes.ravel()
+            nodes = collocation.nodes if collocation.outside is None else collocation.nodes[~collocation.outside]
+            points = nodes[:, -1] if only_ends else nodes.ravel()
         if not self.is_partial or not len(points):
             return points
-        times, all_times = collocation.data[points, 0], collocation.data[:, 0]
+        times, all_times = collocation.data[points, 0], collocation.data[np.append(collocation.origins, points), 0]
         margin = _SAME_TIME * np.ptp(all_times) + 16 * np.spacing(np.abs(all_times).max())
         return points[(times > self.low + (-margin if self.is_closed else margin)) & (times <= self.high + margin)]
 

@@ -8,6 +8,7 @@ import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache, reduce
+from itertools import combinations
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from pyomo.core.pyomoobject import PyomoObject
 
 from mechfit.errors import ModelError
 from mechfit.models.frontend import external_functions, log_mean, sx
+from mechfit.models.hybrid.switches import Switch, Switches, blend
 from mechfit.models.pyomo_internals import called_function, is_pyomo_unit
 
 Step = tuple[Any, ...]
@@ -45,7 +47,7 @@ _OPERATIONS = (
 )
 _PLAIN = frozenset(name for _, name in _OPERATIONS) - {"power"}
 """Operations whose step is just their name and all their arguments."""
-_UNARY = "exp log sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh ceil floor"
+_UNARY = "exp log sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh"
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: sx.unary(name) for name in _UNARY.split()},
     "log10": ca.log10,
@@ -56,18 +58,16 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "product": sx.multiply,
     "division": log_mean.divide,
     "negation": operator.neg,
-    "<": sx.less,
-    "<=": sx.at_most,
     "==": sx.equal,
     "!=": sx.binary("ne"),
-    "and": sx.binary("and"),
+    "and": sx.multiply,
     "if": sx.if_else,
+    "blend": blend,
 }
-_NOT_SMOOTH = frozenset({"<", "<=", "max", "min", "abs", "floor", "ceil", "and", "if"})
-"""Steps that make a kink or a jump, or pass one on."""
+_JUMPS, _KINKS = frozenset({"<", "<=", "floor", "ceil"}), frozenset({"max", "min", "abs"})
 _POWERS = ("power", "sqrt")
 _LEAVES = ("leaf", "constant", "integer")
-_FINITE = (*_LEAVES, "sum", "product", "negation", "abs", "max", "min", "if", "and", "<", "<=", "==", "!=")
+_FINITE = (*_LEAVES, "sum", "product", "negation", "abs", "max", "min", "if", "blend", "and", "<", "<=", "==", "!=")
 """Steps whose values and slopes are finite wherever their operands are."""
 
 
@@ -196,9 +196,9 @@ def _operation(node: Any, operands: list[int], add: Callable[..., int], owner: A
 class Discontinuities:
     """Where an expression is not smooth."""
 
-    switches: list[ca.SX] = field(default_factory=list)
-    """Each changes sign at a kink or a jump."""
-    jumps: list[tuple[ca.SX, ca.SX]] = field(default_factory=list)
+    switches: list[Switch] = field(default_factory=list)
+    """Its kinks and jumps."""
+    jumps: list[tuple[Switch, ca.SX]] = field(default_factory=list)
     """A switch, and a value that may jump there."""
     bases: list[ca.SX] = field(default_factory=list)
     """Bases of fractional powers that count as zero where they are negative."""
@@ -210,10 +210,12 @@ class SharedNodes:
     So the rate of a reaction is one part of the graph, and not one for each balance that it enters.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, has_modes: bool = False) -> None:
         self._constants: dict[str, ca.SX] = {}
         self._results: dict[tuple[Any, ...], tuple[ca.SX, list[ca.SX]]] = {}
         """Each result by the `id` of its operands, which it keeps alive."""
+        self.switches = Switches(has_modes)
+        self._jumps: dict[tuple[Any, ...], tuple[Switch, ca.SX, list[ca.SX]]] = {}
 
     def constant(self, value: float | ca.SX) -> ca.SX:
         if isinstance(value, ca.SX):
@@ -227,6 +229,22 @@ class SharedNodes:
         if (known := self._results.get(key)) is None:
             known = self._results[key] = _apply(name, arguments, is_clipped), arguments
         return known[0]
+
+    def jump(self, name: str, arguments: list[ca.SX]) -> tuple[Switch, ca.SX]:
+        """The switch of a comparison or a rounding, and its value."""
+        if (key := (name, *map(id, arguments))) not in self._jumps:
+            if name in ("<", "<="):
+                found = self.switches.comparison(arguments[0], arguments[1], is_strict=name == "<")
+            else:
+                found = self.switches.staircase(arguments[0], is_ceiling=name == "ceil")
+            self._jumps[key] = (*found, arguments)
+        return self._jumps[key][:2]
+
+    def kinks(self, name: str, arguments: list[ca.SX]) -> list[Switch]:
+        """The switches of `abs`, `min` or `max`."""
+        return [
+            self.switches.kink(*pair) for pair in combinations([*arguments, *[self.constant(0)] * (name == "abs")], 2)
+        ]
 
 
 def build(
@@ -249,10 +267,15 @@ def build(
         guard: The condition under which the caller will use the value, if it is itself one branch of several.
         shared: What other expressions have built, for this one to use and to add to.
     """
-    values, may_be_negative = _evaluate(steps, constants, leaf, discontinuities, shared or SharedNodes())
     names = {step[0] for step in steps}
-    guards = _guards(steps, values, guard) if "if" in names else [guard] * len(steps)
-    if (guard is not None or "if" in names) and any(
+    has_branches = "if" in names
+    if has_branches:  # a comparison gives the weight of its branch, while any other condition is only true or false
+        steps = [("blend", *s[1:]) if s[0] == "if" and steps[s[1]][0] in ("<", "<=", "and") else s for s in steps]
+    values, may_be_negative, switches = _evaluate(steps, constants, leaf, shared or SharedNodes())
+    guards = _guards(steps, values, guard) if has_branches else [guard] * len(steps)
+    if switches:
+        _note_switches(steps, values, guards, switches, discontinuities)
+    if (guard is not None or has_branches) and any(
         condition is not None and step[0] not in _FINITE for step, condition in zip(steps, guards, strict=True)
     ):
         values = _guarded(steps, values, may_be_negative, guards)
@@ -284,14 +307,12 @@ def _evaluate(
     steps: Sequence[Step],
     constants: Sequence[Any],
     leaf: Callable[[Any], tuple[ca.SX, bool]],
-    discontinuities: Discontinuities,
     shared: SharedNodes,
-) -> tuple[list[ca.SX], list[bool]]:
-    """Each step's value, and whether collocation can push it below zero. Switches and jumps are recorded too."""
+) -> tuple[list[ca.SX], list[bool], dict[int, list[Switch]]]:
+    """Each step's value, whether collocation can push it below zero, and by position the switches that it makes."""
     values: list[ca.SX] = []
     may_be_negative: list[bool] = []
-    conditions: dict[int, list[ca.SX]] = {}
-    """By position, the switches at which a step's value changes its branch."""
+    switches: dict[int, list[Switch]] = {}
     for step in steps:
         name = step[0]
         if name == "leaf":
@@ -302,31 +323,37 @@ def _evaluate(
             operands = step[1:]
             arguments = list(map(values.__getitem__, operands))
             can_undershoot = any(map(may_be_negative.__getitem__, operands))
-            value = shared.apply(name, arguments, can_undershoot and may_be_negative[operands[0]])
-            if name in _NOT_SMOOTH:
-                passed_on = [conditions.get(k, []) for k in operands]
-                conditions[len(values)] = _note_switches(name, arguments, value, passed_on, discontinuities)
+            if name in _JUMPS:
+                switch, value = shared.jump(name, arguments)
+                switches[len(values)] = [switch]
+            else:
+                value = shared.apply(name, arguments, can_undershoot and may_be_negative[operands[0]])
+            if name in _KINKS:
+                switches[len(values)] = shared.kinks(name, arguments)
         values.append(value)
         may_be_negative.append(can_undershoot)
-    return values, may_be_negative
+    return values, may_be_negative, switches
 
 
 def _note_switches(
-    name: str, arguments: list[ca.SX], value: ca.SX, passed_on: list[list[ca.SX]], discontinuities: Discontinuities
-) -> list[ca.SX]:
-    """Record the kinks and jumps of one step, and return its switches. `passed_on` has those of each argument."""
-    if name == "and":
-        return passed_on[0] + passed_on[1]
-    if name == "if":
-        discontinuities.jumps += [(switch, value) for switch in passed_on[0]]
-        return []
-    if name in ("floor", "ceil"):
-        switches = [ca.sin(math.pi * arguments[0])]
-        discontinuities.jumps.append((switches[0], value))
-    else:
-        switches = arguments if name == "abs" else [sx.subtract(arguments[0], other) for other in arguments[1:]]
-    discontinuities.switches += switches
-    return switches
+    steps: Sequence[Step],
+    values: list[ca.SX],
+    guards: list[ca.SX | None],
+    switches: dict[int, list[Switch]],
+    discontinuities: Discontinuities,
+) -> None:
+    """Record the kinks and jumps of an expression. `switches` has those that each step makes, by its position."""
+    for position, made in switches.items():
+        discontinuities.switches += made
+        for switch in made:
+            switch.used_under(guards[position])
+    behind = dict(switches)
+    for position, (name, *operands) in enumerate(steps):
+        if name == "and":
+            behind[position] = [switch for k in operands for switch in behind.get(k, [])]
+        elif name in ("blend", "floor", "ceil"):
+            causes = behind.get(operands[0] if name == "blend" else position, [])
+            discontinuities.jumps += [(switch, values[position]) for switch in causes]
 
 
 def _guards(steps: Sequence[Step], values: list[ca.SX], outer: ca.SX | None) -> list[ca.SX | None]:
@@ -335,8 +362,9 @@ def _guards(steps: Sequence[Step], values: list[ca.SX], outer: ca.SX | None) -> 
     for position in reversed(range(len(steps))):
         name, *operands = steps[position]
         needed = [guards.setdefault(position, outer)] * len(operands)
-        if name == "if":
-            taken = [values[operands[0]], ca.logic_not(values[operands[0]])]
+        if name in ("if", "blend"):
+            condition = values[operands[0]]
+            taken = [condition != 0, condition != 1 if name == "blend" else ca.logic_not(condition)]
             needed[1:] = taken if needed[0] is None else [ca.logic_and(needed[0], side) for side in taken]
         for operand, guard in zip(() if name in _LEAVES else operands, needed, strict=False):
             known = guards.get(operand, guard)
@@ -353,7 +381,7 @@ def _guarded(
     """The values again, with all that enters a branch set to zero where that branch is not taken."""
     values: list[ca.SX] = []
     for position, ((name, *operands), guard) in enumerate(zip(steps, guards, strict=True)):
-        if name in _LEAVES:
+        if name in _LEAVES or name in _JUMPS:
             values.append(plain[position])
             continue
         arguments = []

@@ -17,7 +17,7 @@ A *slot* is an argument of the model's functions that takes a free parameter. Ea
 each slot, so the work per segment does not grow with the number of parameters that are local to other experiments.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -116,6 +116,8 @@ class CollocationSystem:
         slots_by_point: Whether `slots` has a row for each point. Such a system has no sensitivities, only gradients.
         links: Where the states jump, if anywhere.
         inner: The points inside elements, if there are any.
+        outside: For each element, whether it only leads to a steady state at the start or the end. None if none does.
+        event_check: Says for each segment of a `Trajectory` whether its events differ from those of the mesh.
     """
 
     scheme: RadauScheme
@@ -132,6 +134,8 @@ class CollocationSystem:
     slots_by_point: bool = False
     links: Links | None = None
     inner: InnerPoints | None = None
+    outside: Array | None = None
+    event_check: Callable[[Any], Array] | None = None
 
     @cached_property
     def groups(self) -> BlockPartition:
@@ -157,6 +161,16 @@ class CollocationSystem:
     def last(self) -> Array:
         """The index of the point at the end of each segment."""
         return self.groups.first + self.groups.sizes - 1 - self._n_inner
+
+    @cached_property
+    def origins(self) -> Array:
+        """The index of the point at which each segment's run begins, which is past what leads to a steady start."""
+        if self.outside is None:
+            return self.groups.first
+        inside = np.append(np.flatnonzero(~self.outside), len(self.outside))
+        first = np.cumsum(self.counts) - self.counts
+        leading = np.minimum(inside[np.searchsorted(inside, first)], first + self.counts) - first
+        return np.where(leading > 0, self.nodes[(first + leading - 1).clip(min=0), -1], self.groups.first)
 
     @cached_property
     def link_points(self) -> Array:
@@ -280,6 +294,15 @@ class CollocationSystem:
             values if self.slots_by_point or len(values) == 1 else self.groups.spread(values)
         )
         return arguments
+
+    def fill_links(self, theta: Array, unknowns: Array) -> None:
+        """Put into the unknowns those of the links, from the points before them."""
+        if self.links is not None:
+            arguments, elements = self.arguments(theta, unknowns), self.links.elements
+            ranks = np.arange(len(elements)) - np.searchsorted(elements, elements)
+            for rank in range(ranks.max() + 1):
+                points = self.link_points[ranks == rank]
+                arguments[points, : unknowns.shape[1]] = unknowns[points] = self.links.jump(arguments, points - 1)
 
     def root_bounds(self, theta: Array, only_ambiguous: bool = False) -> RootBounds | None:
         """The bounds that choose the root at each point, or None if there are none."""

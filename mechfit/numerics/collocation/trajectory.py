@@ -274,6 +274,12 @@ class Trajectory:
                 )
         return is_unstable
 
+    @cached_property
+    def has_other_events(self) -> Array:
+        """For each segment, whether the model's events here differ from those that the mesh was made for."""
+        check = self.collocation.event_check
+        return np.zeros(len(self.collocation.counts), bool) if check is None else check(self)
+
     @property
     def is_doubtful(self) -> Array:
         """For each segment, whether a solve from the model's own guesses might find a better root."""
@@ -296,7 +302,7 @@ class Trajectory:
     def moved(self, theta: Array) -> "Trajectory | None":
         """The same system solved at another θ, from a first-order prediction or else from these unknowns.
 
-        None if Newton's method fails from both, or if a root turns doubtful on the way.
+        None if Newton's method fails from both, if a root turns doubtful on the way, or if the events change.
         """
         predicted = self.predicted(theta)
         root_bounds = self.collocation.root_bounds(theta)
@@ -304,7 +310,7 @@ class Trajectory:
         for guess in (root_bounds(origin, predicted) if root_bounds else predicted, origin):
             moved, converged = solve_collocation(self.collocation, theta, guess, is_near=False)
             if converged.all():
-                return None if np.any(moved.is_doubtful & ~self.is_doubtful) else moved
+                return None if np.any((moved.is_doubtful & ~self.is_doubtful) | moved.has_other_events) else moved
         return None
 
 

@@ -17,27 +17,21 @@ from mechfit.numerics.kernels.interpreter import VALUES, Machine, evaluate
 from mechfit.numerics.kernels.lanes import call_back, fill, larger, magnitude
 from mechfit.numerics.kernels.newton import Limits, solve_element
 from mechfit.numerics.kernels.poles import crosses_pole
-from mechfit.numerics.kernels.records import Entry, Indices, Mask, Matrices, Matrix, Record, Vector
+from mechfit.numerics.kernels.records import Indices, Mask, Matrices, Matrix, Record, Vector
 from mechfit.numerics.kernels.sweeps import Workspace
 
-WAITING, FINISHED, STUCK, ENDLESS = range(4)
-"""How a segment ends: not begun, at its end, with a step that has shrunk to nothing, or after too many steps."""
 LEAST_INSET = 1e-3
 """How far inside its bound a value is put at least, relative to its size, so that a step can be stopped short."""
 _NEGLIGIBLE = 1e-6
 """A dip past a bound that is this small, relative to the unknown's largest value so far, is discretisation error."""
 _SHORTEST_INSIDE = 1e-10
 """The shortest step, as a share of the horizon, with which the integrator still tries to stay within the bounds."""
-_SHORTEST, _TIME_ROUNDING = 1e-30, 16 * np.finfo(float).eps
-"""A step has shrunk to nothing below this share of the horizon, or this share of the time."""
 _STRETCH_TO_STOP = 1.05
 """A step may be this much longer than planned, if that saves one before the next stop."""
 _FIRST_STEP_SHARE = 1e-2
 """The scale of an unknown that leaves zero stays above this share of its size in the first step tried."""
 _PEAK_SHARE = 1e-3
 """The scale of a decaying unknown stays above this share of its peak, so that its tail needs few steps."""
-_JUMP_STEP = 1e-4
-"""In a step shorter than this share of the horizon, an algebraic unknown is allowed to jump."""
 _SAFETY = 0.85
 """The next step is this share of the longest that is predicted to pass, so that few are rejected."""
 _LEAST_FACTOR = 0.2
@@ -77,7 +71,12 @@ class Course(Record):
         first_stops: Where each segment begins among the stops, and last their number.
         phase_after: The phase that follows each stop.
         arguments: The arguments at the start of each segment, with consistent unknowns.
-        fewest_steps, most_steps: In one segment. Rejected steps count towards the second.
+        horizons: For each segment, the length of time by which its steps are judged.
+        settles_from: For each, the time after which it only has to come to rest, or infinity. Its last stop is then
+            far away, and is reached by one step that is slowed down.
+        must_settle: For each segment and unknown, 1 if that has to come to rest.
+        is_frozen: Whether the model sees the time of the phase all along.
+        fewest_steps, most_steps: In one horizon, and in one segment. Rejected steps count towards the second.
         smoothness: The highest Legendre mode that a step may have, relative to the size of its unknown.
         is_ambiguous: For each unknown, whether its bounds choose among several roots.
     """
@@ -87,6 +86,10 @@ class Course(Record):
     first_stops: Indices
     phase_after: Indices
     arguments: Matrix
+    horizons: Vector
+    settles_from: Vector
+    must_settle: Matrix
+    is_frozen: bool
     fewest_steps: int
     most_steps: int
     smoothness: float
@@ -200,7 +203,7 @@ def _leaps_to_other_root(stepper: Stepper, course: Course) -> bool:
     return False
 
 
-def _solve_step(stepper: Stepper, course: Course, length: float, horizon: float, refusals: int) -> bool:
+def solve_step(stepper: Stepper, course: Course, length: float, horizon: float, refusals: int) -> bool:
     """Solve an element from constant unknowns, and say whether it converged without crossing a pole or changing root.
 
     If not even a very short step can stay inside the bounds, there is taken to be no root there.
@@ -219,7 +222,7 @@ def _solve_step(stepper: Stepper, course: Course, length: float, horizon: float,
     return not (has_bounds and length > _SHORTEST_INSIDE * horizon and _leaps_to_other_root(stepper, course))
 
 
-def _excess(stepper: Stepper, smoothness: float, may_jump: bool) -> float:
+def excess_roughness(stepper: Stepper, smoothness: float, may_jump: bool) -> float:
     """The roughness of a solved step, over that allowed. An algebraic unknown's counts for less, or for nothing."""
     element, size = stepper.space.newton.element, stepper.size
     for k in range(len(size)):
@@ -248,7 +251,7 @@ def end_of_step(left: float, stop: float, step: float) -> float:
     return stop if count <= 1 else left + (stop - left) / count
 
 
-def _begin(stepper: Stepper, arguments: Vector) -> None:
+def begin_stepping(stepper: Stepper, arguments: Vector) -> None:
     """Put the stepper at the start of a segment."""
     element = stepper.space.newton.element
     forget(element)
@@ -261,7 +264,7 @@ def _begin(stepper: Stepper, arguments: Vector) -> None:
         stepper.clearance[k] = -_beyond_bounds(stepper, k, 0) if len(stepper.levels) else 0.0
 
 
-def _take(stepper: Stepper, segment: int, left: float, right: float) -> None:
+def take_step(stepper: Stepper, segment: int, left: float, right: float) -> None:
     """Record the solved element, and move to its end."""
     element, index = stepper.space.newton.element, stepper.count[0]
     last = element.arguments.shape[1] - 1
@@ -272,53 +275,3 @@ def _take(stepper: Stepper, segment: int, left: float, right: float) -> None:
             stepper.points[index, j, k] = element.arguments[k, j]
         element.before[k], stepper.peak[k] = element.arguments[k, last], max(stepper.peak[k], stepper.size[k])
         stepper.clearance[k] = -_beyond_bounds(stepper, k, last) if len(stepper.levels) else 0.0
-
-
-def _step_through(stepper: Stepper, course: Course, segment: int) -> tuple[int, float]:
-    """Step through one segment. Return how it ends, and at what time."""
-    element, first, last = (
-        stepper.space.newton.element,
-        course.first_stops[segment],
-        course.first_stops[segment + 1] - 1,
-    )
-    _begin(stepper, course.arguments[segment])
-    time, horizon = course.stops[first], course.stops[last] - course.stops[first]
-    longest = step = horizon / course.fewest_steps
-    refusals = tries = 0
-    for stop in range(first, last):
-        phase = course.phase_after[stop]
-        while time < course.stops[stop + 1]:
-            if tries == course.most_steps or stepper.space.is_stopped[0]:
-                return ENDLESS, time
-            right = end_of_step(time, course.stops[stop + 1], step)
-            length, excess, tries = right - time, np.inf, tries + 1
-            set_data(element, course.phases, phase, time, right, stepper.sampler)
-            if _solve_step(stepper, course, length, horizon, refusals):
-                may_jump = time == course.phases.begins[phase] or length < _JUMP_STEP * horizon
-                excess = _excess(stepper, course.smoothness, may_jump)
-            refusals = 0 if excess <= 1 else refusals + 1
-            factor = step_factor(excess, len(element.scheme.nodes), refusals)
-            if excess <= 1:
-                _take(stepper, segment, time, right)
-                time = right
-            step = min(max(factor * length, step) if factor > 1 else factor * length, longest)
-            if step < max(_TIME_ROUNDING * abs(time), _SHORTEST * horizon) and time < course.stops[last]:
-                return STUCK, time
-    return FINISHED, time
-
-
-@Entry
-def step_segments(stepper: Stepper, course: Course, first: int, last: int, outcomes: Indices, reached: Matrix) -> None:
-    """Step through a range of the segments, until one fails or the stepper has too little room left for the next.
-
-    For each segment, `outcomes` gets how it ends, and `reached` the time and the unknowns there.
-    """
-    stepper.count[0] = 0
-    for segment in range(first, last):
-        if len(stepper.segments) - stepper.count[0] < course.most_steps:
-            return
-        outcomes[segment], reached[segment, 0] = _step_through(stepper, course, segment)
-        for k in range(len(stepper.peak)):
-            reached[segment, 1 + k] = stepper.space.newton.element.before[k]
-        if outcomes[segment] != FINISHED:
-            return

@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mechfit.data.events import Delayed, Event, Value
 from mechfit.data.experiment import Experiment, along, as_meant, ramp
 from mechfit.data.headers import split_shape
 from mechfit.data.io.timestamps import is_stamp
@@ -59,6 +60,12 @@ class InputSignal(NamedTuple):
         """The slope of the ramp just after each time. It is zero outside the record."""
         return np.pad(np.diff(self.values) / np.diff(self.times), 1)[np.searchsorted(self.times, times, "right")]
 
+    def derivative(self) -> "InputSignal":
+        """The rate of change, as steps. It is zero before the record, and leaves out any sudden change."""
+        times = np.unique(self.times[np.isfinite(self.times)])
+        slopes = self.slopes(times) if self.is_ramp else 0 * times
+        return InputSignal(np.append(times[0] - 1, times), np.append(0.0, slopes), is_meant=True)
+
     def as_condition(self) -> float | pd.Series:
         """The signal as an entry of `Experiment.conditions`."""
         if len(self.times) == 1:
@@ -83,6 +90,9 @@ class BoundExperiment:
         t0: The time at which the run starts.
         columns: The columns named after a quantity. The bound model decides which are inputs and which measurements.
         initial, conditions: The initial values and the inputs.
+        delays: For each delayed input, its record and its dead time.
+        events: The doses of its columns, and then its own events.
+        steady: The inputs that differed before a steady start, or None if it has none.
         responses: The quantities that the experiment names as its responses, if it names any.
         unmatched: The headers of the numeric columns that match nothing in the model.
     """
@@ -104,6 +114,11 @@ class BoundExperiment:
         self.columns: dict[ModelQuantity, Array] = {}
         self.initial: dict[ModelQuantity, float] = {}
         self.conditions: dict[ModelQuantity, Condition] = {}
+        self.delays: dict[ModelQuantity, tuple[InputSignal, Value]] = {}
+        self.events: list[Event] = []
+        self.derived: set[ModelQuantity] = set()
+        """The conditions that are the derivatives of others."""
+        self.steady: dict[ModelQuantity, float] | None = None
         self.units: dict[str, str] = {}
         """The unit of each column that has one, after any conversion."""
         self._shapes: dict[ModelQuantity | None, str | None] = {}
@@ -184,7 +199,11 @@ class BoundExperiment:
             self.positions, numbers = self.positions[self.rows], numbers[:, self.rows]
             if not len(self.rows):
                 raise DataError(f"The columns of {self.label} are empty: it has no measurements and no times.")
+        doses = {}
         for (header, meaning), values in zip(self._meanings.items(), numbers, strict=True):
+            if meaning.role is ColumnRole.DOSE:  # a difference, so that no offset of its unit applies
+                doses[str(meaning.quantity)] = values * self._conversion(header, meaning.quantity)[0].factor
+                continue
             if meaning.role is not ColumnRole.SPACE:
                 values = self._converted(header, values, meaning.quantity, is_label=True)
             self._shapes[meaning.quantity] = self._shape(header)
@@ -202,6 +221,9 @@ class BoundExperiment:
             self._take_times(np.array(self.experiment.times))
         if has_gaps and self.times is not None and np.isnan(self.times).any():
             raise DataError(f"There is no time in {self.place(int(np.isnan(self.times).argmax()))}.")
+        for name, amounts in doses.items():
+            if (is_given := np.nan_to_num(amounts) != 0).any():
+                self.events.append(Event(self.require_times()[is_given], add={name: amounts[is_given]}))
 
     def _matched_numbers(self) -> tuple[Array, bool]:
         """The matched columns as the rows of one array of floats, and whether any of their cells is empty."""
@@ -282,6 +304,9 @@ class BoundExperiment:
                 self._shapes[quantity] = self._shape(value)
             elif isinstance(value, pd.Series):
                 condition = self._signal_of(value, quantity)
+            elif isinstance(value, Delayed):
+                condition = self._signal_of(value.series, quantity)
+                self.delays[quantity] = condition, value.by
             if (
                 not quantity.derivative
                 and (column := self.columns.pop(quantity, None)) is not None
@@ -292,6 +317,28 @@ class BoundExperiment:
                     f"Drop the condition, or leave the column out with columns={{'{quantity}': None}}."
                 )
             self.conditions[quantity] = condition
+        self.events += experiment.events
+        if experiment.steady:
+            before = symbol_table.expand({} if experiment.steady is True else experiment.steady, "steady")
+            self.steady = {quantity: self._number(value, quantity) for quantity, value in before.items()}
+
+    def as_condition(self, quantity: ModelQuantity) -> float | pd.Series | Delayed:
+        """An input of a dynamic model, as an entry of `Experiment.conditions` in the model's units."""
+        if quantity not in self.delays or len(self.delays[quantity][0].times) == 1:
+            return self.profile(quantity).as_condition()
+        record, by = self.delays[quantity]
+        return Delayed(record.as_condition(), by)
+
+    @property
+    def stated_conditions(self) -> dict[str, Any]:
+        """The inputs of a dynamic model, as `Experiment.conditions` in the model's units."""
+        return {q.name: self.as_condition(q) for q in self.conditions if q not in self.derived}
+
+    @property
+    def course_options(self) -> dict[str, Any]:
+        """The arguments `events` and `steady` for a plan that repeats this experiment without its table."""
+        steady = self.steady is not None and ({q.name: value for q, value in self.steady.items()} or True)
+        return {"events": tuple(self.events), "steady": steady}
 
     def _shape(self, header: str) -> str | None:
         """`ramp` or `steps`, if the name that a header is mapped to says so, or the header, or the column's Series.
@@ -343,6 +390,8 @@ class BoundExperiment:
             numbers = pd.to_numeric(pd.Series(cells), errors="coerce").to_numpy(float, na_value=np.nan)
             wrong = ~np.isfinite(numbers) & ~pd.isna(cells)
             wrong[wrong] = [str(cell).strip() != "" for cell in cells[wrong]]
+        if header in self._meanings and self._meanings[header].role is ColumnRole.TIME:
+            wrong &= numbers != np.inf  # that is the final steady state
         if wrong.any():
             self.rows = np.arange(len(cells))
             row = int(wrong.argmax())
@@ -486,6 +535,14 @@ class BoundExperiment:
         rows = np.flatnonzero(~np.isnan(self.columns.get(quantity, np.zeros(0))))
         return float(self.columns[quantity][rows[self.require_times()[rows].argmin()]]) if len(rows) else None
 
+    def has_shape(self, quantity: ModelQuantity) -> bool:
+        """Whether a column says that it is a ramp or steps, as only an input's does."""
+        return self._shapes.get(quantity) in ("ramp", "steps")
+
+    def is_ramp(self, quantity: ModelQuantity) -> bool:
+        condition = self.conditions[quantity]
+        return condition.is_ramp if isinstance(condition, InputSignal) else self._shapes.get(quantity) == "ramp"
+
     def level(self, quantity: ModelQuantity) -> float | None:
         """An input's value, if it is a number or a column of steps with one number in every row. Otherwise None."""
         condition = self.conditions[quantity]
@@ -566,6 +623,7 @@ def _is_numeric(cells: Array) -> bool:
 def _named_columns(experiment: Experiment) -> list[str]:
     """The headers that an experiment's options refer to."""
     entries = [*experiment.conditions.values(), *experiment.initial.values(), experiment.t0]
+    entries += experiment.steady.values() if isinstance(experiment.steady, Mapping) else []
     for option in (experiment.sigma, experiment.weights):
         if option is not None:
             entries += option.values() if isinstance(option, Mapping) else [option]

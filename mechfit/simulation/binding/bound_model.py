@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
@@ -9,10 +10,12 @@ from mechfit.data.experiment import Experiment
 from mechfit.errors import DataError, MismatchError, ModelError, UnusedData, listing, suggestion, warn
 from mechfit.models.dae.causalization import boundary_value_problem
 from mechfit.models.dae.compiled import CompiledDAE, is_state
+from mechfit.models.dae.degrees_of_freedom import OverDeterminedError
 from mechfit.models.dae.root_bounds import RootChoices
 from mechfit.models.frontend.constraints import trace_expression
 from mechfit.models.frontend.rule_tracer import RuleTracer
 from mechfit.models.frontend.symbol_table import ModelQuantity, QuantityKind, SymbolTable
+from mechfit.models.hybrid.forms import EventForms
 from mechfit.models.options import SolveOptions
 from mechfit.models.quiet_logging import silence
 from mechfit.simulation.binding.bound_experiment import BoundExperiment, InputSignal
@@ -20,6 +23,7 @@ from mechfit.simulation.binding.column_roles import Headers
 from mechfit.simulation.binding.input_checks import check_inputs
 from mechfit.simulation.binding.observations import Observations
 from mechfit.simulation.binding.timeline import Timeline
+from mechfit.simulation.events.binding import BoundEvents
 
 
 class BoundModel:
@@ -33,6 +37,7 @@ class BoundModel:
         goals: What an optimisation needs besides the responses. The model may then have equations at the end.
         like: A bound model whose experiments differ only in their numbers, so that its equations serve again.
         varied: The names that an optimisation varies. It says itself which of them have no effect.
+        follows_switches: Whether the mesh is to follow the switches of the rules that move.
     """
 
     def __init__(
@@ -45,6 +50,7 @@ class BoundModel:
         goals: Iterable[ModelQuantity] | None = None,
         like: "BoundModel | None" = None,
         varied: Collection[str] = (),
+        follows_switches: bool = True,
     ) -> None:
         self.symbol_table = symbol_table
         self.free = free
@@ -60,9 +66,17 @@ class BoundModel:
         """What each experiment itself says of the parameters."""
         self._note_unmatched_columns()
         values = self._overrides(settings.values)
+        self._varied = {quantity for name in varied for quantity in symbol_table.members(name)}
+        self._follows_switches = follows_switches
+        self._programmes: dict[ModelQuantity, str] = {}
+        """The inputs that have a DerivativeVar, each with an experiment that gives it."""
+        self.events: list[BoundEvents] = []
         for bound_experiment in self.bound_experiments:
             self._classify_inputs(bound_experiment, values)
             self.stated.append(self._take_stated_parameters(bound_experiment))
+            constant = partial(self._constant, bound_experiment, values)
+            self.events.append(BoundEvents(bound_experiment, symbol_table, constant))
+            self._add_derivatives(bound_experiment)
         try:
             with silence():
                 constants = {quantity: value for quantity, value in values.items() if not is_state(quantity)}
@@ -70,8 +84,9 @@ class BoundModel:
             if goals is None and (final := self.equations.structure.at_end):
                 raise boundary_value_problem(final[0].name)
             self._take_inferred_inputs()
+            self._check_dynamic()
             self.samples = Observations(self.bound_experiments, self.equations, fitting)
-            self.timeline = Timeline(self.bound_experiments, self.equations, self.samples)
+            self.timeline = Timeline(self.bound_experiments, self.events, self.equations, self.samples)
         except (DataError, ModelError):
             self.warn()  # an unread column is often the cause
             raise
@@ -84,6 +99,7 @@ class BoundModel:
             self._note_overridden(varied)
             self._note_idle_inputs(values, varied)
             self.cautions += check_inputs(self.bound_experiments, self.equations)
+            self.cautions += self._late_events() if goals is None else []
 
     @property
     def units(self) -> dict[str, str]:
@@ -132,7 +148,8 @@ class BoundModel:
         """Move an experiment's input columns to its conditions, check those, and apply the call's `values`."""
         for quantity in list(bound_experiment.columns):
             is_set = (quantity in values or quantity in self.free) and not is_state(quantity)
-            if is_set or quantity.kind in (QuantityKind.INPUT, QuantityKind.CONSTANT):
+            is_programme = is_state(quantity) and bound_experiment.has_shape(quantity)
+            if is_set or is_programme or quantity.kind in (QuantityKind.INPUT, QuantityKind.CONSTANT):
                 bound_experiment.conditions[quantity] = bound_experiment.columns.pop(quantity)
         for quantity in list(bound_experiment.initial):
             if quantity.whole and not is_state(quantity) and quantity.whole.nodes[1].derivative:
@@ -148,14 +165,67 @@ class BoundModel:
                 continue
             _check_settable(quantity)
             if is_state(quantity):
-                raise MismatchError(
-                    f"'{quantity}' is a differential state, so it cannot be a condition of {bound_experiment.label}. "
-                    "Give its first value in `initial`."
-                )
+                self._programmes.setdefault(quantity, bound_experiment.label)
+                if quantity in bound_experiment.initial or quantity in self.free or quantity in values:
+                    raise self._state_as_condition(quantity)
         for quantity, value in values.items():
             bound_experiment.conditions.pop(quantity, None)
+            (bound_experiment.steady or {}).pop(quantity, None)
             if is_state(quantity):
                 bound_experiment.initial[quantity] = value
+        for quantity in bound_experiment.steady or ():
+            _check_settable(quantity)
+            if quantity in self.free or (is_state(quantity) and quantity not in bound_experiment.conditions):
+                raise MismatchError(
+                    f"`steady` takes the inputs that differed before the start of {bound_experiment.label}, and "
+                    f"'{quantity}' is {'a state' if is_state(quantity) else 'a parameter'}."
+                )
+
+    def _state_as_condition(self, quantity: ModelQuantity) -> MismatchError:
+        return MismatchError(
+            f"'{quantity}' is a differential state, so it cannot be a condition of {self._programmes[quantity]}. "
+            "Give its first value in `initial`."
+        )
+
+    def _add_derivatives(self, bound_experiment: BoundExperiment) -> None:
+        """Make the derivative of each input that has a DerivativeVar an input too."""
+        conditions = bound_experiment.conditions
+        for quantity in (pending := list(conditions)):
+            if (derivative := quantity.derivative) is None or derivative in conditions:
+                continue
+            signal = bound_experiment.profile(quantity)
+            conditions[derivative] = signal.derivative()
+            bound_experiment.derived.add(derivative)
+            pending.append(derivative)
+
+    def _constant(
+        self, bound_experiment: BoundExperiment, values: Mapping[ModelQuantity, float], quantity: ModelQuantity
+    ) -> float | None:
+        """A quantity's value in an experiment, if it is one number that is known beforehand."""
+        is_plain = quantity.kind in (QuantityKind.INPUT, QuantityKind.CONSTANT) and not quantity.is_timed
+        if not is_plain or quantity in self.free or quantity in self._varied:
+            return None
+        if quantity in bound_experiment.conditions:
+            return bound_experiment.level(quantity)
+        return values.get(quantity, quantity.value)
+
+    def _check_dynamic(self) -> None:
+        """Raise if an experiment has events or a steady state, and the model has nothing that they could act on."""
+        for bound_experiment, bound in zip(self.bound_experiments, self.events, strict=True):
+            is_endless = bound_experiment.times is not None and np.isinf(bound_experiment.times).any()
+            if (bound.actions or is_endless) and not self.equations.n_states:
+                raise MismatchError(
+                    f"The model has no differential equation, so {bound_experiment.label} can have no events, no "
+                    "steady start or end, and no dead time that is estimated or varied."
+                )
+
+    def _late_events(self) -> list[str]:
+        """A caution for the first event that is over only after the last sample of its experiment."""
+        for run, end in zip(self.bound_experiments, self.timeline.end.tolist(), strict=False):
+            for event in run.events:
+                if event.at and all(isinstance(time, float) and time >= end for time in event.at):
+                    return [f"{event!r} has no effect in {run.label}, since no sample follows it."]
+        return []
 
     def _take_stated_parameters(self, bound_experiment: BoundExperiment) -> dict[ModelQuantity, float]:
         """Remove and return the values that an experiment gives for parameters. A field gives its middle node's."""
@@ -183,15 +253,44 @@ class BoundModel:
         )
         starts_together = len({bound_experiment.t0 for bound_experiment in self.bound_experiments}) == 1
         self.symbol_table.loosen_bounds([*constants, *given])
-        tracer = RuleTracer(self.symbol_table, constants, given, self._time_span(), starts_together)
-        return CompiledDAE(tracer, self.free, outputs, candidates, is_plan and not self.fitting)
+        forms = self._event_forms()
+        tracer = RuleTracer(self.symbol_table, constants, given, self._time_span(), starts_together, forms.driven)
+        try:
+            return CompiledDAE(tracer, self.free, outputs, candidates, is_plan and not self.fitting, forms)
+        except ModelError as error:
+            if self._programmes and isinstance(error, OverDeterminedError):  # one has a balance in the model
+                raise self._state_as_condition(next(iter(self._programmes))) from None
+            raise
+
+    def _event_forms(self) -> EventForms:
+        """What the equations have to provide for the events of all the experiments, and for the switches.
+
+        A mesh that was given keeps its boundaries, unless a jump that it missed would make the derivatives wrong. In
+        an optimisation, each boundary that a state moves limits the steps, so a kink is not given one.
+        """
+        runs = self.bound_experiments
+        actions = dict.fromkeys(action for bound in self.events for action in bound.actions)
+        watches = dict.fromkeys(watch for bound in self.events for watch in bound.watched)
+        is_given = self.settings.mesh is not None or self.symbol_table.is_discretised
+        return EventForms(
+            actions={action: number for number, action in enumerate(actions, 1)},
+            watches=sorted(watches, key=lambda watch: watch.position),
+            ramps={quantity for run in runs for quantity in run.conditions if run.is_ramp(quantity)},
+            varied=self._varied,
+            settles=any(
+                run.steady is not None or (run.times is not None and run.times.max() == np.inf) for run in runs
+            ),
+            follows_jumps=self._follows_switches and (not is_given or bool(self.free or self._varied)),
+            follows_kinks=self._follows_switches and not is_given,
+            follows_state_kinks=not self._varied,
+        )
 
     def _given_inputs(self) -> dict[ModelQuantity, bool]:
         """Each input and parameter that the call sets, and whether every experiment has a value for it.
 
         What is a condition of one experiment is an input in all, so its columns move to the conditions too.
         """
-        inputs = dict.fromkeys(q for bound_experiment in self.bound_experiments for q in bound_experiment.conditions)
+        inputs = dict.fromkeys(q for run in self.bound_experiments for q in [*run.conditions, *(run.steady or ())])
         for bound_experiment in self.bound_experiments:
             for quantity in inputs.keys() & bound_experiment.columns.keys():
                 bound_experiment.conditions[quantity] = bound_experiment.columns.pop(quantity)
@@ -226,7 +325,7 @@ class BoundModel:
             bound_experiment.times for bound_experiment in self.bound_experiments if bound_experiment.times is not None
         ]
         times = np.concatenate([[bound_experiment.t0 for bound_experiment in self.bound_experiments], *known])
-        low, high = float(times.min()), float(times.max())
+        low, high = float(times.min()), float(times[times < np.inf].max())
         return low, high if high > low else low + 1.0
 
     def _take_inferred_inputs(self) -> None:
@@ -270,6 +369,9 @@ class BoundModel:
     def _note_idle_inputs(self, values: Mapping[ModelQuantity, float], varied: Collection[str]) -> None:
         """Note the given inputs that no equation uses, as when a rule took their number as the model was built."""
         tracer = self.equations.tracer
+        tracer.used.update(
+            *(bound.constants for bound in self.events), *(run.derived for run in self.bound_experiments)
+        )
         given = [
             quantity
             for quantity in [*self.equations.inputs, *values]

@@ -7,7 +7,7 @@ from enum import Enum
 from functools import cached_property
 from typing import Any
 
-from mechfit.data.headers import initial_of, split_unit
+from mechfit.data.headers import initial_of, split_shape, split_unit
 from mechfit.errors import MismatchError, listing
 from mechfit.models.frontend.expression_units import implied_unit
 from mechfit.models.frontend.symbol_table import ModelQuantity, SymbolTable
@@ -17,13 +17,14 @@ _TIME_NAMES = ("t", "time")
 
 
 class ColumnRole(Enum):
-    """What a column holds: the time, the position, the starting time, a quantity's values or its initial value."""
+    """What a column holds: the time, the position, the start, or a quantity's values, initial value or doses."""
 
     TIME = "time"
     SPACE = "space"
     START = "start"
     VALUE = "value"
     INITIAL = "initial"
+    DOSE = "dose"
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,12 @@ class Meaning:
 
     role: ColumnRole
     quantity: ModelQuantity | None = None
+
+
+def _as_dose(meaning: Meaning, *headers: str) -> Meaning:
+    """The meaning of a column, which holds doses if its header, or the name that this is mapped to, says `(add)`."""
+    is_dose = meaning.role is ColumnRole.VALUE and any(split_shape(header)[1] == "add" for header in headers)
+    return Meaning(ColumnRole.DOSE, meaning.quantity) if is_dose else meaning
 
 
 class Headers:
@@ -102,12 +109,12 @@ class Headers:
             if meaning is None and header in renamed:
                 meaning = self._loose(name) or self._member(self.symbol_table.find(name, "columns"), name)
             if meaning is not None:
-                meanings[header] = meaning
+                meanings[header] = _as_dose(meaning, header, name)
         taken = set(meanings.values())
         for header in headers:
             if header not in meanings and header not in renamed and header not in spare:
                 meaning = self._loose(header) or self._loose(split_unit(header)[0])
-                if meaning is not None and meaning not in taken:
+                if meaning is not None and (meaning := _as_dose(meaning, header)) not in taken:
                     meanings[header] = meaning
         for meaning, count in Counter(meanings.values()).items():
             if count > 1:

@@ -14,13 +14,16 @@ import numpy as np
 
 from mechfit.models.dae.compiled import CompiledDAE
 from mechfit.models.dae.initial_conditions import InitialEquations
-from mechfit.models.frontend.symbol_table import ModelQuantity
+from mechfit.models.frontend.symbol_table import ModelQuantity, QuantityKind
 from mechfit.numerics.casadi_functions import Array, PointFunction
 from mechfit.numerics.collocation.equations import FunctionAtPoints
 from mechfit.numerics.kernels.meshes import fill_data
 from mechfit.numerics.kernels.stepping import Phases
+from mechfit.numerics.kernels.triggers import OFFSET
 from mechfit.simulation.binding.bound_experiment import BoundExperiment, InputSignal
 from mechfit.simulation.binding.observations import Observations
+from mechfit.simulation.events.agenda import NO_AGENDA, build_agenda, plain_modes, repeated_agenda
+from mechfit.simulation.events.binding import BoundEvents
 
 _SCAN_POINTS = 1024
 """The points in each segment, on average, at which conditions on time are evaluated to find their changes."""
@@ -30,6 +33,10 @@ _SAME_TIME = 1e-12
 """Two times that differ by less than this share of their segment's length differ only by rounding."""
 _BISECTIONS = 60
 """More halvings than a double has bits in its mantissa, so that a switch is located to rounding."""
+FAR = 1e15
+"""The horizons that a run may take to come to rest."""
+_SLOPE_STEP = 1e-7
+"""The share of the horizon over which the slope of a sampled rule is taken."""
 
 
 def time_keys(segments: Any, times: Any) -> Array:
@@ -52,7 +59,12 @@ class Timeline:
     Attributes:
         size: The number of segments.
         experiment, row: For each segment, its experiment, and the row of one of its samples.
-        t0, end: For each segment, the time of its start and that of its last sample.
+        t0, end: For each segment, the time of its start and that of its last sample. If that is at infinity, `end`
+            is past all the other samples and all that is known to happen.
+        horizon: The time between those, or the model's own if there is none.
+        is_steady: Whether it begins from a steady state. A phase of one horizon then leads up to its start.
+        far: The time that stands for infinity, or infinity if no sample is there.
+        agenda, restarts: The events, and for each segment the entry that begins it from its steady state.
         numbers: The stated or measured initial values, as (segments, states).
         phases: The time key at which each phase begins, in order.
         slopes: The rate of change of the inputs, as (phases, inputs).
@@ -61,9 +73,13 @@ class Timeline:
     """
 
     def __init__(
-        self, bound_experiments: Sequence[BoundExperiment], equations: CompiledDAE, samples: Observations
+        self,
+        bound_experiments: Sequence[BoundExperiment],
+        events: Sequence[BoundEvents],
+        equations: CompiledDAE,
+        samples: Observations,
     ) -> None:
-        self.bound_experiments, self.equations = bound_experiments, equations
+        self.bound_experiments, self.events, self.equations = bound_experiments, events, equations
         _, first_samples = np.unique(samples.segment, return_index=True)
         self.experiment, self.row = samples.experiment[first_samples], samples.row[first_samples]
         self.size = len(first_samples)
@@ -74,11 +90,25 @@ class Timeline:
             else samples.time[first_samples]
         )
         self.end = self.t0.copy()
-        np.maximum.at(self.end, samples.segment, samples.time)
-        self.slack = np.maximum(_SAME_TIME * (self.end - self.t0), 4 * np.spacing(np.abs(self.t0) + np.abs(self.end)))
+        np.maximum.at(self.end, samples.segment, np.where(samples.time < np.inf, samples.time, -np.inf))
+        declared = equations.symbol_table.times or [0.0, 1.0]
+        self.horizon = np.where(self.end > self.t0, self.end - self.t0, float(declared[-1] - declared[0]))
+        self.is_steady = np.array([each.steady is not None for each in bound_experiments])[self.experiment]
+        self.far = np.full(self.size, np.inf)
+        settling = np.unique(samples.segment[samples.time == np.inf])
+        for segment in settling.tolist():
+            self._extend_to_rest(segment)
+        span = np.where(self.is_steady, self.horizon, self.end - self.t0)
+        self.slack = np.maximum(_SAME_TIME * span, 4 * np.spacing(np.abs(self.t0) + np.abs(self.end)))
         """Two times closer than this are the same."""
         self.numbers = np.zeros((self.size, equations.n_states))
-        self._sampled = _union(time_keys(samples.segment, samples.time), time_keys(self.segments, self.t0))
+        self.agenda, self.restarts = NO_AGENDA, np.zeros(self.size, np.int64)
+        if equations.hybrid:
+            self.agenda, self.restarts = build_agenda(equations.hybrid, events, self.slack)
+        ends = time_keys(settling, self.end[settling])
+        self._sampled = _union(self.sample_keys(samples), time_keys(self.segments, self.t0), ends)
+        self._earlier = np.zeros((self.size, 0))
+        """The inputs just before each start."""
         if equations.n_states:
             self._lay_out_phases()
         else:
@@ -87,13 +117,58 @@ class Timeline:
         self.knots = _union(self._sampled, self.phases)
         self._lay_out_starts(samples)
 
+    def _extend_to_rest(self, segment: int) -> None:
+        """Put the end of a segment with a final steady state past all that is known to happen in it."""
+        run = self.bound_experiments[segment]
+        steps = [run.profile(quantity).times for quantity in run.conditions if run.level(quantity) is None]
+        known = [self.end[[segment]], self.events[segment].times, [*self.equations.tracer.breakpoints], *steps]
+        times = np.concatenate(known)
+        self.end[segment] = times[np.isfinite(times)].max() + self.horizon[segment]
+        self.horizon[segment] = self.end[segment] - self.t0[segment]
+        self.far[segment] = self.end[segment] + FAR * self.horizon[segment]
+
+    def sample_keys(self, samples: Observations) -> Array:
+        """The time key of each sample."""
+        return time_keys(samples.segment, np.minimum(samples.time, self.far[samples.segment]))
+
+    def must_settle(self, is_start: bool) -> Array:
+        """For each segment and unknown, 1 if it has to come to rest before a steady start, or else at the end.
+
+        Before a start, that is no Integral, and no state whose value the run then replaces.
+        """
+        equations, exempt = self.equations, [QuantityKind.AUXILIARY, *[QuantityKind.INTEGRAL] * is_start]
+        by_experiment = [
+            [
+                quantity.kind not in exempt
+                and not (is_start and (quantity in run.initial or quantity in equations.free))
+                for quantity in equations.unknowns
+            ]
+            for run in self.bound_experiments
+        ]
+        return np.array(by_experiment, float)[self.experiment]
+
     def repeated(self, count: int) -> "Timeline":
         """So many copies of all the segments, one after another."""
         copies = copy.copy(self)
         vars(copies).pop("linear_phases", None)
         offsets = self.size * np.arange(count)[:, None]
-        for name in ("experiment", "row", "t0", "end", "slack", "numbers", "_inputs", "slopes"):
+        for name in (
+            "experiment",
+            "row",
+            "t0",
+            "end",
+            "slack",
+            "numbers",
+            "_inputs",
+            "slopes",
+            "_earlier",
+            "horizon",
+            "is_steady",
+            "far",
+            "restarts",
+        ):
             setattr(copies, name, np.concatenate([getattr(self, name)] * count))
+        copies.agenda = repeated_agenda(self.agenda, count)
         copies.size = count * self.size
         copies.segments, copies.phases, copies.knots = (
             (keys + offsets).ravel() for keys in (self.segments, self.phases, self.knots)
@@ -105,12 +180,12 @@ class Timeline:
         return copies
 
     def settings(self) -> Array:
-        """A number for each segment, which is the same for replicates: those with the same start and inputs."""
+        """A number for each segment, which is the same for replicates: those with the same start, inputs and events."""
         edges = np.searchsorted(self.phases.real, np.arange(self.size + 1)).tolist()
         phases = np.column_stack([self.phases.imag, self._inputs, self.slopes])
         seen: dict[Any, int] = {}
         runs = (
-            (tuple(self.starts[k].names), numbers.tobytes(), phases[low:high].tobytes())
+            (tuple(self.starts[k].names), numbers.tobytes(), phases[low:high].tobytes(), self.events[k].identity)
             for k, numbers, (low, high) in zip(self.experiment.tolist(), self.numbers, pairwise(edges), strict=True)
         )
         return np.array([seen.setdefault(run, len(seen)) for run in runs])
@@ -136,7 +211,9 @@ class Timeline:
         return inputs
 
     def _lay_out_phases(self) -> None:
-        """Begin a phase at each step of an input, each breakpoint of a rule and each change of a condition on time."""
+        """Begin a phase at each step of an input, each breakpoint of a rule, each change of a condition on time,
+        and each event whose time is given.
+        """
         levels = np.full((self.size, len(self.equations.inputs)), np.nan)
         profiles: dict[tuple[int, int], InputSignal] = {}
         for segment, bound_experiment in enumerate(self.bound_experiments):
@@ -148,7 +225,11 @@ class Timeline:
                 else:
                     levels[segment, column] = level
         breakpoints = time_keys(self.segments[:, None], [*self.equations.tracer.breakpoints]).ravel()
-        steps = [time_keys(segment, p.times[0 if p.is_ramp else 1 :]) for (segment, _), p in profiles.items()]
+        steps = [
+            time_keys(segment, p.times[0 if p.is_ramp else 1 :].clip(max=self.end[segment]))
+            for (segment, _), p in profiles.items()
+        ]
+        steps += [time_keys(segment, bound.times) for segment, bound in enumerate(self.events) if bound.scheduled]
         self.phases = time_keys(self.segments, self.t0)
         self._add_phases(np.concatenate([breakpoints, *steps]))
         self._fill_inputs(levels, profiles)
@@ -159,6 +240,22 @@ class Timeline:
             if len(self.phases) == count:
                 break
             self._fill_inputs(levels, profiles)
+        self._earlier = levels.copy()
+        for (segment, column), profile in profiles.items():
+            self._earlier[segment, column] = profile.before(self.t0[[segment]])[0]
+        if self.is_steady.any():
+            self._add_resting_phases()
+
+    def _add_resting_phases(self) -> None:
+        """Begin each segment that has a steady start with a phase under the inputs that it had before."""
+        segments = np.flatnonzero(self.is_steady)
+        for segment in segments.tolist():
+            for quantity, value in (self.bound_experiments[segment].steady or {}).items():
+                self._earlier[segment, self.equations.inputs.index(quantity)] = value
+        places = self.phase(segments, self.t0[segments])
+        self.phases = np.insert(self.phases, places, time_keys(segments, (self.t0 - self.horizon)[segments]))
+        self._inputs = np.insert(self._inputs, places, self._earlier[segments], axis=0)
+        self.slopes = np.insert(self.slopes, places, 0.0, axis=0)
 
     def _fill_inputs(self, levels: Array, profiles: dict[tuple[int, int], InputSignal]) -> None:
         """Tabulate each input's value and slope at the beginning of each phase.
@@ -230,7 +327,23 @@ class Timeline:
         segments = self.phases.real[phases].astype(int)
         first = self.phase(self.segments, self.t0)[segments]
         inputs = self._inputs[phases] + self.slopes[phases] * (times - self.phases.imag[phases])[:, None]
-        return self.equations.data(times, inputs, self._inputs[first], self.numbers[segments])
+        if (hybrid := self.equations.hybrid) is None:
+            return self.equations.data(times, inputs, self._inputs[first], self.numbers[segments])
+        times = np.where(phases < first, self.t0[segments], times)  # before a steady start, the time stands still
+        parts = [self.equations.data(times, inputs, self._inputs[first], self.numbers[segments])]
+        for key in hybrid.slopes:
+            if isinstance(key, int):
+                parts.append(self._sampled_slopes(key, phases, times))
+            else:
+                parts.append(self.slopes[phases, self.equations.inputs.index(key), None])
+        return np.hstack([*parts, np.tile(plain_modes(self.agenda), (len(times), 1))])
+
+    def _sampled_slopes(self, rule: int, phases: Array, times: Array) -> Array:
+        """The rates of change of a sampled rule's numbers, by a difference towards the beginning of each phase."""
+        sampled, segments = self.equations.tracer.sampled_rules[rule], self.phases.real[phases].astype(int)
+        steps = np.minimum(_SLOPE_STEP * self.horizon[segments], (times - self.phases.imag[phases]) / 2)
+        changes = sampled(times) - sampled(np.maximum(times - steps, self.t0[segments]))
+        return changes * (changes[:, :1] == 0) / np.maximum(steps, self.slack[segments])[:, None]
 
     @cached_property
     def linear_phases(self) -> Phases:
@@ -244,19 +357,26 @@ class Timeline:
         return Phases(begins, data, slopes, self._margin(self.phases.real.astype(int), np.inf) * may_switch)
 
     def start_data(self) -> Array:
-        """The data at the start of each segment."""
-        return self.data(self.phase(self.segments, self.t0), self.t0)
+        """The data at the first point of each segment. One that starts at rest has the inputs from just before."""
+        data = self.data(self.phase(self.segments, self.t0) - self.is_steady, self.t0)
+        if (is_at_rest := np.array([bool(start.at_rest) for start in self.starts])[self.experiment]).any():
+            data[is_at_rest, 1 : 1 + self._earlier.shape[1]] = self._earlier[is_at_rest]
+        if self.is_steady.any():
+            data[:, OFFSET - self.agenda.n_modes] = -self.horizon * self.is_steady
+        return data
 
     def element_data(self, segments: Array, left: Array, right: Array, nodes: Array) -> Array:
         """The data of each element's points, as (elements · points, columns)."""
         phases = self.phase(segments, left)
+        if self.is_steady.any():
+            left, right = (np.maximum(end, self.t0[segments]) for end in (left, right))
         data = np.empty((len(left) * len(nodes), width := self.linear_phases.data.shape[1]))
         fill_data(self.linear_phases, nodes, phases, left, right, data.reshape(len(left), len(nodes), width))
         return self.data(phases.repeat(len(nodes)), data[:, 0]) if self.equations.tracer.sampled_rules else data
 
     def measured_at_start(self, bound_experiment: BoundExperiment) -> dict[ModelQuantity, float]:
         """The mean of each scalar response's measurements at the start of an experiment."""
-        if not self.equations.n_states:
+        if not self.equations.n_states or bound_experiment.steady is not None:
             return {}
         first = (bound_experiment.require_times() == bound_experiment.t0).nonzero()[0]
         means = {}
@@ -287,7 +407,7 @@ class Timeline:
                 for q, value in bound_experiment.initial.items()
                 if equations.n_states and (not q.whole or q in states)
             }
-            pattern = tuple(stated), tuple(measured), tuple(sampled[k])
+            pattern = tuple(stated), tuple(measured), tuple(sampled[k]), bound_experiment.steady is not None
             start, function = equations.start(pattern, bound_experiment.label)
             self.starts.append(start)
             functions[start] = function

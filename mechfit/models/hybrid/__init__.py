@@ -1,0 +1,1 @@
+"""A model with events and switches, rewritten as a smooth DAE with jumps on a mesh whose boundaries can move."""

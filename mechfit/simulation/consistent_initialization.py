@@ -71,7 +71,9 @@ def solve_starts(discretized: DiscretizedModel, theta: Array, is_probe: bool = F
         start[segments] = np.where(held, 0.0, found)
         _check_defined(discretized, segments, np.hstack([consistent[segments], known[segments]]))
         if not solved.all():
-            implicit = [each for each in equations.structure.implicit if each.unknown.kind is not QuantityKind.AUXILIARY]
+            implicit = [
+                each for each in equations.structure.implicit if each.unknown.kind is not QuantityKind.AUXILIARY
+            ]
             names = [each.relation.name for each in implicit] or initial_equations.names
             raise SolveError(
                 f"No solution of {listing(names)} was found for {timeline.label(segments[~solved][0])}"

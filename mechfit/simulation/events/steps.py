@@ -40,7 +40,9 @@ class Steps(NamedTuple):
         if len(batches) == 1:
             return batches[0]
         offsets = np.cumsum([0, *(len(batch.segments) for batch in batches)])
-        shifted = [b._replace(links=b.links + np.array([offset, 0, 0])) for b, offset in zip(batches, offsets, strict=False)]
+        shifted = [
+            b._replace(links=b.links + np.array([offset, 0, 0])) for b, offset in zip(batches, offsets, strict=False)
+        ]
         return cls(*map(np.concatenate, zip(*shifted, strict=True)))
 
     def by_segment(self) -> "Steps":

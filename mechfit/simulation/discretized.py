@@ -101,7 +101,8 @@ class DiscretizedModel:
             self.fixed = self._mesh_of(self._extended(time_set.get_finite_elements()))
         if (self.equations.n_states and self.fixed is None) or bound_model.symbol_table.space is not None:
             took_effect("tolerance")
-        if bound_model.fitting and self.fixed is None and len(self.knots) > 2 * _SAMPLED_BOUNDARIES:
+        is_long = bound_model.fitting and self.fixed is None and len(self.knots) > 2 * _SAMPLED_BOUNDARIES
+        if is_long and not self.equations.uses_time:  # a rule may hold a pulse that only the samples resolve
             self._set_knots(self._thinned_knots())
         self.scheme = radau(points, self.equations.n_states, self.equations.width, self.equations.field_columns)
         self.start_data = self.timeline.start_data()

@@ -4,9 +4,11 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar
+from scipy import stats
 from scipy.optimize import curve_fit
 
 import mechfit as mf
+from tests.cases import ode
 
 
 def stirred_tank():
@@ -71,3 +73,12 @@ def test_a_given_mesh_that_misses_the_sensitivities_is_named():
     run = mf.Experiment({"t": [1.0], "c": [1.0]}, initial={"c": 1}, conditions={"u": 1}, sigma=0.1)
     with pytest.warns(mf.MechfitWarning, match="in the standard errors"):
         mf.estimate(stirred_tank(), run, {"gain": 1.0}, values={"k": 30}, mesh=1)
+
+
+def test_a_pulse_as_brief_as_one_interval_is_not_lost():
+    t, centre, width = np.linspace(0, 100, 25_001)[1:], 37.0413, 0.001
+    height = 1 / (width * np.sqrt(2 * np.pi))
+    model = ode({"A": lambda m, t: height * pyo.exp(-(((t - centre) / width) ** 2) / 2) - m.k * m.A[t]}, k=0.1)
+    dosed = stats.norm.cdf(t, centre, width) * np.exp(-0.03 * (t - centre))
+    run = mf.Experiment({"t": t, "A": np.exp(-0.03 * t) + dosed}, initial={"A": 1})
+    assert mf.estimate(model, run, ["k"]).estimates["k"] == pytest.approx(0.03, rel=1e-5)

@@ -90,7 +90,10 @@ def _compile(output: Path) -> bytes:
     environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
     environment |= {"NUMBA_OPT": "0", "PYTHONPATH": os.pathsep.join([str(_FOLDER.parents[2]), *filter(None, sys.path)])}
     command = [sys.executable, "-P", "-m", "mechfit.numerics.kernels.compiler", str(output)]
-    finished = subprocess.run(command, env=environment, stdin=subprocess.DEVNULL, capture_output=True, text=True)
+    try:
+        finished = subprocess.run(command, env=environment, stdin=subprocess.DEVNULL, capture_output=True, text=True)
+    except OSError as error:
+        raise MechfitError(f"The kernels could not be compiled, because Python could not be started: {error}") from None
     if finished.returncode:
         raise MechfitError(f"The kernels could not be compiled. Check that Numba is installed.\n{finished.stderr}")
     return output.read_bytes()

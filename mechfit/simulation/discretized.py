@@ -110,10 +110,10 @@ class DiscretizedModel:
             self.fixed = self._mesh_of(self._extended(time_set.get_finite_elements()))
         if (self.equations.n_states and self.fixed is None) or bound_model.symbol_table.space is not None:
             took_effect("tolerance")
-        is_still = not (
-            self.equations.hybrid and (self.equations.hybrid.triggers or self.equations.hybrid.forms.settles)
-        )
-        if bound_model.fitting and is_still and self.fixed is None and len(self.knots) > 2 * _SAMPLED_BOUNDARIES:
+        is_long = bound_model.fitting and self.fixed is None and len(self.knots) > 2 * _SAMPLED_BOUNDARIES
+        hybrid = self.equations.hybrid
+        # A rule of the time may hold a pulse that only the samples resolve, and an element that moves holds none.
+        if is_long and not (self.equations.uses_time or (hybrid and (hybrid.triggers or hybrid.forms.settles))):
             self._set_knots(self._thinned_knots())
         self.scheme = radau(points, self.equations.n_states, self.equations.width, self.equations.field_columns)
         self.start_data = self.timeline.start_data()

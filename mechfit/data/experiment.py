@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from mechfit.data.frames import Ramp
-from mechfit.data.headers import find_header
+from mechfit.data.headers import find_header, split_shape
 from mechfit.data.io.read_table import as_table
+from mechfit.data.repeated_times import clash_of_runs, distinct_rows
 from mechfit.data.unit_tracking import attrs_of_record, forget_ramp, remember_ramp
 from mechfit.errors import DataError, suggestion, warn
 
@@ -321,9 +322,16 @@ class _ArgumentChecks:
             return self.number_or_column(label, value)
         times = _finite_numbers(f"Each time in {label}", value.index)
         record = pd.Series(_finite_numbers(f"Each value in {label}", value), times, float)
-        if record.empty or record.index.has_duplicates:
+        if record.empty or (record.index.has_duplicates and label.startswith("initial")):
             raise DataError(f"{label} needs at least one step, and one value for each time.")
-        record = record.sort_index().rename(value.name).rename_axis(value.index.name)
+        is_ramp = "ramp" in value.attrs or split_shape(str(value.name))[1] == "ramp"
+        if (clash := clash_of_runs(np.array(times), record.to_numpy(), is_ramp)) is not None:
+            raise DataError(
+                f"{label} has two values at t = {clash:g}, and does not look like the steps of one run. It needs one "
+                "value for each time, or two in a row for a step."
+            )
+        record = record.sort_index(kind="stable").rename(value.name).rename_axis(value.index.name)
+        record = record[distinct_rows(record.index.to_numpy(), record.to_numpy())]
         record.attrs = attrs_of_record(value)
         if self._is_by_row(value):
             record.attrs["is_by_row"] = True

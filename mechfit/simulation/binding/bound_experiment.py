@@ -11,6 +11,7 @@ from mechfit.data.experiment import Experiment, along, as_meant, ramp
 from mechfit.data.headers import split_shape
 from mechfit.data.io.timestamps import is_stamp
 from mechfit.data.origin import place, readings_in
+from mechfit.data.repeated_times import clash_of_runs, distinct_rows
 from mechfit.errors import DataError, MismatchError, listing, suggestion
 from mechfit.models.frontend.symbol_table import ModelQuantity, QuantityKind
 from mechfit.models.units import Conversion
@@ -30,6 +31,7 @@ class InputSignal(NamedTuple):
     """An input over time, piecewise constant or piecewise linear, in the model's units.
 
     Each value holds from its time until the next, or in a ramp runs straight to it. The first also holds before.
+    A time may be listed twice, for the values just before and just after a step.
     """
 
     times: Array
@@ -43,9 +45,15 @@ class InputSignal(NamedTuple):
     """Whether it is held in steps although it seems to be a ramp that was assigned to a column."""
 
     def _at(self, times: Array, side: Literal["left", "right"]) -> Array:
-        if self.is_ramp:
-            return np.interp(times, self.times, self.values)
-        return self.values[np.maximum(np.searchsorted(self.times, times, side) - 1, 0)]
+        if not self.is_ramp:
+            return self.values[np.maximum(np.searchsorted(self.times, times, side) - 1, 0)]
+        values = np.interp(times, self.times, self.values)
+        if len(steps := np.flatnonzero(np.diff(self.times) == 0)):
+            rounding = 4 * np.spacing(np.abs(self.times).max())
+            nearest = steps[np.searchsorted(self.times[steps], times - rounding).clip(max=len(steps) - 1)]
+            is_on_step = np.abs(times - self.times[nearest]) <= rounding
+            values = np.where(is_on_step, self.values[nearest + (side == "right")], values)
+        return values
 
     def after(self, times: Array) -> Array:
         """The limit from the right at each time."""
@@ -57,7 +65,9 @@ class InputSignal(NamedTuple):
 
     def slopes(self, times: Array) -> Array:
         """The slope of the ramp just after each time. It is zero outside the record."""
-        return np.pad(np.diff(self.values) / np.diff(self.times), 1)[np.searchsorted(self.times, times, "right")]
+        lengths = np.diff(self.times)
+        slopes = np.diff(self.values) / np.where(lengths > 0, lengths, np.inf)
+        return np.pad(slopes, 1)[np.searchsorted(self.times, times, "right")]
 
     def as_condition(self) -> float | pd.Series:
         """The signal as an entry of `Experiment.conditions`."""
@@ -512,16 +522,15 @@ class BoundExperiment:
         rows = np.flatnonzero(~np.isnan(condition))
         if not len(rows):
             raise DataError(f"The input '{quantity}' has no value in {self.label}: its column is empty.")
-        rows = rows[np.argsort(self.require_times()[rows], kind="stable")]
-        times, values = self.require_times()[rows], condition[rows]
-        changes = values[1:] != values[:-1]
-        if (clash := changes & (times[1:] == times[:-1])).any():
+        shape = self._shapes.get(quantity)
+        if (clash := clash_of_runs(self.require_times()[rows], condition[rows], shape == "ramp")) is not None:
             raise DataError(
-                f"The input '{quantity}' has two values at t = {times[clash.argmax()]:g} in {self.label}. "
+                f"The input '{quantity}' has two values at t = {clash:g} in {self.label}. "
                 "If the table has several runs, split it with read_experiments(..., by=...)."
             )
-        kept = np.append(True, times[1:] != times[:-1])
-        shape = self._shapes.get(quantity)
+        rows = rows[np.argsort(self.require_times()[rows], kind="stable")]
+        times, values = self.require_times()[rows], condition[rows]
+        kept = distinct_rows(times, values)
         is_run_sheet = "action" in self._cells and "set" in self._cells["action"].tolist()
         is_meant = shape == "steps" or is_run_sheet
         return InputSignal(times[kept], values[kept], shape == "ramp", is_meant, was_ramp=shape == "former ramp")

@@ -7,6 +7,8 @@ stops at a point that is no solution. With x = (a − b)/b it is b·x/ln(1 + x),
 import casadi as ca
 import numpy as np
 
+from mechfit.models import overflow
+
 _GREGORY = (1, 1 / 2, -1 / 12, 1 / 24, -19 / 720, 3 / 160, -863 / 60480, 275 / 24192)
 """The coefficients of x/ln(1 + x) in rising powers of x."""
 _SERIES_RADIUS = 1e-2
@@ -16,12 +18,12 @@ _SAME_VALUE = 1e-9
 
 
 def divide(numerator: ca.SX, denominator: ca.SX) -> ca.SX:
-    """The quotient, with any logarithmic mean in it made smooth."""
+    """The quotient, with any logarithmic mean in it made smooth, and any logistic form kept from overflowing."""
     if (ends := _log_ratio_arguments(denominator)) is not None:
         a, b = ends
         if (rest := _cofactor(numerator, a - b)) is not None:
             return rest * _log_mean(a, b)
-    return ca.SX.binary(ca.OP_DIV, numerator, denominator)
+    return overflow.divide(numerator, denominator)
 
 
 def _log_ratio_arguments(denominator: ca.SX) -> tuple[ca.SX, ca.SX] | None:

@@ -75,7 +75,7 @@ def _checked_model(experiment: Any, number: int) -> Any:
     for name in ("experiment_outputs", "unknown_parameters"):
         if not model.component(name):
             raise ModelError(f"The model of experiment {number} has no Suffix '{name}', or an empty one.")
-    check_components(model)
+    check_components(model, takes_tables=True)
     for domain in model.component_objects(ContinuousSet):
         if "scheme" not in domain.get_discretization_info():
             raise ModelError(

@@ -194,6 +194,35 @@ def is_continuity_equation(constraint: Any, set_name: str | None) -> bool:
     return constraint.local_name.endswith(f"_{set_name}_cont_eq")
 
 
+# Piecewise-linear tables
+
+
+def piecewise_variables(piecewise: Any) -> tuple[Any, Any]:
+    """The argument and the value of a Piecewise, each a Var or a member of one."""
+    return piecewise._domain_var, piecewise._range_var
+
+
+def piecewise_points(member: Any) -> tuple[Any, Any]:
+    """The break points of a member of a Piecewise, and its values there."""
+    return member._domain_pts, member._range_pts
+
+
+def is_piecewise_equation(member: Any) -> bool:
+    """Whether a member of a Piecewise has pw_constr_type="EQ"."""
+    return member._bound_type.name == "Equal"
+
+
+def linear_pieces(member: Any) -> list[tuple[list[Any], Callable[..., Any]]]:
+    """The corners and the function of each piece of a member of a PiecewiseLinearFunction."""
+    corners = ([member._points[k] for k in simplex] for simplex in member._simplices)
+    return list(zip(corners, member._linear_functions, strict=True))
+
+
+def calls_of(member: Any) -> Any:
+    """The indexed Expression in which a member of a PiecewiseLinearFunction keeps each call with a variable."""
+    return member._expressions
+
+
 # Units
 
 

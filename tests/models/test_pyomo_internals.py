@@ -47,6 +47,27 @@ def test_a_rule_can_be_found_called_and_replaced(m):
     assert pyo.value(m.e[0.5]) == 7
 
 
+@covers("_domain_var", "_range_var", "_domain_pts", "_range_pts", "_bound_type")
+def test_a_piecewise_keeps_its_points(m):
+    m.y = pyo.Var(m.t)
+    m.table = pyo.Piecewise(m.t, m.y, m.x, pw_pts=[0, 1, 10], f_rule=[0, 2, 3], pw_constr_type="EQ")
+    x, y = internals.piecewise_variables(m.table)
+    assert x is m.x
+    assert y is m.y
+    assert internals.piecewise_points(m.table[1]) == ([0, 1, 10], [0, 2, 3])
+    assert internals.is_piecewise_equation(m.table[1])
+
+
+@covers("_points", "_simplices", "_linear_functions", "_expressions")
+def test_a_piecewise_linear_function_keeps_its_pieces_and_calls(m):
+    from pyomo.contrib.piecewise import PiecewiseLinearFunction
+
+    m.f = PiecewiseLinearFunction(tabular_data={0: 0, 1: 2, 3: 3})
+    corners, function = internals.linear_pieces(m.f)[1]
+    assert (corners, function(2), function.slope) == ([(1,), (3,)], 2.5, 0.5)
+    assert m.f(m.x[0]) is internals.calls_of(m.f)[0]
+
+
 def test_an_integral_keeps_its_integrand(m):
     m.first = Integral(m.t, wrt=m.t, rule=ramp)
     m.second = Integral(m.t, wrt=m.t, rule=lambda m, t: 5 * t)

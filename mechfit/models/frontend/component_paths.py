@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.component_namer import name_repr
 
 from mechfit.models.pyomo_internals import stored_index, stored_members
+from mechfit.models.tables import replace_tables
 
 
 class _Placeholder(Enum):
@@ -161,6 +162,8 @@ class ComponentLocator:
             is_new = key not in stored_members(blocks)
             try:
                 block = blocks[key]
+                if is_new:
+                    replace_tables(block)
             except BaseException:
                 if is_new:
                     stored_members(blocks).pop(key, None)

@@ -7,6 +7,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 from pyomo.network import Arc, Port
 
 from mechfit.errors import ModelError
+from mechfit.models.tables import tables_in
 
 _READ = frozenset({pyo.Block, pyo.Constraint, pyo.Objective})
 """The kinds whose active members make up the problem."""
@@ -30,19 +31,25 @@ _INERT = (
 """These and their subclasses act only through the expressions that use them."""
 _REMEDIES = {
     "Arc": "Expand it first, with TransformationFactory('network.expand_arcs').apply_to(model).",
-    "Complementarity": "Write it as an equation, with Expr_if or a smoothed minimum.",
+    "Complementarity": "Write it as an equation, with Expr_if and the smaller of its two sides set to zero.",
     "Disjunct": "Choose its case and apply TransformationFactory('gdp.fix_disjuncts'), or write it with Expr_if.",
     "Disjunction": "Choose its case and apply TransformationFactory('gdp.fix_disjuncts'), or write it with Expr_if.",
     "ExternalGreyBoxBlock": "Write it as constraints, or as an ExternalFunction with a gradient.",
-    "SOSConstraint": "It may be part of a Piecewise. Write it with Expr_if, or smooth it.",
+    "SOSConstraint": "Write it with Expr_if. If it is part of a Piecewise, use simulate, estimate or optimize.",
 }
 """What to tell the user, by the name of a kind that is refused."""
 
 
-def check_components(model: Any) -> None:
-    """Raise a `ModelError` if the model has an active component that mechfit would otherwise pass over."""
+def check_components(model: Any, takes_tables: bool = False) -> None:
+    """Raise a `ModelError` if the model has an active component that mechfit would otherwise pass over.
+
+    With `takes_tables`, piecewise-linear tables are left for `replace_tables` to judge.
+    """
+    tables = {id(table) for table in tables_in(model)} if takes_tables else set()
     for block in model.block_data_objects(active=True):
         for component in block.component_objects(active=True, descend_into=False):
+            if id(component) in tables or id(block.parent_component()) in tables:
+                continue
             if not (component.ctype in _READ or isinstance(component, _INERT)) and _has_active_member(component):
                 kind = component.ctype.__name__
                 remedy = _REMEDIES.get(kind, "Transform it into ordinary constraints, or deactivate it.")

@@ -9,7 +9,9 @@ for all the others.
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -18,16 +20,19 @@ import pyomo.environ as pyo
 from pyomo.core.base.constraint import ConstraintData
 from pyomo.dae import DerivativeVar
 
-from mechfit.errors import ModelError
+from mechfit.errors import MechfitError, ModelError
 from mechfit.models import pyomo_internals as internals
 from mechfit.models.frontend.component_paths import ComponentPath, is_timed, key_at, name_of, without_index
 from mechfit.models.frontend.inequalities import Inequality, read_inequality
 from mechfit.models.frontend.member_agreement import agrees
 from mechfit.models.frontend.rule_tracer import Rule, RuleTracer, When
 from mechfit.models.frontend.symbol_table import ModelQuantity, QuantityKind
+from mechfit.models.tables import tables_in
 
 _SIDES = "equal", "lower", "upper"
 """What a constraint can state. A ranged inequality has both a lower and an upper side."""
+_SAME_DEPTH = 4
+"""How many levels of two expressions are compared, so that a table which two rules share is reported once."""
 _MOST_TIMES_EVALUATED = 50
 """Every member is compared with what its rule gives at its time. This many are also evaluated against the trace."""
 
@@ -67,7 +72,25 @@ def trace_constraints(tracer: RuleTracer) -> Relations:
     for members in untimed.values():
         _read_untimed(tracer, members, relations)
     relations.static += _final_conditions(tracer)
+    relations.inequalities += _table_ranges(tracer)
     return relations
+
+
+def _table_ranges(tracer: RuleTracer) -> Iterator[Inequality]:
+    """That the argument of each piecewise-linear table lies within it. An Expression is traced now to find its own."""
+    if next(tables_in(tracer.symbol_table.model), None) is not None:
+        for quantity in (q for q in list(tracer.symbol_table.by_path.values()) if not q.is_outside):
+            with suppress(MechfitError):  # it is reported if anyone asks for this quantity
+                if quantity.kind is QuantityKind.EXPRESSION:
+                    trace_expression(tracer, quantity)
+                elif quantity.kind is QuantityKind.INTEGRAL:
+                    trace_integrand(tracer, quantity)
+    seen: list[ca.SX] = []
+    for name, features in list(tracer.discontinuities.items()):
+        for excess, end in zip(features.excesses, cycle(("lower", "upper"))):
+            if not any(ca.is_equal(excess, other, _SAME_DEPTH) for other in seen):
+                seen.append(excess)
+                yield Inequality(f"{end} end of the table in {name}", excess)
 
 
 def _final_conditions(tracer: RuleTracer) -> Iterator[Relation]:

@@ -39,6 +39,7 @@ from mechfit.models.pde.boundary_conditions import Value, settle_ends
 from mechfit.models.pde.method_of_lines import Space, continuous_sets, flowsheet_time
 from mechfit.models.pyomo_internals import declared_units, stored_members
 from mechfit.models.quiet_logging import silence
+from mechfit.models.tables import replace_tables
 
 T = TypeVar("T")
 DEFAULT_STARTS = "default_starts"
@@ -167,8 +168,8 @@ class SymbolTable:
 
     def __init__(self, model: Any, settings: SolveOptions, is_meshed: bool = True) -> None:
         self.original = concrete(model)
-        check_components(self.original)
-        copy = private_copy(self.original)
+        check_components(self.original, takes_tables=True)
+        copy = _working_copy(self.original)
         self.sums = rules_that_sum(copy)
         """By name, the components that sum over an undiscretised set, each with that set's name."""
         self.model, self.time_set, self.space = _on_space_grid(
@@ -444,6 +445,13 @@ class SymbolTable:
         return expanded | {members[0]: entry for members, entry in found if len(members) == 1}
 
 
+def _working_copy(original: Any) -> Any:
+    """A private copy in which each piecewise-linear table is an ordinary expression."""
+    copy = private_copy(original)
+    replace_tables(copy)
+    return copy
+
+
 def _on_space_grid(
     original: Any, model: Any, time: str | None, grid: tuple[float, ...] | None, is_meshed: bool
 ) -> tuple[Any, Any, Space | None]:
@@ -453,7 +461,7 @@ def _on_space_grid(
         return model, time_set, None
     space = Space(model, axis, time_set, grid)
     if grid is None and (interfaces := space.interfaces()):
-        return _on_space_grid(original, private_copy(original), time, space.grid_with(interfaces), is_meshed)
+        return _on_space_grid(original, _working_copy(original), time, space.grid_with(interfaces), is_meshed)
     return model, time_set, space
 
 

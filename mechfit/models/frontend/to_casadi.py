@@ -21,6 +21,7 @@ from pyomo.core.expr.base import ExpressionBase
 from pyomo.core.pyomoobject import PyomoObject
 
 from mechfit.errors import ModelError
+from mechfit.models import tables
 from mechfit.models.frontend import external_functions, log_mean, sx
 from mechfit.models.pyomo_internals import called_function, is_pyomo_unit
 
@@ -50,6 +51,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: sx.unary(name) for name in _UNARY.split()},
     "log10": ca.log10,
     "abs": sx.magnitude,
+    "excess": lambda value: value,  # marks how far the argument of a table is beyond an end of it
     "sum": lambda *terms: reduce(sx.add, terms or [ca.SX(0)]),
     "max": lambda *terms: reduce(sx.binary("fmax"), terms),
     "min": lambda *terms: reduce(sx.binary("fmin"), terms),
@@ -202,6 +204,7 @@ class Discontinuities:
     """A switch, and a value that may jump there."""
     bases: list[ca.SX] = field(default_factory=list)
     """Bases of fractional powers that count as zero where they are negative."""
+    excesses: list[ca.SX] = field(default_factory=list)
 
 
 class SharedNodes:
@@ -256,6 +259,8 @@ def build(
         condition is not None and step[0] not in _FINITE for step, condition in zip(steps, guards, strict=True)
     ):
         values = _guarded(steps, values, may_be_negative, guards)
+    if "excess" in names:
+        discontinuities.excesses += tables.excesses(steps, values, guards)
     if not names.isdisjoint(_POWERS):
         discontinuities.bases += _clipped_bases(steps, values, may_be_negative, guards)
     return values[-1]

@@ -11,6 +11,7 @@ from mechfit._util.progress import Progress
 from mechfit.errors import listing
 from mechfit.estimation.diagnostics.identifiable_combinations import along_ridge, describe_flat
 from mechfit.estimation.diagnostics.initial_value_notes import notes_on
+from mechfit.estimation.diagnostics.kink_notes import kink_notes
 from mechfit.estimation.diagnostics.one_sided import one_sided
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.problem import EstimationProblem
@@ -129,7 +130,7 @@ def as_fit(
         hessian="exact" if uncertainty.is_exact else "gauss_newton",
         mesh=mesh,
         units=problem.bound_model.units,
-        notes=notes_on(estimation, residuals["residual"]),
+        notes=notes_on(estimation, residuals["residual"]) + kink_notes(estimation),
         question=replace(problem.spec, parameters=parameters, settings=problem.settings),
         _covariance_factor=uncertainty.factor,
         _null_space=uncertainty.undetermined,
@@ -141,8 +142,8 @@ def as_fit(
 
 
 def _convergence_cautions(estimation: EstimationSolution) -> list[str]:
-    """A caution if the search stopped short of the minimum, as it may at a kink."""
-    if not estimation.optimum.is_stable:
+    """A caution if the search stopped short of the minimum, as it may where a rate has a kink."""
+    if not estimation.optimum.is_stable or estimation.optimum.on_kink is not None:
         return []
     hessian = estimation.optimum.reduced_hessian
     distance = np.sqrt(hessian.newton_step()[1] * len(hessian.residual)) / hessian.residual_scale
@@ -170,10 +171,11 @@ def _uncertainty(estimation: EstimationSolution, values: Array) -> _Uncertainty:
     undetermined, flat_cautions = _flat_directions(estimation, values, slopes)
     cautions += flat_cautions
 
-    on_bound = estimation.optimum.on_bound[:count]
+    on_bound, on_kink = estimation.optimum.on_bound[:count], estimation.optimum.on_kink
     std_errors = np.where(on_bound | undetermined.any(axis=1), np.inf, np.linalg.norm(factor, axis=1))
     for k, may_be_larger in one_sided(estimation, std_errors).items():
-        undetermined = np.column_stack([undetermined, values[k] * (np.arange(count) == k)])
+        if on_kink is None or not on_kink[k]:  # on a kink the standard error is already noted as one-sided
+            undetermined = np.column_stack([undetermined, values[k] * (np.arange(count) == k)])
         cautions.append(
             f"The data do not determine '{problem.parameter_map.labels[k]}': a far "
             f"{'larger' if may_be_larger else 'smaller'} value fits them as well, as when a process is over before "

@@ -17,6 +17,7 @@ from mechfit.numerics.kernels.sweeps import Workspace
 from mechfit.simulation.binding.timeline import time_keys
 from mechfit.simulation.consistent_initialization import InitialPoint, solve_starts
 from mechfit.simulation.discretized import MOST_ELEMENTS, DiscretizedModel, MeshSolution
+from mechfit.simulation.narrow_pulses import with_pulse_stops
 from mechfit.simulation.time_mesh import POINTS, Mesh, radau
 
 SMOOTH = 3e-3
@@ -43,6 +44,7 @@ def integrate(
     timeline = discretized.timeline
     initial_point = solve_starts(discretized, theta, is_probe=most_steps < _MOST_STEPS)
     stops = discretized.knots if finer is None else np.union1d(discretized.knots, time_keys(finer.segment, finer.left))
+    stops = with_pulse_stops(discretized, theta, stops)
     mesh, points = (integration := _Integration(discretized, theta, initial_point, stops, most_steps)).run()
     collocation = discretized.collocation(mesh, integration.scheme)
     unknowns = np.zeros((len(collocation.data), collocation.scheme.width))

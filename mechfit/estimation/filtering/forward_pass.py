@@ -37,7 +37,9 @@ from mechfit.numerics.kernels.kalman import LOST, History, Rows
 from mechfit.numerics.kernels.prediction import Intervals
 from mechfit.numerics.kernels.stepping import Phases
 from mechfit.simulation.consistent_initialization import solve_starts
+from mechfit.simulation.narrow_pulses import with_pulse_stops
 from mechfit.simulation.parametrized_model import as_source, bind_experiments
+from mechfit.simulation.time_mesh import Mesh
 
 
 class Disturbance(NamedTuple):
@@ -142,7 +144,7 @@ class FilterProblem:
         sample_rows = np.argsort(order)[self.bound_model.samples.row]
         self._read_measurements(sample_rows)
         self._read_measurement_noise(source, noise, sample_rows)
-        self._divide_time(sample_rows)
+        self._divide_time(sample_rows, theta)
         self.covariates = self._covariates(table_times, order)
 
         self.state = AugmentedState(self.discretized, self.beliefs, has_disturbance, self.t0)
@@ -187,10 +189,11 @@ class FilterProblem:
         self._noise_correlation = matrix / deviations / deviations[:, None]
         self.sigmas = np.where(self.is_measured, np.where(np.isin(self.responses, in_matrix), deviations, sigmas), 0.0)
 
-    def _divide_time(self, sample_rows: Array) -> None:
+    def _divide_time(self, sample_rows: Array, theta: Array) -> None:
         """Find `t0` and the intervals across which the filter predicts, with the model's data in each and at each row.
 
-        The data of a point are its time and the values of the inputs there.
+        The data of a point are its time and the values of the inputs there. Intervals also end around each narrow
+        pulse in a rule, where `theta`, the means of the beliefs, puts it.
         """
         discretized, experiment = self.discretized, self._experiment
         mesh, has_states = discretized.coarsest, bool(discretized.equations.n_states)
@@ -204,6 +207,7 @@ class FilterProblem:
         )
         self.t0 = experiment.t0 if starts_with_experiment else self.times[0]
         if has_states:
+            mesh = Mesh.between(with_pulse_stops(discretized, theta, discretized.knots))
             timeline, lefts, rights = discretized.timeline, mesh.left.copy(), mesh.right.copy()
             phase_of = timeline.phase(mesh.segment, lefts)
             self._intervals = Intervals(timeline.linear_phases, phase_of, lefts, rights, rights - lefts)

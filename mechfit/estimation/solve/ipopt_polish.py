@@ -54,6 +54,7 @@ class LocalMinimum:
         on_bound: Whether each entry of θ lies on a bound.
         active: Whether each constraint among the parameters holds with equality.
         is_stable: Whether the model can be simulated there.
+        on_kink: If the minimum lies on a kink, whether each entry of θ crosses it. The Hessian is then one-sided.
     """
 
     least_squares: LeastSquaresProblem
@@ -62,6 +63,7 @@ class LocalMinimum:
     on_bound: Array
     active: Array
     is_stable: bool = True
+    on_kink: Array | None = None
 
     @property
     def theta(self) -> Array:

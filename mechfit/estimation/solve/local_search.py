@@ -7,6 +7,9 @@ the collocation equations at every iterate. `LocalSearch.from_start` goes throug
 2. It descends. If the fit is poor, it also tries the start from the data, and starts that are decades away.
 3. It descends to the end on a mesh that meets the tolerance, and looks for a way off any plateau.
 4. IPOPT solves the full NLP, and the mesh is refined, until both hold at once and the Hessian shows a minimum.
+
+A descent that stalls short of a minimum may have met a kink, and `minimise_over_kinks` goes on from there. A minimum on
+a kink has no gradient for IPOPT to drive to zero, so it is verified by the slopes on each side instead.
 """
 
 from collections.abc import Callable, Iterator
@@ -21,10 +24,12 @@ from mechfit.estimation.solve.ipopt_polish import LocalMinimum, optimum_at, run_
 from mechfit.estimation.solve.simultaneous import SimultaneousSolver
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.collocation.trajectory import Trajectory, solve_collocation
+from mechfit.numerics.nlp.kinks import Kink, minimise_over_kinks
 from mechfit.numerics.nlp.levenberg_marquardt import Iterate, LeastSquaresProblem, levenberg_marquardt
 from mechfit.numerics.nlp.objectives import FeasibleSet
 from mechfit.numerics.nlp.reduced_hessian import ReducedHessian
 from mechfit.simulation.discretized import MeshSolution
+from mechfit.simulation.narrow_pulses import has_moving_pulses, resolves_pulses
 from mechfit.simulation.solution_checks import moving_jump
 from mechfit.simulation.time_refinement import MOST_HALVINGS, refine
 from mechfit.simulation.time_stepping import SMOOTH, integrate
@@ -49,6 +54,9 @@ _ROUNDS = 8
 """How often IPOPT and the refinement of the mesh may alternate before the search fails."""
 _KINKED_ROUND = 2
 """A dynamic model that has not settled after this many of those rounds is taken to have a kink."""
+
+_BESIDE = 1e-8
+"""A side of a kink within this share of the parameters' sizes can stand for the minimum itself."""
 
 _WORTHWHILE = 1e-3
 """The share of the sum of squares by which an iterate from another route must be better, to be preferred."""
@@ -102,7 +110,8 @@ class LocalSearch:
         self.discretized = problem.discretized
         self.observe = observe
         self.is_dynamic = bool(problem.bound_model.equations.n_states)
-        self.least_squares = replace(least_squares, afresh=self._afresh)
+        self.least_squares = replace(least_squares, afresh=self._afresh, suits=self._suits)
+        self._has_moving_pulses = False
         self._is_settling = False  # whether the present descent is a final one, whose new meshes must be refined
         self.options = problem.settings.solver_options
         self.steps_left = int(self.options.get("max_iter", _MOST_DYNAMIC_STEPS if self.is_dynamic else _MOST_STEPS))
@@ -133,12 +142,17 @@ class LocalSearch:
 
     def _iterate(self, solution: MeshSolution) -> Iterate:
         """A solution of the model as an iterate of this search."""
+        self._has_moving_pulses |= has_moving_pulses(self.discretized, solution.trajectory.theta)
         return Iterate(self.least_squares, solution.trajectory)
 
     def _simulated(self, theta: Array, is_probe: bool = False) -> Iterate:
         """The iterate at θ, by a simulation on a new mesh. A probe gives up after few steps."""
         solution = integrate(self.discretized, theta, _PROBE_STEPS) if is_probe else integrate(self.discretized, theta)
         return self._iterate(solution)
+
+    def _suits(self, moved: Trajectory) -> bool:
+        """Whether a mesh still has short elements at each narrow pulse. One that has left them may not show at all."""
+        return not self._has_moving_pulses or resolves_pulses(self.discretized, moved)
 
     def _afresh(self, near: Trajectory, theta: Array) -> Trajectory | None:
         """A solve from the model's own guesses, where that can bring a better mesh or another steady start."""
@@ -366,22 +380,31 @@ class LocalSearch:
         """Alternate IPOPT and refinement until an iterate is a minimum on a mesh that meets the tolerance."""
         if self.is_dynamic and found.trajectory.growth() > _UNSTABLE:
             return self.near(MeshSolution(found.trajectory), is_stable=False)
+        kink = None
         for attempt in range(_ROUNDS):
             # Where a reactant runs out, or a rate jumps, each step moves a kink off the mesh that was made for it.
             is_kinked = self.is_dynamic and attempt >= _KINKED_ROUND
             has_constraints = len(self.least_squares.feasible_set.limits) > 0
-            if attempt and not has_constraints and (not is_kinked or self._flaw(found, is_kinked)):
+            if attempt and not (has_constraints or kink) and (not is_kinked or self._flaw(found, is_kinked)):
                 found = self._descended(found)
+            if kink or (not has_constraints and self._flaw(found, is_kinked)):
+                found, kink = self._over_kinks(found)
             try:
-                found = self._polished(found, is_kinked)
+                found = found if kink else self._polished(found, is_kinked)
                 is_solved = True
             except SolveError:
-                if not self.is_dynamic or attempt == _ROUNDS - 1 or self.steps_left <= 0:
+                stalled = found
+                found, kink = self._over_kinks(found) if has_constraints else (found, None)
+                is_last = attempt == _ROUNDS - 1 or self.steps_left <= 0
+                if not kink and (is_last or (not self.is_dynamic and (attempt or found is stalled))):
                     raise
-                is_solved = False
+                is_solved = kink is not None
             solution = refine(
                 self.discretized, MeshSolution(found.trajectory), MOST_HALVINGS * (attempt < _ROUNDS // 2)
             )
+            if solution.trajectory is found.trajectory and kink:
+                self._refuse_jumps(found)
+                return _optimum_on(kink, found, solution)
             if solution.trajectory is found.trajectory and is_solved and self._has_curvature(found):
                 optimum = optimum_at(found, solution)
                 optimum = replace(optimum, reduced_hessian=_trusted(optimum.reduced_hessian, is_kinked))
@@ -392,6 +415,16 @@ class LocalSearch:
                     raise self._failure(found, flaw)
             found = found.on(solution.trajectory)
         raise self._failure(found, self._flaw(found) or "they keep changing as the mesh is refined")
+
+    def _over_kinks(self, found: Iterate) -> tuple[Iterate, Kink | None]:
+        """Go on from a stalled descent. The sides of a dynamic model's kink differ by the errors of their meshes."""
+        if not self._has_curvature(found) or (self.steps_left <= 0 and "max_iter" in self.options):
+            return found, None
+        tolerance = max(_SETTLED, _NEAR_ENOUGH**2 / len(found.residual)) if self.is_dynamic else _SETTLED
+        better, kink = minimise_over_kinks(found, tolerance / 2)
+        if better.trajectory is not found.trajectory:
+            self.observe("condensed", better.trajectory)
+        return better, kink
 
     def _refuse_jumps(self, found: Iterate) -> None:
         """Raise a `ModelError` if the trajectory meets a jump in the rates that makes its derivatives wrong."""
@@ -465,7 +498,7 @@ class LocalSearch:
             values = [*values[:_MOST_SHOWN], "…"]
         return SolveError(
             f"The fit did not converge. It stopped at {', '.join(values)}, "
-            f"but {reason}. Try other starts or starts=20, add bounds, and smooth any kink in the model.",
+            f"but {reason}. Try other starts or starts=20, or add bounds.",
             reason=reason,
         )
 
@@ -478,6 +511,24 @@ def _is_repeatable(iterate: Iterate) -> bool:
     return (
         bool(converged.all()) and abs(iterate.on(again).cost - iterate.cost) < _REPEATABLE * iterate.residual_scale**2
     )
+
+
+def _optimum_on(kink: Kink, found: Iterate, solution: MeshSolution) -> LocalMinimum:
+    """The minimum on a kink, with the Hessian of the side that determines most parameters, and those least well.
+
+    The estimates are on that side too if it is very near, since exactly on a kink a derivative may belong to neither.
+    """
+
+    def vagueness(optimum: LocalMinimum) -> tuple[int, float]:
+        root = optimum.reduced_hessian.root(exact=False) / found.sizes[:, None]
+        return optimum.reduced_hessian.rank, float(np.log(np.linalg.svd(root, compute_uv=False)).sum())
+
+    sides = [optimum_at(side, replace(solution, trajectory=side.trajectory)) for side in kink.sides]
+    optimum = max((replace(s, reduced_hessian=_trusted(s.reduced_hessian, True)) for s in sides), key=vagueness)
+    is_beside = np.all(np.abs(optimum.theta - found.theta) <= _BESIDE * found.sizes)
+    if not (is_beside and optimum.solution.mesh is solution.mesh):
+        optimum = replace(optimum, solution=solution)
+    return replace(optimum, on_kink=kink.parameters)
 
 
 def _trusted(hessian: ReducedHessian, is_kinked: bool) -> ReducedHessian:

@@ -82,6 +82,7 @@ class SimultaneousSearch(LocalSearch):
         """The iterate at the θ where IPOPT ended, on a mesh that suits it, or None if the model has no value there."""
         solved, converged = solve_collocation(found.collocation, found.theta, found.unknowns)
         trajectories = [solved] if converged.all() else [found] if is_solved else []
+        trajectories = list(filter(self._suits, trajectories))
         if not trajectories or (self.discretized.fixed is None and trajectories[0].roughness().max() > _ROUGH):
             with suppress(SolveError, ModelError):
                 trajectories.insert(0, integrate(self.discretized, found.theta).trajectory)

@@ -1,7 +1,10 @@
 """An evaluator that can also minimise again, as a profile or a bootstrap has to."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Protocol
+
+import numpy as np
 
 from mechfit.errors import SolveError
 from mechfit.estimation.problem import EstimationProblem
@@ -15,6 +18,7 @@ from mechfit.numerics.nlp.levenberg_marquardt import LeastSquaresProblem
 from mechfit.simulation.batched import batch_size
 from mechfit.simulation.collocation_evaluator import CollocationEvaluator
 from mechfit.simulation.discretized import MeshSolution
+from mechfit.simulation.narrow_pulses import has_moving_pulses, resolves_pulses
 
 
 class RefittingEvaluator(Evaluator, Protocol):
@@ -44,6 +48,11 @@ class CollocationRefitter(CollocationEvaluator):
         super().__init__(problem.discretized, optimum.solution)
         self._problem, self._optimum = problem, optimum
 
+    @cached_property
+    def _has_moving_pulses(self) -> bool:
+        """Whether other parameters may move a narrow pulse off the fit's mesh, which then cannot serve for them."""
+        return has_moving_pulses(self.discretized, self.centre.theta)
+
     def _require_stability(self) -> None:
         if not self._optimum.is_stable:
             raise SolveError("This needs simulations, and the model is too unstable for them. Use profile instead.")
@@ -56,16 +65,21 @@ class CollocationRefitter(CollocationEvaluator):
         """The model solved at θ. For an unstable model it is only a guess, from which `refit` can start."""
         if not self._optimum.is_stable and isinstance(near, Trajectory):
             return replace(near, theta=theta)
-        return super().at(theta, near)
+        found = super().at(theta, near)
+        if self._has_moving_pulses and not resolves_pulses(self.discretized, on_its_mesh(found).trajectory):
+            return super().at(theta)
+        return found
 
     def outputs(self, thetas: Array, is_near: bool = True) -> Array:
         self._require_stability()
-        return super().outputs(thetas, is_near)
+        return super().outputs(thetas, is_near and not self._has_moving_pulses)
 
     def refit(self, least_squares: LeastSquaresProblem, start: Evaluation) -> Evaluation:
         return LocalSearch(self._problem, least_squares).refit(on_its_mesh(start), self._optimum.is_stable).trajectory
 
     def refit_many(self, measured: Array, weights: Array) -> tuple[Array, Array]:
+        if self._has_moving_pulses:
+            return np.full((len(measured), len(self.centre.theta)), np.nan), np.full(len(measured), np.nan)
         return refit_all(self.batch, self._problem.feasible_set, self._optimum.reduced_hessian.sizes, measured, weights)
 
 

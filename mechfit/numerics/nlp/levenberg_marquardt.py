@@ -72,6 +72,7 @@ class LeastSquaresProblem:
         logarithmic: A mask of the entries of θ in which a change of 1 is always a moderate one, as in a logarithm.
         afresh: Given a nearby evaluation and a θ that it cannot be moved to, solves there from the beginning, perhaps
             on another mesh. It returns None if that fails too.
+        suits: Whether an evaluation that was moved to a new θ can be trusted there. If not, it is solved afresh.
     """
 
     objective: GaussNewtonObjective
@@ -79,6 +80,7 @@ class LeastSquaresProblem:
     typical: Array
     logarithmic: Array
     afresh: Callable[[Any, Array], Evaluation | None] = lambda near, theta: None
+    suits: Callable[[Any], bool] = lambda moved: True
 
     def sizes(self, theta: Array, parameter_scale: Array) -> Array:
         """What counts as a large change in each parameter, given its `Iterate.parameter_scale`.
@@ -212,7 +214,9 @@ class Iterate:
         theta = np.clip(self.theta + step, feasible_set.lower, feasible_set.upper)
         if not feasible_set.allows(theta):
             return None
-        evaluation = self.evaluation.moved(theta) or self.least_squares.afresh(self.evaluation, theta)
+        evaluation = self.evaluation.moved(theta)
+        if not (evaluation and self.least_squares.suits(evaluation)):
+            evaluation = self.least_squares.afresh(self.evaluation, theta)
         moved = self.on(evaluation) if evaluation else None
         return moved if moved and np.isfinite(moved.cost) else None
 

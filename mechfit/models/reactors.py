@@ -28,7 +28,7 @@ __all__ = ["batch", "dispersed_tube", "fed_batch", "plug_flow", "stirred_tank"]
 
 _LEAST_RESIDENCE = 1e-9
 """An empty vessel counts as holding what its feed brings in this time, which keeps F/V finite."""
-_TINY = 1e-100
+_TINY = 1e-60
 """Keeps F/V from being 0/0 before the feed begins."""
 
 
@@ -142,11 +142,14 @@ def fed_batch(
     builder.add("volume", pyo.Constraint(*builder.sets, rule=lambda m, t: m.dV[t] == m.F[t]))
 
     def per_volume(c: ComponentsAt) -> Any:
-        """1/V, to rounding, except in a vessel that is all but empty."""
+        """1/V, to rounding, except that it is zero in an empty vessel, whose wall then exchanges no heat."""
         return c.V / (c.V**2 + (_LEAST_RESIDENCE * c.F) ** 2 + _TINY)
 
     def transport(c: ComponentsAt, name: str, production: Any) -> Any:
-        return c.F * per_volume(c) * (c[f"{name}_in"] - c[name]) + production
+        """The volume here differs from V only in a vessel that is all but empty. Draining one still meets a pole."""
+        least = _LEAST_RESIDENCE * c.F
+        volume = c.V + (least**3 + _TINY**1.5) / (c.V**2 + least**2 + _TINY)
+        return c.F / volume * (c[f"{name}_in"] - c[name]) + production
 
     balance = EnergyBalance(builder, mode, heats, lambda c: c.F, per_volume)
     return builder.finish(transport, initial, balance.add_equations)

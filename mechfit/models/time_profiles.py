@@ -48,9 +48,13 @@ def time_profiles(equations: CompiledDAE) -> TimeProfiles | None:
         elif (divisor := _divisor(node)) is not None and ca.depends_on(divisor, time):
             profiles.append(1 / divisor)
     if timed and not ca.is_linear(rest, column(symbol for symbol, _ in timed.values())):
-        divisors = map(_divisor, _nodes(column([arguments, *symbols]), [rest]))
-        hashes = {divisor.element_hash() for divisor in divisors if divisor is not None}
-        profiles += [1 / part for key, (_, part) in timed.items() if key in hashes]
+        parts_by_hash = {key: part for key, (_, part) in timed.items()}
+        for node in _nodes(column([arguments, *symbols]), [rest]):
+            if (divisor := _divisor(node)) is not None and divisor.element_hash() in timed:
+                profiles.append(1 / parts_by_hash[divisor.element_hash()])
+            elif node.is_op(ca.OP_EXP):  # a term of its exponent is a factor of its own
+                terms = ((sign, term.element_hash()) for sign, term in _terms(node.dep(0)))
+                profiles += [ca.exp(sign * parts_by_hash[key]) for sign, key in terms if key in timed]
     if not profiles:
         return None
 
@@ -77,6 +81,19 @@ def time_profiles(equations: CompiledDAE) -> TimeProfiles | None:
 def _divisor(node: ca.SX) -> ca.SX | None:
     """What a node divides by, if it is a quotient."""
     return node.dep(1) if node.is_op(ca.OP_DIV) else node.dep(0) if node.is_op(ca.OP_INV) else None
+
+
+def _terms(total: ca.SX) -> Iterator[tuple[int, ca.SX]]:
+    """The terms of a sum, each with its sign."""
+    pending = [(1, total)]
+    while pending:
+        sign, node = pending.pop()
+        if node.is_op(ca.OP_NEG):
+            pending.append((-sign, node.dep(0)))
+        elif node.op() in (ca.OP_ADD, ca.OP_SUB):
+            pending += [(sign, node.dep(0)), (sign if node.is_op(ca.OP_ADD) else -sign, node.dep(1))]
+        else:
+            yield sign, node
 
 
 def _nodes(arguments: ca.SX, expressions: Iterable[ca.SX]) -> list[ca.SX]:

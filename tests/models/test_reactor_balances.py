@@ -32,6 +32,12 @@ def test_a_fed_batch_starts_empty(unit, wait):
     assert list(result.columns) == ["experiment", "t", "A", "B", "V", "r[1]"]
 
 
+def test_a_vessel_cannot_be_drained_beyond_empty():
+    plan = mf.Experiment(times=[2], initial={"V": 1, "A": 1}, conditions={"F": -1})
+    with pytest.raises(mf.SolveError, match="stops at t = 1"):
+        mf.simulate(mf.reactors.fed_batch("A -> B"), plan)
+
+
 def test_a_fit_from_empty():
     measured = 2 * filling(0.5, TIMES) + np.random.default_rng(0).normal(0, 0.01, len(TIMES))
     run = mf.Experiment({"t": TIMES, "A": measured}, initial={"V": 0, "A": 0}, conditions={"F": 1})

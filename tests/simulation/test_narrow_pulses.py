@@ -36,6 +36,7 @@ def logistic(x):
 PULSES = {
     "Gaussian": (gaussian, 1),
     "product": (lambda m, t: pyo.exp(-(t - m.c) * (t - m.c) / m.w**2) / m.w, ROOT_PI),
+    "beside a state": (lambda m, t: pyo.exp(-1e-9 * m.A[t] - ((t - m.c) / m.w) ** 2) / m.w, ROOT_PI),
     "tanh": (lambda m, t: (pyo.tanh((t - m.c) / m.w) - pyo.tanh((t - m.c) / m.w - 5)) / m.w, 10),
     "logistic": (lambda m, t: (logistic((t - m.c) / m.w) - logistic((t - m.c) / m.w - 5)) / m.w, 5),
     "sech": (lambda m, t: 1 / pyo.cosh((t - m.c) / m.w) ** 2 / m.w, 2),

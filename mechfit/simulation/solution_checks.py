@@ -19,6 +19,7 @@ from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.linalg.dense import invert
 from mechfit.simulation.consistent_initialization import first_guesses, solve_starts
 from mechfit.simulation.discretized import DiscretizedModel, MeshSolution
+from mechfit.simulation.events.steady_checks import check_steady_states
 
 _MOST_SHOWN = 5
 """The most cautions that are given in full. The rest are counted."""
@@ -259,6 +260,7 @@ class _SolutionChecks:
         yield from self._surplus_initial_values()
         yield from self._unused_conditions()
         yield from self._steady_starts()
+        yield from check_steady_states(self.timeline, self.trajectory)
 
     def _surplus_initial_values(self) -> Iterator[str]:
         """The stated initial values that the others determine, and contradict."""

@@ -17,6 +17,7 @@ from mechfit.simulation.discretized import DiscretizedModel, MeshSolution
 from mechfit.simulation.events.layout import EventLayout
 from mechfit.simulation.events.steps import history_of
 from mechfit.simulation.integration import MOST_STEPS, Integration
+from mechfit.simulation.narrow_pulses import with_pulse_stops
 from mechfit.simulation.time_mesh import Mesh
 
 
@@ -30,6 +31,7 @@ def integrate(
     timeline = discretized.timeline
     initial_point = solve_starts(discretized, theta, is_probe=most_steps < MOST_STEPS)
     stops = discretized.knots if finer is None else np.union1d(discretized.knots, _still_boundaries(finer))
+    stops = with_pulse_stops(discretized, theta, stops)
     integration = Integration(discretized, most_steps)
     steps = integration.run(
         np.hstack([initial_point.consistent, theta[discretized.slots], discretized.start_data]), stops

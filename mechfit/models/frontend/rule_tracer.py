@@ -341,6 +341,12 @@ class RuleTracer:
                 return quantity, When.NOW
             if time in (times[0], times[-1]):
                 return quantity, When.START if time == times[0] else When.END
+            if isinstance(now, float) and time < now and now not in times:
+                raise ModelError(
+                    f"'{name}' uses '{quantity.name}' at an earlier time. An equation may use only the current time, "
+                    "the first and the last. An input can be `delayed` in an experiment's conditions. A state cannot, "
+                    "so pass it through a few first-order lags instead."
+                )
             raise ModelError(
                 f"'{name}' uses '{quantity.name}' at t = {time:g}. An equation may use only the current time, "
                 "the first and the last. Write one rule for all times, in a Constraint indexed by time. For a sum over "

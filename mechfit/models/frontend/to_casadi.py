@@ -22,6 +22,7 @@ from pyomo.core.expr.base import ExpressionBase
 from pyomo.core.pyomoobject import PyomoObject
 
 from mechfit.errors import ModelError
+from mechfit.models import overflow, tables
 from mechfit.models.frontend import external_functions, log_mean, sx
 from mechfit.models.hybrid.switches import Switch, Switches, blend
 from mechfit.models.pyomo_internals import called_function, is_pyomo_unit
@@ -47,11 +48,13 @@ _OPERATIONS = (
 )
 _PLAIN = frozenset(name for _, name in _OPERATIONS) - {"power"}
 """Operations whose step is just their name and all their arguments."""
-_UNARY = "exp log sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh"
+_UNARY = "exp sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh"
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: sx.unary(name) for name in _UNARY.split()},
+    "log": overflow.logarithm,
     "log10": ca.log10,
     "abs": sx.magnitude,
+    "excess": lambda value: value,  # marks how far the argument of a table is beyond an end of it
     "sum": lambda *terms: reduce(sx.add, terms or [ca.SX(0)]),
     "max": lambda *terms: reduce(sx.binary("fmax"), terms),
     "min": lambda *terms: reduce(sx.binary("fmin"), terms),
@@ -182,7 +185,7 @@ def _operation(node: Any, operands: list[int], add: Callable[..., int], owner: A
         return add("<" if node.strict else "<=", *operands)
     if isinstance(node, relational.RangedExpression):
         return add("and", *[add("<" if strict else "<=", *operands[k : k + 2]) for k, strict in enumerate(node.strict)])
-    if isinstance(node, numeric.UnaryFunctionExpression) and node.getname() in (*_FUNCTIONS, "sqrt"):
+    if isinstance(node, numeric.UnaryFunctionExpression) and node.getname() in (*_FUNCTIONS, *_JUMPS, "sqrt"):
         return add(node.getname(), *operands)
     for kind, name in _OPERATIONS:
         if isinstance(node, kind):
@@ -202,6 +205,7 @@ class Discontinuities:
     """A switch, and a value that may jump there."""
     bases: list[ca.SX] = field(default_factory=list)
     """Bases of fractional powers that count as zero where they are negative."""
+    excesses: list[ca.SX] = field(default_factory=list)
 
 
 class SharedNodes:
@@ -279,6 +283,8 @@ def build(
         condition is not None and step[0] not in _FINITE for step, condition in zip(steps, guards, strict=True)
     ):
         values = _guarded(steps, values, may_be_negative, guards)
+    if "excess" in names:
+        discontinuities.excesses += tables.excesses(steps, values, guards)
     if not names.isdisjoint(_POWERS):
         discontinuities.bases += _clipped_bases(steps, values, may_be_negative, guards)
     return values[-1]
@@ -403,7 +409,7 @@ def _is_ordinary_power(base: ca.SX, exponent: ca.SX) -> bool:
 def _power(base: ca.SX, exponent: ca.SX, is_clipped: bool) -> ca.SX:
     """A power whose derivatives stay finite where its base is zero, as a concentration often is."""
     if _is_ordinary_power(base, exponent):
-        return sx.power(base, exponent)
+        return overflow.power(base, exponent)
     zero, one, two = ca.SX(0), ca.SX(1), ca.SX(2)
     is_zero, whole = sx.equal(base, zero), sx.floor(exponent)
     size = sx.power(sx.if_else(is_zero, one, sx.magnitude(base)), exponent)

@@ -41,8 +41,6 @@ GIVEN_TIME, STEADY_PACE, EVEN_PACE = -1, -2, -3
 """The targets of the pace that are no trigger's number. They choose the first, the last and the fourth equation."""
 _MOST_IN_FIELDS = 4
 """With more switches that depend on a field, there is one at every node, and they are left to the error control."""
-_NEVER = -1.0
-"""The value of a trigger whose branch is not in use."""
 
 
 class Trigger(NamedTuple):
@@ -123,7 +121,7 @@ class HybridEquations:
         self.tracer = tracer = structure.tracer
         self._places = {quantity: k for k, (quantity, when) in enumerate(structure.x) if when is When.NOW}
         for change in forms.changes:
-            if change.target not in tracer.driven and change.target not in structure.states:
+            if not (change.target in tracer.driven or change.target in structure.states or change.target.whole):
                 raise MismatchError(f"'{change.target}' has no balance in the model, so an event cannot change it.")
         n_triggers = len(forms.watches) + len(switches)
         n_numbers = max((action.n_numbers for action in forms.actions), default=0)
@@ -198,7 +196,7 @@ class HybridEquations:
                 ca.if_else(mode == SLIDING, while_sliding, otherwise)
                 for while_sliding, otherwise in ((weight * (weight - 1), value), (1, size), (weight > 0.5, next_mode))
             )
-        return Trigger(switch, kind, ca.if_else(needed, value, _NEVER), size, next_mode, is_timed)
+        return Trigger(switch, kind, ca.if_else(needed, value, modes.UNUSED), size, next_mode, is_timed)
 
     def along_the_path(self) -> list[tuple[ca.SX, ca.SX]]:
         """Each symbol of the time, of what follows it or of a mode, with what stands in its place in an element."""
@@ -299,7 +297,7 @@ class HybridEquations:
             amount = next(given) if named is None else self._values[named]
             if target in self._driven:
                 new |= dict(zip(self._driven[target], [zero, amount, zero], strict=False))
-            else:
+            elif target in self._places:  # a boundary condition rules the end of a field
                 new[self._places[target]] = amount + structure.unknowns[self._places[target]] * is_added
         return new
 

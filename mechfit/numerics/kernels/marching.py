@@ -164,14 +164,14 @@ def _jump(march: March, entry: int, trigger: int) -> None:
     journal.tally[N_LINKS] += 1
 
 
-def _look(march: March, segment: int, phase: int, time: float) -> None:
+def _look(march: March, segment: int, phase: int, time: float, releases: bool) -> None:
     """Evaluate the triggers just after a time, and bring the switches up to date."""
     element, phases = march.stepper.space.newton.element, march.course.phases
     after = time + phases.margins[phase] if time <= phases.begins[phase] else time
     _set_arguments(march, phase, after, after, 1.0)
     for k in range(len(element.before)):
         fill(element.arguments[k], element.before[k])
-    update_switches(march.journal.watcher, march.agenda, element, march.agenda.slacks[segment])
+    update_switches(march.journal.watcher, march.agenda, element, march.agenda.slacks[segment], releases)
 
 
 def _is_scheduled(march: March, segment: int, time: float) -> bool:
@@ -196,11 +196,11 @@ def _count_firings(march: March, segment: int, time: float, count: int) -> bool:
     return journal.tally[_AT_ONCE] > _MOST_AT_ONCE + 4 * len(march.agenda.kinds)
 
 
-def _react(march: March, segment: int, phase: int, time: float, stop: float) -> tuple[float, bool]:
+def _react(march: March, segment: int, phase: int, time: float, stop: float, is_new_phase: bool) -> tuple[float, bool]:
     """Let all that is due act, and all that this sets off. Return the time after that, and whether it ever ended."""
     agenda, journal, watcher, slack = march.agenda, march.journal, march.journal.watcher, march.agenda.slacks[segment]
     while journal.tally[N_LINKS] < len(journal.links) and journal.tally[_TRIES] < march.course.most_steps:
-        trigger, count, slides = _first_due_event(march), 0, False
+        trigger, count, slides, n_links = _first_due_event(march), 0, False, journal.tally[N_LINKS]
         if len(watcher.modes) and journal.tally[_TRIES] == 0:  # the triggers have yet to be looked at
             journal.tally[_TRIES] = 1
         elif _is_scheduled(march, segment, time):
@@ -215,12 +215,13 @@ def _react(march: March, segment: int, phase: int, time: float, stop: float) -> 
         if _count_firings(march, segment, time, count):
             break
         if len(watcher.modes):
-            _look(march, segment, phase, time)
+            _look(march, segment, phase, time, is_new_phase or journal.tally[N_LINKS] > n_links)
+        is_new_phase = False
         if agenda.sees_algebraic and not slides:
             right = time + min(_SETTLING_STEP * slack, (stop - time) / 2)
             time = _take_brief_step(march, segment, phase, time, right, -1)
             if len(watcher.modes):
-                _look(march, segment, phase, time)
+                _look(march, segment, phase, time, False)
         update_events(watcher, agenda, slack)
         is_any_due = _is_scheduled(march, segment, time)
         for j in range(len(watcher.modes)):
@@ -262,14 +263,14 @@ def _step_through(march: March, segment: int) -> tuple[int, float]:
     step, aim, aims, refusals, is_settled = horizon / course.fewest_steps, np.nan, 0, 0, False
     for index in range(first, last):
         phase, stop = course.phase_after[index], course.stops[index + 1]
-        is_new = may_jump = index == first or time == course.phases.begins[phase]
+        is_new = is_new_phase = may_jump = index == first or time == course.phases.begins[phase]
         while time < stop:
             if is_new and agenda.n_modes:
-                time, has_ended = _react(march, segment, phase, time, stop)
+                time, has_ended = _react(march, segment, phase, time, stop, is_new_phase)
                 if not has_ended:
                     return PILED_UP, time
                 may_jump = True
-            is_new = False
+            is_new = is_new_phase = False
             if tally[_TRIES] >= course.most_steps or stepper.space.is_stopped[0]:
                 return PILED_UP if 20 * tally[_FIRINGS] > tally[_TRIES] else ENDLESS, time
             right = stop if is_settled else aim if aim > time else end_of_step(time, stop, step)

@@ -23,6 +23,8 @@ SPEED, FOLLOWS, TARGET, DISTANCE, GAIN, OFFSET, ACTION, FIRST_TRIGGER = range(8)
 """The modes: a factor on the rates, whether the model follows the clock, four for the pace, and a link's action."""
 FREE, TIED, SLIDING = -1e30, -1e20, 2.0
 """The modes of a switch besides its two sides: left to its condition, exactly on its surface, and sliding along it."""
+UNUSED = -1.0
+"""The value of the trigger of a switch whose branch is not in use."""
 JUMP, SLIDER, STAIRCASE, KINK, CROSSING, APPOINTMENT, RECORD = range(7)
 """The kinds of trigger. The first four are switches, of which a slider is a jump that can slide. The others are
 events: at a level, at a time that the model gives, and at the next entry of a delayed record."""
@@ -276,7 +278,7 @@ def ending_level(watcher: Watcher, agenda: Agenda, j: int) -> float:
 def advance(watcher: Watcher, agenda: Agenda, segment: int, is_instant: bool, is_ending: bool) -> None:
     """Move to the end of a step at whose points the triggers have been evaluated, and which one may be ending."""
     for j in range(len(watcher.modes)):
-        _, low, high = _extent(watcher, j)
+        start, low, high = _extent(watcher, j)
         end = watcher.results[j, watcher.results.shape[1] - 1]
         band = _band(watcher, agenda, j, high - low)
         if watcher.is_due[j] and is_ending:
@@ -286,7 +288,7 @@ def advance(watcher: Watcher, agenda: Agenda, segment: int, is_instant: bool, is
         is_on_surface = abs(end) <= band
         watcher.values[j], watcher.bands[j] = end, band if is_on_surface else 0.0
         watcher.has_arrived[j] = is_on_surface and (low < -band or (is_instant and watcher.has_arrived[j]))
-        watcher.is_armed[j] |= end < -band
+        watcher.is_armed[j] |= end < -band or (is_on_surface and start > 10 * band)
         if low == low and not (agenda.kinds[j] == SLIDER and watcher.modes[j] == SLIDING):
             watcher.peaks[j] = max(watcher.peaks[j], abs(low), abs(high))
         if not is_instant:
@@ -334,10 +336,11 @@ def _allowance(watcher: Watcher, agenda: Agenda, j: int, slack: float) -> float:
     return _band(watcher, agenda, j, 0.0) + INSTANT * slack * abs(watcher.results[3 * len(watcher.modes) + j, 0])
 
 
-def update_switches(watcher: Watcher, agenda: Agenda, element: Element, slack: float) -> None:
-    """After a jump, let the condition decide the mode of each switch that was moved by it, or that was sliding.
+def update_switches(watcher: Watcher, agenda: Agenda, element: Element, slack: float, releases: bool) -> None:
+    """After a jump, let the condition decide the mode of each switch that was moved by it.
 
-    The points of the element all hold the present arguments.
+    The points of the element all hold the present arguments. A jump in the states or the inputs `releases` whatever
+    was sliding, which then has to find its surface again.
     """
     n, is_changed = len(watcher.modes), True
     while is_changed:
@@ -347,7 +350,9 @@ def update_switches(watcher: Watcher, agenda: Agenda, element: Element, slack: f
         for j in range(n):
             is_sliding = agenda.kinds[j] == SLIDER and watcher.modes[j] == SLIDING
             has_moved = not abs(watcher.results[j, 0] - watcher.values[j]) <= _allowance(watcher, agenda, j, slack)
-            if agenda.kinds[j] < CROSSING and not watcher.is_fresh[j] and (is_sliding or has_moved):
+            if is_sliding:
+                has_moved = releases or watcher.results[j, 0] == UNUSED
+            if agenda.kinds[j] < CROSSING and not watcher.is_fresh[j] and has_moved:
                 watcher.modes[j], watcher.is_fresh[j], watcher.has_arrived[j], is_changed = FREE, True, False, True
                 watcher.flips[j] *= not is_sliding
         if is_changed:

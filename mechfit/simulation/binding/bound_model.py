@@ -369,13 +369,12 @@ class BoundModel:
     def _note_idle_inputs(self, values: Mapping[ModelQuantity, float], varied: Collection[str]) -> None:
         """Note the given inputs that no equation uses, as when a rule took their number as the model was built."""
         tracer = self.equations.tracer
-        tracer.used.update(
-            *(bound.constants for bound in self.events), *(run.derived for run in self.bound_experiments)
-        )
+        tracer.used.update(*(bound.constants for bound in self.events))
+        derived = {quantity for run in self.bound_experiments for quantity in run.derived}
         given = [
             quantity
             for quantity in [*self.equations.inputs, *values]
-            if not (is_state(quantity) or quantity.name in varied)
+            if not (is_state(quantity) or quantity.name in varied or quantity in derived)
         ]
         if set(given) - tracer.used:
             for quantity in self.symbol_table.by_path.values():

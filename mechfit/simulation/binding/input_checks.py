@@ -27,6 +27,7 @@ def check_inputs(bound_experiments: Sequence[BoundExperiment], equations: Compil
         *_unmatched_lines(bound_experiments, equations),
         *_idle_precision(bound_experiments, equations),
         *_idle_starts(bound_experiments, equations),
+        *_sudden_programmes(bound_experiments, equations),
     ]
 
 
@@ -106,6 +107,19 @@ def _idle_starts(bound_experiments: Sequence[BoundExperiment], equations: Compil
             f"The initial value of {listing(computed)} has no effect, because the model has no differential "
             "equations. Leave it out."
         )
+
+
+def _sudden_programmes(bound_experiments: Sequence[BoundExperiment], equations: CompiledDAE) -> Iterator[str]:
+    """Name each input that moves in steps, although the model uses its derivative."""
+    for quantity in (q for q in equations.inputs if q.derivative in equations.tracer.used and not q.antiderivative):
+        for bound_experiment in bound_experiments:
+            signal = bound_experiment.profile(quantity)
+            if np.diff(signal.values)[(np.diff(signal.times) == 0) | (not signal.is_ramp)].any():
+                yield (
+                    f"'{quantity}' changes in steps in {bound_experiment.label}, and its derivative "
+                    f"'{quantity.derivative}' is taken to be zero at those. If it changes gradually, give it as a ramp."
+                )
+                break
 
 
 def _refuse_mixed_units(bound_experiments: Sequence[BoundExperiment]) -> None:

@@ -5,11 +5,22 @@ import pyomo.environ as pyo
 from scipy.optimize import least_squares
 
 import mechfit as mf
+from tests.cases import ode
 
 
 def with_input(model, **defaults):
     for name, default in defaults.items():
         model.add_component(name, pyo.Param(model.t, default=default, mutable=True))
+
+
+def driven(rates, inputs, **values):
+    """As `ode`, with inputs that are indexed by time."""
+    m = ode(dict.fromkeys(rates, lambda m, t: 0), **values)
+    with_input(m, **inputs)
+    for name in rates:
+        m.del_component(f"balance_{name}")
+    m.balance = pyo.Constraint(list(rates), m.t, rule=lambda m, x, t: m.component(f"d{x}")[t] == rates[x](m, t))
+    return m
 
 
 def hessian(function, x, step):

@@ -1,6 +1,7 @@
 """Events at given times, at times that are parameters, and at levels, against closed forms."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,13 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 
 import mechfit as mf
 from tests.cases import decay, ode, params
-from tests.simulation.events.references import assert_fits_as, with_input
+from tests.simulation.events.references import assert_fits_as, driven
 
 T = np.linspace(0.5, 12, 24)
 
 
-def simulated(model, times, name="A", initial=1.0, **options):
-    plan = mf.Experiment(times=times, responses=[name], **{"initial": {"A": initial}, **options})
+def simulated(model, times, name="A", first=1.0, **options):
+    plan = mf.Experiment(times=times, responses=[name], **{"initial": {"A": first}, **options})
     return mf.simulate(model, plan)[name].to_numpy()
 
 
@@ -84,10 +85,7 @@ def test_the_time_of_a_dose_is_fitted_across_samples(start):
 
 
 def test_two_times_that_begin_equal_and_change_their_order():
-    m = ode({"A": lambda m, t: m.u[t] + m.w[t] - m.A[t]} and {"A": lambda m, t: 0}, first=3, second=3)
-    with_input(m, u=0, w=0)
-    m.del_component("balance_A")
-    m.balance = pyo.Constraint(m.t, rule=lambda m, t: m.dA[t] == m.u[t] + 2 * m.w[t] - m.A[t])
+    m = driven({"A": lambda m, t: m.u[t] + 2 * m.w[t] - m.A[t]}, {"u": 0, "w": 0}, first=3, second=3)
 
     def exact(t, first, second):
         return (1 - np.exp(-(t - first).clip(0))) + 2 * (1 - np.exp(-(t - second).clip(0)))
@@ -97,11 +95,7 @@ def test_two_times_that_begin_equal_and_change_their_order():
 
 
 def bath():
-    m = ode({"A": lambda m, t: 0}, k=0.25, low=0.4, high=0.6)
-    with_input(m, heater=1)
-    m.del_component("balance_A")
-    m.balance = pyo.Constraint(m.t, rule=lambda m, t: m.dA[t] == m.k * (m.heater[t] - m.A[t]))
-    return m
+    return driven({"A": lambda m, t: m.k * (m.heater[t] - m.A[t])}, {"heater": 1}, k=0.25, low=0.4, high=0.6)
 
 
 def cycling(times, k, low, high):
@@ -116,7 +110,7 @@ THERMOSTAT = [mf.Event(rises={"A": "high"}, set={"heater": 0}), mf.Event(falls={
 
 def test_a_thermostat_with_a_dead_band():
     times = np.linspace(1, 200, 40)
-    found = simulated(bath(), times, initial=0, events=THERMOSTAT)
+    found = simulated(bath(), times, first=0, events=THERMOSTAT)
     np.testing.assert_allclose(found, cycling(times, 0.25, 0.4, 0.6), atol=1e-6)
 
 
@@ -178,15 +172,14 @@ def test_bounces_that_pile_up_are_an_error(restitution):
     m, options = ball(restitution)
     with pytest.raises(mf.SolveError, match="pile up") as error:
         simulated(m, [25], **options)
-    assert f"t = {(1 + restitution) / (1 - restitution):.3g}"[:7] in str(error.value).replace("18.99", "19").replace(
-        "2.999", "3"
-    )
+    when = float(re.search(r"t = ([\d.]+)", str(error.value))[1])
+    assert when == pytest.approx((1 + restitution) / (1 - restitution), rel=1e-3)
 
 
 def test_two_events_that_undo_each_other_are_an_error():
     events = [mf.Event(rises={"A": 0.5}, set={"heater": 0}), mf.Event(falls={"A": 0.5}, set={"heater": 1})]
     with pytest.raises(mf.SolveError, match=r"pile up without end at t = 2\.77"):
-        simulated(bath(), [10], initial=0, events=events)
+        simulated(bath(), [10], first=0, events=events)
 
 
 def test_experiments_with_different_events_are_fitted_together():

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 import mechfit as mf
 from tests.cases import ode
-from tests.simulation.events.references import assert_fits_as, with_input
+from tests.simulation.events.references import assert_fits_as, driven, with_input
 
 T = np.linspace(0.5, 12, 24)
 If = pyo.Expr_if
@@ -48,13 +48,13 @@ def test_exact_data_with_the_switch_on_a_sample(delay):
 
 
 def test_a_branch_that_has_no_value_beyond_its_switch():
-    m = ode({"A": lambda m, t: If(t < m.end, m.k * pyo.sqrt(m.end - t), 0) + 0 * m.A[t]}, k=1, end=4)
+    m = ode({"A": lambda m, t: If(t < m.stop, m.k * pyo.sqrt(m.stop - t), 0)}, k=1, stop=4)
 
     def exact(t, k, end):
         return 2 / 3 * k * (end**1.5 - (end - t).clip(0) ** 1.5)
 
     run = mf.Experiment({"t": T, "A": exact(T, 0.5, 5.2)}, initial={"A": 0})
-    assert list(mf.estimate(m, run, ["k", "end"]).estimates) == pytest.approx([0.5, 5.2], rel=1e-4)
+    assert list(mf.estimate(m, run, ["k", "stop"]).estimates) == pytest.approx([0.5, 5.2], rel=1e-4)
 
 
 def test_a_pulse_train_whose_period_is_fitted():
@@ -193,9 +193,6 @@ def test_many_kinks_of_a_damped_oscillator():
 
 
 def test_a_condition_on_an_input_that_an_event_sets():
-    m = ode({"A": lambda m, t: 0})
-    with_input(m, valve=1)
-    m.del_component("balance_A")
-    m.balance = pyo.Constraint(m.t, rule=lambda m, t: m.dA[t] == If(m.valve[t] * (1 + m.A[t]) > 0, 1, 0))
+    m = driven({"A": lambda m, t: If(m.valve[t] * (1 + m.A[t]) > 0, 1, 0)}, {"valve": 1})
     plan = mf.Experiment(times=[1, 3], initial={"A": 0}, events=[mf.Event(2, set={"valve": 0})])
     np.testing.assert_allclose(mf.simulate(m, plan)["A"], [1, 2])

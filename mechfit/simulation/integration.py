@@ -228,7 +228,7 @@ def _watcher(triggers: Machine, count: int) -> Watcher:
         np.zeros((4 * count, POINTS)),
         np.ascontiguousarray(np.linalg.inv(np.vander(grid, increasing=True))),
         np.zeros(len(grid)),
-        *np.zeros((5, count)),
+        *np.zeros((8, count)),
         *np.zeros((4, count), bool),
         *np.zeros((2, count), np.int64),
     )

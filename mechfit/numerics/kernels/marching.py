@@ -40,6 +40,7 @@ from mechfit.numerics.kernels.triggers import (
     ending_level,
     fire_event,
     flip_switches,
+    is_dying_away,
     judge,
     set_modes,
     update_events,
@@ -207,6 +208,8 @@ def _react(march: March, segment: int, phase: int, time: float, stop: float, is_
             _jump(march, journal.tally[_NEXT_SCHEDULED], -1)
             journal.tally[_NEXT_SCHEDULED] += 1
         elif trigger >= 0:
+            if agenda.kinds[trigger] == CROSSING and is_dying_away(watcher, trigger, time):
+                break
             _jump(march, watcher.cursors[trigger], trigger)
             fire_event(watcher, agenda, segment, trigger)
             count = 0 if agenda.kinds[trigger] == RECORD else 1
@@ -247,7 +250,7 @@ def _begin(march: March, segment: int, time: float) -> None:
     begin_stepping(march.stepper, arguments)
     journal.tally[_AT_ONCE] = journal.tally[_FIRINGS] = journal.tally[_TRIES] = 0
     if march.agenda.n_modes:
-        begin_watching(journal.watcher, march.agenda, segment)
+        begin_watching(journal.watcher, march.agenda, segment, time)
         journal.tally[_NEXT_SCHEDULED], journal.instant[0] = march.agenda.scheduled[segment, 0], time
         for k in range(len(arguments)):
             journal.latest[k] = arguments[k]

@@ -49,6 +49,8 @@ _ROUGH = 1.5
 """It also has to be resolved, with a coefficient of the highest power below this many times that change."""
 _FURTHEST_AIM = 1.2
 """A step is stretched by up to this factor to reach a trigger."""
+_LEAST_DEPTH, _LEAST_WAIT = 1e-8, 1e-2
+"""Firings pile up once they are separated by these shares of a trigger's peak, and of the longest wait."""
 _SCAN, _BISECTIONS = 16, 50
 
 
@@ -87,6 +89,8 @@ class Watcher(Record):
         triggers, results: The tape of their values, sizes, next modes and rates, and those at an element's points.
         to_powers, curve: From a value at the left end and at the points to a polynomial, and room for that.
         values, bands, peaks: At the present time. A band is kept only while its trigger is on the surface.
+        depths, fired_at, longest_waits: How far inside an event's trigger has been since it last fired, when that was,
+            and the longest time between two firings.
         next_modes: What a switch that is due changes to.
         is_armed: Whether an event can fire. After it has, it must first leave the surface inwards.
         has_arrived: Whether the last step brought it onto the surface.
@@ -103,6 +107,9 @@ class Watcher(Record):
     values: Vector
     bands: Vector
     peaks: Vector
+    depths: Vector
+    fired_at: Vector
+    longest_waits: Vector
     next_modes: Vector
     is_armed: Mask
     is_due: Mask
@@ -112,12 +119,13 @@ class Watcher(Record):
     cursors: Indices
 
 
-def begin_watching(watcher: Watcher, agenda: Agenda, segment: int) -> None:
+def begin_watching(watcher: Watcher, agenda: Agenda, segment: int, time: float) -> None:
     """Put the watcher at the start of a segment, where `look` then finds the modes of the switches."""
     for j in range(len(watcher.modes)):
         watcher.cursors[j], watcher.flips[j] = agenda.first_entries[segment, j], 0
         watcher.modes[j] = FREE if agenda.kinds[j] < CROSSING else _level(watcher, agenda, segment, j)
         watcher.values[j], watcher.bands[j], watcher.peaks[j], agenda.bands[segment, j] = np.nan, 0.0, 0.0, 0.0
+        watcher.depths[j], watcher.fired_at[j], watcher.longest_waits[j] = 0.0, time, 0.0
         watcher.is_armed[j] = agenda.kinds[j] != CROSSING
         watcher.is_due[j] = watcher.has_arrived[j] = watcher.is_fresh[j] = False
 
@@ -281,18 +289,26 @@ def advance(watcher: Watcher, agenda: Agenda, segment: int, is_instant: bool, is
         start, low, high = _extent(watcher, j)
         end = watcher.results[j, watcher.results.shape[1] - 1]
         band = _band(watcher, agenda, j, high - low)
-        if watcher.is_due[j] and is_ending:
-            band = max(band, 2 * abs(end))
         if high + (high - low) >= -band:
             agenda.bands[segment, j] = max(agenda.bands[segment, j], band)
+        if watcher.is_due[j] and is_ending:  # what follows may be far smaller than this step, as a bounce is
+            band = max(_band(watcher, agenda, j, 0.0), 2 * abs(end))
         is_on_surface = abs(end) <= band
         watcher.values[j], watcher.bands[j] = end, band if is_on_surface else 0.0
         watcher.has_arrived[j] = is_on_surface and (low < -band or (is_instant and watcher.has_arrived[j]))
         watcher.is_armed[j] |= end < -band or (is_on_surface and start > 10 * band)
         if low == low and not (agenda.kinds[j] == SLIDER and watcher.modes[j] == SLIDING):
             watcher.peaks[j] = max(watcher.peaks[j], abs(low), abs(high))
+            watcher.depths[j] = max(watcher.depths[j], -low)
         if not is_instant:
             watcher.flips[j] = 0
+
+
+def is_dying_away(watcher: Watcher, j: int, time: float) -> bool:
+    """Note the time at which an event fires, and say whether its firings are closing in on one time, as bounces do."""
+    wait, depth = time - watcher.fired_at[j], watcher.depths[j]
+    watcher.depths[j], watcher.fired_at[j], watcher.longest_waits[j] = 0.0, time, max(watcher.longest_waits[j], wait)
+    return 0 < depth < _LEAST_DEPTH * watcher.peaks[j] and wait < _LEAST_WAIT * watcher.longest_waits[j]
 
 
 def fire_event(watcher: Watcher, agenda: Agenda, segment: int, j: int) -> None:

@@ -84,11 +84,12 @@ def test_the_time_of_a_dose_is_fitted_across_samples(start):
     assert_fits_as(gut(), absorbed, T, [0.3, 1.7, 2], starts, initial={"A": 0, "G": 0}, events=events)
 
 
-def test_two_times_that_begin_equal_and_change_their_order():
-    m = driven({"A": lambda m, t: m.u[t] + 2 * m.w[t] - m.A[t]}, {"u": 0, "w": 0}, first=3, second=3)
+@pytest.mark.parametrize("first", [3, 2.2])
+def test_two_times_that_change_their_order(first):
+    m = driven({"A": lambda m, t: m.u[t] - 2 * m.w[t] - m.A[t]}, {"u": 0, "w": 0}, first=first, second=3)
 
     def exact(t, first, second):
-        return (1 - np.exp(-(t - first).clip(0))) + 2 * (1 - np.exp(-(t - second).clip(0)))
+        return (1 - np.exp(-(t - first).clip(0))) - 2 * (1 - np.exp(-(t - second).clip(0)))
 
     events = [mf.Event("first", set={"u": 1}), mf.Event("second", set={"w": 1})]
     assert_fits_as(m, exact, T, [4.2, 2.7], ["first", "second"], initial={"A": 0}, events=events)

@@ -204,7 +204,7 @@ class ControlProblem:
         (found,) = optimizer.variables.realise(theta)
         plan = self.plan
         times = plan.times
-        if times is not None and found.times is not None:
+        if times is not None and found.times is not None and times.max() < np.inf:
             stretch = (found.times[0] - plan.t0) / (times.max() - plan.t0) if times.max() > plan.t0 else 1.0
             times = np.where(times == times.max(), found.times[0], plan.t0 + stretch * (times - plan.t0))
         responses = None if self.given.responses is None and self.given.data is None else plan.responses

@@ -47,7 +47,7 @@ class PathConstraint(NamedTuple):
         collocation = trajectory.collocation
         if not (self.window.is_closed and self.window.low == -np.inf and collocation.scheme.n_states):
             return False
-        excess = self.excess(self.value(trajectory.arguments[collocation.groups.first])[:, 0])
+        excess = self.excess(self.value(trajectory.arguments[collocation.origins])[:, 0])
         return bool((excess > _NOTABLE_EXCESS * self.size(trajectory)[0]).any())
 
     def excess(self, values: Array) -> Array:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from mechfit._util.argument_rules import check_count, checked_later, flag, positive
 from mechfit._util.checked_calls import OnlyIf, checked
+from mechfit.data.events import Delayed
 from mechfit.data.experiment import as_meant, ramp
 from mechfit.data.numbers import finite_number
 from mechfit.design.dynopt.plans import Plan, is_dynamic
@@ -154,6 +155,8 @@ class DecisionVariables:
         self._rows: list[tuple[float, float, float]] = []
         self.horizons = [plan.t0 if plan.times is None else float(plan.times.max()) for plan in plans]
         self.space = symbol_tables[0].space
+        derivatives = (q for q in symbol_tables[0].by_path.values() if q.antiderivative)
+        self._starts_at_rest = any(list(q.fixed) == symbol_tables[0].times[:1] for q in derivatives)
         is_sensor = {label: self.space is not None and split_label(label)[0] == self.space.name for label in vary}
         entries = self._entries({label: spec for label, spec in vary.items() if not is_sensor[label]}, symbol_tables)
         changed = [*replaced, *(name for plan in plans for name in [*plan.conditions, *plan.rows])]
@@ -203,8 +206,15 @@ class DecisionVariables:
         """Add the variables for a quantity of the kth plan, or with None for its times."""
         plan = self.plans[k]
         name = str(quantity or self.time_name)
+        if isinstance(plan.conditions.get(name), Delayed):
+            raise MismatchError(f"'{name}' is a delayed record, so it cannot be varied. Its dead time can.")
+        if self.horizons[k] == np.inf and (quantity is None or isinstance(spec, Steps)):
+            raise MismatchError(f"The plan '{plan.name}' has a sample at infinity, so only constants can be varied.")
         if isinstance(spec, Steps) and (
-            quantity is None or is_state(quantity) or not self.is_dynamic or not quantity.is_timed
+            quantity is None
+            or (is_state(quantity) and name not in plan.conditions)
+            or not self.is_dynamic
+            or not quantity.is_timed
         ):
             raise MismatchError(
                 f"'{name}' cannot be varied in Steps. That needs an input indexed by time, in a dynamic model."
@@ -277,7 +287,7 @@ class DecisionVariables:
         plan, name = self.plans[k], quantity.name
         if quantity.nodes:
             raise MismatchError(f"'{name}' is a field over space. To vary it, write it in the model with a Param.")
-        if is_state(quantity) or (self.is_dynamic and name in plan.initial):
+        if (is_state(quantity) and name not in plan.conditions) or (self.is_dynamic and name in plan.initial):
             return DecisionRole.INITIAL, np.array([plan.initial.get(name, next(iter(quantity.fixed.values()), np.nan))])
         if name in plan.rows:
             return DecisionRole.ROWS, plan.rows[name]
@@ -342,11 +352,27 @@ class DecisionVariables:
             elif decision.role is DecisionRole.ROWS:
                 plan.rows = {**plan.rows, decision.name: values}
             elif decision.steps is None:
-                plan.conditions = {**plan.conditions, decision.name: float(values[0])}
+                plan.conditions = {**plan.conditions, decision.name: self._after_record(decision, float(values[0]))}
             else:
                 steps = as_meant(pd.Series(values, self.step_times(decision, theta)))
-                plan.conditions = {**plan.conditions, decision.name: ramp(steps) if decision.steps.ramp else steps}
+                varied = ramp(steps) if decision.steps.ramp else steps
+                plan.conditions = {**plan.conditions, decision.name: self._after_record(decision, varied)}
         return plans
+
+    def _after_record(self, decision: DecisionVariable, varied: float | pd.Series) -> float | pd.Series:
+        """A varied input, after the value that its record has before the start, if the run begins at rest there."""
+        plan = self.plans[decision.plan]
+        record = plan.conditions.get(decision.name)
+        if not (plan.steady or self._starts_at_rest) or not isinstance(record, pd.Series):
+            return varied
+        signal = InputSignal(record.index.to_numpy(), record.to_numpy(), "ramp" in record.attrs)
+        if not signal.precedes(plan.t0):
+            return varied
+        later = varied if isinstance(varied, pd.Series) else pd.Series([varied], [plan.t0])
+        is_ramp = bool(decision.steps and decision.steps.ramp)
+        when = plan.t0 if is_ramp else min(signal.times[0], plan.t0 - 1)
+        joined = as_meant(pd.Series([*signal.before(np.array([plan.t0])), *later], [when, *later.index]))
+        return ramp(joined) if is_ramp else joined
 
     def linear_limits(self) -> list[LinearLimit]:
         """The limits on θ itself: the order and spacing of the samples, and the rates at which steps may change."""

@@ -35,9 +35,10 @@ def affine(places: Any, slopes: Any = 1.0, constants: Any = 0.0) -> TermGroup:
 
 
 class NLPSolution(NamedTuple):
-    """Where IPOPT stopped: θ, the unscaled objective there, and its report."""
+    """Where IPOPT stopped: θ, the outputs of all the parts, the unscaled objective there, and its report."""
 
     theta: Array
+    outputs: Array
     value: float
     outcome: ipopt.IpoptOutcome
 
@@ -100,7 +101,10 @@ class NLPBuilder:
         else:
             outcome = ipopt.solve(program, np.zeros(len(program.lower)), options, lambda _: pulse())
         return NLPSolution(
-            program.snapped_theta(outcome.iterate), program.objective(outcome.iterate.x) * self.objective_scale, outcome
+            program.snapped_theta(outcome.iterate),
+            program.state(outcome.iterate.x).u[len(start) :],
+            program.objective(outcome.iterate.x) * self.objective_scale,
+            outcome,
         )
 
 

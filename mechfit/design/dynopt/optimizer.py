@@ -35,6 +35,8 @@ _ROUGH_TOLERANCE = 1e-3
 """The tolerance of the simulations that only have to rank the starts."""
 _MOST_ROUNDS = 10
 """The most NLPs that are solved from one start, each on the mesh of the optimum before."""
+_MOST_PASSINGS = 100
+"""The further NLPs allowed, each of which gains by moving a time past a switch, or an event past its elements."""
 _MOST_POLISHED = 3
 """The most rough optima that are solved again to the full tolerance."""
 _KNOT_GAP = 1e-4
@@ -67,6 +69,10 @@ _CONTENDER = 0.02
 """A rough optimum within this share of the best score's size might still win, and so is polished."""
 _AT_SWITCH = 1e-5
 """A varied time within this share of its scale of a switch has come up against it."""
+_NO_ROOM, _PAST_EVENT = 1e-4, 2e-3
+"""An event with less room than this share of the horizon has come up against something, and is moved this far past."""
+_ROOM_ROUNDING = 1e-8
+"""The share of the horizon by which an event that is tied to another may be out of order."""
 _RELAXATION = 1e-9
 """Each inequality is relaxed by this share of its size, because one that is met exactly leaves IPOPT no interior."""
 _EQUALITY_SLACK = 1e-9
@@ -138,12 +144,14 @@ class _Round(NamedTuple):
         optimum: Its solution, with the score and the mismatch of a fresh simulation.
         runs: That simulation, for each scenario model.
         transcriptions: What the NLP was built from.
+        outputs: Their outputs at its solution.
         objective_scale: What its objective was divided by.
     """
 
     optimum: LocalOptimum
     runs: list[ScenarioSimulation]
     transcriptions: list[Transcription]
+    outputs: Array
     objective_scale: float
 
 
@@ -209,8 +217,10 @@ class DynamicOptimizer:
     def _has_effect(self, run: ScenarioSimulation, theta: Array) -> Array:
         """Which variables move an output or a limited value, by the gradient of an irregular sum of all of those."""
         limits = run.scenario_model.limits
-        trajectory = transcribe(run, run.solution, self.variables, theta, limits, self._transcribers).trajectory
+        transcription = transcribe(run, run.solution, self.variables, theta, limits, self._transcribers)
+        trajectory = transcription.trajectory
         seeds = np.nan_to_num((1.5 + jitter(trajectory.outputs.shape)) / (np.abs(trajectory.outputs) + 1e-30))
+        seeds[transcription.rooms] = 0.0
         return ~(np.abs(trajectory.gradient(seeds)) * self.variables.scale <= _NO_EFFECT)
 
     def best(self, starts: Sequence[Array], workers: Workers, label: str) -> list[LocalOptimum]:
@@ -284,13 +294,15 @@ class DynamicOptimizer:
         pieces = 1
         best: LocalOptimum | None = None
         runs: list[ScenarioSimulation] | None = None
-        for attempt in range(_MOST_ROUNDS):
+        attempt = passings = 0
+        record = np.inf
+        while attempt < _MOST_ROUNDS:
             objective.settle(self, theta)
             start = self.variables.ordered(theta, _KNOT_GAP)
             if not runs or not np.array_equal(start, theta) or objective.is_moving:
                 runs = self.simulate(start, tolerance)
             latest = self._solve_round(
-                start, runs, pieces, enforced, tolerance, is_fine, is_warm=is_fine or attempt > 0
+                start, runs, pieces, enforced, tolerance, is_fine, is_warm=is_fine or attempt + passings > 0
             )
             found, runs = latest.optimum, latest.runs
 
@@ -303,7 +315,7 @@ class DynamicOptimizer:
             if is_sound and (is_gain or objective.is_moving):
                 best = found
 
-            theta = self._past_switches(found.theta, latest.transcriptions)
+            theta = self._past_events(self._past_switches(found.theta, latest.transcriptions), latest)
             has_passed = not np.array_equal(theta, found.theta)
             if self._has_scale_collapsed(latest) and attempt < _MOST_ROUNDS - 1:
                 best = None
@@ -314,6 +326,9 @@ class DynamicOptimizer:
             enforced |= to_enforce
             if not is_sound and (found.broken or attempt % 3 == 2):
                 pieces = min(2 * pieces, _MOST_PIECES)
+            is_free = has_passed and found.score < record - _SCORE_NOISE * tolerance * found.size
+            is_free &= passings < _MOST_PASSINGS
+            attempt, passings, record = attempt + (not is_free), passings + is_free, min(record, found.score)
         if best is not None:
             return best
         if (
@@ -350,7 +365,7 @@ class DynamicOptimizer:
         score = objective.score(fresh_runs, is_fine)
         size = objective.size(score)
         optimum = LocalOptimum(theta, score, size, mismatch=abs(score - solved.value) / size)
-        return _Round(optimum, fresh_runs, transcriptions, nlp.objective_scale)
+        return _Round(optimum, fresh_runs, transcriptions, solved.outputs, nlp.objective_scale)
 
     def _has_scale_collapsed(self, latest: _Round) -> bool:
         """Whether the score has fallen so far below the NLP's scale that IPOPT may have taken a slope for none."""
@@ -406,6 +421,22 @@ class DynamicOptimizer:
                 passed[place] = theta[place] + np.sign(slope) * 10 * _KNOT_GAP * self.variables.scale[place]
         return passed if np.array_equal(passed, theta) else self.variables.ordered(passed)
 
+    def _past_events(self, theta: Array, latest: _Round) -> Array:
+        """θ moved so that each event with no room left is just past what it has come up against."""
+        scale, first = self.variables.scale * ~self.held, 0
+        slopes = []
+        for transcription in latest.transcriptions:
+            trajectory = transcription.trajectory
+            for room in transcription.rooms[latest.outputs[first + transcription.rooms] < _NO_ROOM].tolist():
+                slope = trajectory.gradient(1.0 * (np.arange(len(trajectory.outputs)) == room))[: len(theta)] * scale
+                is_blocked = np.where(slope > 0, theta <= self.variables.lower, theta >= self.variables.upper)
+                slopes += [slope * ~is_blocked] * bool(np.linalg.norm(slope * ~is_blocked) > _PAST_EVENT)
+            first += len(trajectory.outputs)
+        if not slopes:
+            return theta
+        step = np.linalg.lstsq(np.array(slopes), np.full(len(slopes), -_PAST_EVENT), rcond=1e-3)[0]
+        return self.variables.ordered(theta + scale * step / max(1.0, 10 * np.abs(step).max()))
+
     def _assemble(
         self,
         theta: Array,
@@ -453,6 +484,8 @@ class DynamicOptimizer:
             transcriptions.append(transcription)
             first = nlp.collocation(transcription.trajectory)
             places.append(first + transcription.features)
+            if count := len(transcription.rooms):
+                nlp.require(count, [(affine(first + transcription.rooms, -1, -_ROOM_ROUNDING), np.arange(count))])
             for limit, outputs in transcription.limits:
                 outputs = self._constrained_outputs(limit, outputs, transcription, len(run.scenario_model.thetas))
                 relaxation = _RELAXATION * sizes[limit.name] * abs(limit.sign)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mechfit.data.events import Event
 from mechfit.data.experiment import Experiment
 from mechfit.errors import suggestion, warn
 from mechfit.models.dae.compiled import is_state
@@ -24,7 +25,8 @@ class Plan:
     Attributes:
         size: The number of rows.
         times: The time of each row, or None for a model without time.
-        conditions, initial: The inputs, each a number or a Series over time, and the initial values.
+        conditions, initial: The inputs, each a number, a Series over time or a delayed one, and the initial values.
+        events, steady: As in an `Experiment`. The events include the doses of its columns.
         rows: The inputs of an algebraic model that differ by row.
     """
 
@@ -41,6 +43,8 @@ class Plan:
     columns: dict[str, Array] = field(default_factory=dict)
     positions: dict[str, Array] = field(default_factory=dict)
     """Of each row, under the name of the space coordinate."""
+    events: tuple[Event, ...] = ()
+    steady: bool | dict[str, float] = False
 
     def experiment(self, symbol_table: SymbolTable | None = None) -> Experiment:
         """The plan as an `Experiment`. With a `symbol_table`, the inputs that its model lacks are left out."""
@@ -62,6 +66,8 @@ class Plan:
             initial=known(self.initial),
             t0=None if self.times is None else self.t0,
             name=self.name,
+            events=self.events,
+            steady=self.steady if isinstance(self.steady, bool) else known(self.steady) or True,
             **self.precision,
         )
 
@@ -85,8 +91,11 @@ def as_plan(name: str, experiment: Experiment, symbol_tables: Sequence[SymbolTab
         responses = [q.name for q in bound_experiment.responses or []]
         for quantity, values in list(bound_experiment.columns.items()):
             is_free = quantity.kind is QuantityKind.VARIABLE and not is_state(quantity) and not np.isnan(values).all()
-            if quantity.kind in (QuantityKind.INPUT, QuantityKind.CONSTANT) or (
-                is_free and quantity.name not in [*responses, *measured]
+            is_programme = is_state(quantity) and bound_experiment.has_shape(quantity)
+            if (
+                is_programme
+                or quantity.kind in (QuantityKind.INPUT, QuantityKind.CONSTANT)
+                or (is_free and quantity.name not in [*responses, *measured])
             ):
                 bound_experiment.conditions[quantity] = bound_experiment.columns.pop(quantity)
         if plan is None:
@@ -97,6 +106,7 @@ def as_plan(name: str, experiment: Experiment, symbol_tables: Sequence[SymbolTab
                 bound_experiment.t0,
                 times,
                 responses or [q.name for q in bound_experiment.columns] or list(measured) or None,
+                **bound_experiment.course_options,
             )
             _take_precision(plan, experiment, bound_experiment.rows)
             if symbol_table.space is not None and not np.isnan(bound_experiment.positions).all():
@@ -131,12 +141,12 @@ def _take_inputs(plan: Plan, bound_experiment: BoundExperiment, is_timed: bool) 
     plan.initial |= bound_experiment.initial_by_name()
     for quantity, condition in bound_experiment.conditions.items():
         if is_timed:
-            plan.conditions[quantity.name] = bound_experiment.profile(quantity).as_condition()
+            plan.conditions[quantity.name] = bound_experiment.as_condition(quantity)
         elif isinstance(condition, np.ndarray | InputSignal):
             plan.rows[quantity.name] = bound_experiment.by_row(quantity, np.arange(plan.size)).copy()
         else:
             plan.conditions[quantity.name] = condition
-    for quantity, values in bound_experiment.columns.items() if is_timed else ():
+    for quantity, values in bound_experiment.columns.items() if is_timed and not plan.steady else ():
         first = values[(bound_experiment.require_times() == bound_experiment.t0) & ~np.isnan(values)]
         if is_state(quantity) and len(first) and not quantity.fixed and not quantity.nodes:
             plan.initial.setdefault(quantity.name, float(first.mean()))

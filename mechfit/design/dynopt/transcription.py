@@ -6,7 +6,8 @@ decision variables, which differ from point to point,
     column = constant + c₁ θ[i₁] + c₂ θ[i₂].
 
 A varied time moves the knots on either side of an element: the mesh stays as it is, and the rates are multiplied by the
-stretch, the ratio of the new length to the old.
+stretch, the ratio of the new length to the old. An event whose time follows from the variables moves by the pace of
+`models.hybrid`, within the room that its neighbours leave.
 
 The sensitivities s that a criterion needs join the unknowns v. Along a direction w in the parameters p, each equation
 F(v, p) gives the forward sensitivity equation
@@ -16,7 +17,8 @@ F(v, p) gives the forward sensitivity equation
 IPOPT therefore has exact first and second derivatives of the information too.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -29,26 +31,31 @@ from mechfit.errors import MismatchError, ModelError
 from mechfit.models.dae.compiled import CompiledDAE
 from mechfit.models.frontend.symbol_table import ModelQuantity
 from mechfit.numerics.casadi_functions import Array, PointFunction
-from mechfit.numerics.collocation.equations import CollocationSystem, FunctionAtPoints
+from mechfit.numerics.collocation.equations import CollocationSystem, FunctionAtPoints, Links
 from mechfit.numerics.collocation.scheme import RadauScheme
 from mechfit.numerics.collocation.trajectory import Trajectory
+from mechfit.numerics.kernels.triggers import DISTANCE, GAIN
 from mechfit.simulation.discretized import MeshSolution
+from mechfit.simulation.events.layout import EventLayout
 from mechfit.simulation.time_mesh import radau
 
 ORDER = "the order of the samples and the switches"
 """The name of the limits that keep a varied time from passing a fixed knot."""
 _STRETCH = -1
 """Stands for the stretch among the columns of the data. Those below it stand for the sensors' positions."""
+_FURTHEST_STRETCH = 0.1
+"""The share of the horizon by which one NLP may lengthen an element that ends where a state crosses a level."""
 
 
 class Transcriber:
     """Compiles a model's functions for the opened `columns`, and for sensitivities along `count` directions.
 
     The arguments of a compiled function are the unknowns with their sensitivities, two decision variables for each
-    column, the model's slots and data, the stretch, two slopes for each column, and the directions.
+    column, the model's slots and data, the stretch, two slopes for each column, and the directions. The columns
+    `per_time` are rates of change, which fall as the time is stretched.
     """
 
-    def __init__(self, equations: CompiledDAE, columns: list[int], count: int) -> None:
+    def __init__(self, equations: CompiledDAE, columns: list[int], count: int, per_time: Collection[int] = ()) -> None:
         self.equations, self.columns, self.count = equations, columns, count
         n, width, n_slots = equations.n_states, equations.width, len(equations.free)
         unknowns, known = equations.arguments[:width], equations.arguments[width:]
@@ -66,6 +73,13 @@ class Transcriber:
             else:
                 symbols.append(stretch if column == _STRETCH else known[n_slots + column])
                 replacements.append(symbols[-1] + affine)
+        if _STRETCH in columns:
+            stretched = replacements[columns.index(_STRETCH)]
+            for column in per_time:
+                replacements[columns.index(column)] /= stretched
+            if equations.hybrid:
+                symbols.append(distance := equations.hybrid.modes[DISTANCE])
+                replacements.append(distance * stretched)
         self._opened_symbols = ca.vertcat(ca.SX(0, 1), *symbols)
         self._replacements = ca.vertcat(ca.SX(0, 1), *replacements)
         self._stretch = stretch if _STRETCH in columns else ca.SX(1)
@@ -84,6 +98,15 @@ class Transcriber:
             value = self.equations.symbol_table.space.grid.at(self.equations.value(field), self._sensors[column])
             self._probes[field, column] = self.equations.function(ca.log(value) if is_logarithmic else value)
         return self._probes[field, column]
+
+    @cached_property
+    def rooms(self) -> tuple[PointFunction, PointFunction]:
+        """As shares of the horizon, how much shorter and how much longer some elements that an event moves may get."""
+        hybrid = self.equations.hybrid
+        assert hybrid is not None
+        gained = self.equations.structure.unknowns[hybrid.stretch] - 1
+        shorter, longer = 1 / hybrid.modes[GAIN] + gained, _FURTHEST_STRETCH - gained
+        return self.opened(self.equations.function(shorter)), self.opened(self.equations.function(longer))
 
     def scheme(self, size: int) -> RadauScheme:
         """The Radau scheme with `size` points for the unknowns together with their sensitivities."""
@@ -138,12 +161,14 @@ class Transcription(NamedTuple):
         features: The indices among its outputs of `ScenarioSimulation.features`, in the same shape.
         limits: Each path constraint, with the indices of the outputs that it limits.
         order: The limits that keep a moving knot from passing a fixed one.
+        rooms: The indices of the outputs that turn negative where an event outruns its elements.
     """
 
     trajectory: Trajectory
     features: Array
     limits: list[tuple[PathConstraint, Array]]
     order: list[LinearLimit]
+    rooms: Array
 
 
 class _OpenedColumns:
@@ -152,6 +177,7 @@ class _OpenedColumns:
     Attributes:
         places, slopes: By opened column, the two indices in θ at each point and their coefficients, as (points, 2).
         segment: The segment of each point within its scenario.
+        per_time: The opened columns that are rates of change.
         order: The limits that keep a moving knot from passing a fixed one.
     """
 
@@ -164,12 +190,19 @@ class _OpenedColumns:
         self.places: dict[int, Array] = {}
         self.slopes: dict[int, Array] = {}
         self.order: list[LinearLimit] = []
+        self.per_time: set[int] = set()
         self.middle = collocation.data[:, 0].copy()
         """A time well inside each point's element."""
         self.middle[collocation.nodes] = (
             collocation.data[collocation.nodes[:, 0], :1]
             + (0.5 - collocation.scheme.nodes[0]) * collocation.lengths[:, None]
         )
+        if collocation.links:
+            elements, links = collocation.links.elements, collocation.link_points
+            self.middle[links] = self.middle[links[np.searchsorted(elements, elements)] - 1]
+        self.is_early = np.arange(len(self.segment)) <= collocation.origins[collocation.segment_of_point]
+        """Whether each point is the start, or leads up to it."""
+        self.middle[self.is_early] = collocation.data[self.is_early, 0]
         self.sensors = np.zeros(len(collocation.output_points), int)
         """The column of each output's position, or 0 if that is fixed."""
         for decision in variables.decisions:
@@ -198,12 +231,15 @@ class _OpenedColumns:
         if decision.role is DecisionRole.INITIAL:
             if (position := self.timeline.starts[decision.plan].numbers.get(quantity)) is None:
                 raise MismatchError(f"'{quantity}' has no initial value of its own to vary.")
-            first = points[np.isin(points, self.collocation.groups.first)]
+            first = points[self.is_early[points]]
             self._put(1 + len(equations.inputs) + len(equations.at_start) + position, first, decision.places[0])
             return
         k = equations.inputs.index(quantity)
         if k in equations.at_start:
             self._put(1 + len(equations.inputs) + equations.at_start.index(k), points, decision.places[0])
+        run = self.timeline.bound_experiments[decision.plan]
+        if quantity in (run.steady or ()) or (equations.n_states and run.profile(quantity).precedes(run.t0)):
+            points = points[~self.is_early[points]]
         if decision.steps is None:
             rows = (
                 self.timeline.row[self.segment[points]]
@@ -220,8 +256,20 @@ class _OpenedColumns:
             self._put(
                 1 + k, points, decision.places[np.column_stack([step, step + 1])], np.column_stack([1 - share, share])
             )
+            self._open_slopes(quantity, points, decision.places[np.column_stack([step, step + 1])], times, step)
         else:
             self._put(1 + k, points, decision.places[step, None])
+
+    def _open_slopes(self, quantity: ModelQuantity, points: Array, places: Array, times: Array, step: Array) -> None:
+        """Open the columns with the slope of a varied ramp, which is zero before a steady start and past its end."""
+        equations, is_steady = self.equations, self.timeline.is_steady[self.segment[points]]
+        is_rising = (self.middle[points] < times[-1]) & ~(self.is_early[points] & is_steady)
+        symbols = [equations.tracer.symbol(quantity.derivative)] if quantity.derivative else []
+        if equations.hybrid and quantity in equations.hybrid.slopes:
+            symbols.append(equations.hybrid.slopes[quantity])
+        for symbol in symbols:
+            self.per_time.add(column := equations.data_column(symbol))
+            self._put(column, points, places, np.outer(is_rising / np.diff(times)[step], [-1, 1]))
 
     def _open_time(self, decision: DecisionVariable, points: Array) -> None:
         """Open the time and the stretch at the points of a plan whose samples or final time are varied.
@@ -238,6 +286,8 @@ class _OpenedColumns:
             self._put(0, points, decision.places[timeline.row[self.segment[points]], None])
             return
         knots = timeline.knots.imag[timeline.knots.real == decision.plan]
+        if timeline.is_steady[decision.plan]:
+            knots, points = knots[1:], points[~self.is_early[points]]
         places = np.full(len(knots), decision.places[0])
         slopes = np.zeros(len(knots))
         anchors = [(theta[decision.places], decision.places, np.ones(len(decision.places)))]
@@ -312,7 +362,9 @@ def transcribe(
     columns = _OpenedColumns(run, collocation, variables, theta)
     opened = sorted(columns.places)
     key = equations, tuple(opened), n_directions
-    transcriber = transcribers[key] = transcribers.get(key) or Transcriber(equations, opened, n_directions)
+    transcriber = transcribers[key] = transcribers.get(key) or Transcriber(
+        equations, opened, n_directions, columns.per_time
+    )
 
     data = np.column_stack([collocation.data, np.ones(len(collocation.data))])
     for column in (column for column in opened if column >= _STRETCH):
@@ -341,6 +393,13 @@ def transcribe(
         [0, *(len(limit.points(collocation)) for limit in limits)]
     )
     outputs += [FunctionAtPoints(transcriber.opened(limit.value), limit.points(collocation)) for limit in limits]
+    n_rooms = 0
+    if collocation.mesh.history and len(collocation.mesh.history.crossings):
+        layout = EventLayout(run.stacked.timeline, collocation.mesh)
+        for function, is_limited in zip(transcriber.rooms, (layout.is_stretched, layout.ends_at_state), strict=True):
+            outputs.append(FunctionAtPoints(function, collocation.nodes[is_limited, -1]))
+            n_rooms += len(outputs[-1].points)
+    links = collocation.links and Links(transcriber.opened(collocation.links.jump, None), collocation.links.elements)
     transcribed = CollocationSystem(
         transcriber.scheme(collocation.scheme.size),
         transcriber.opened(collocation.rates, None),
@@ -351,7 +410,10 @@ def transcribe(
         data,
         np.hstack([no_columns, *(columns.places[column] for column in opened)]),
         slots_by_point=True,
+        links=links,
     )
     features = run.places[:, :, None] + len(simulated.outputs) * np.arange(1 + n_directions)
     spans = [(limit, np.arange(low, high)) for limit, low, high in zip(limits, edges, edges[1:], strict=False)]
-    return Transcription(Trajectory(transcribed, theta, unknowns), features, spans, columns.order)
+    return Transcription(
+        Trajectory(transcribed, theta, unknowns), features, spans, columns.order, edges[-1] + np.arange(n_rooms)
+    )

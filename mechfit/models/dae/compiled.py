@@ -436,6 +436,11 @@ class CompiledDAE:
         pointwise = [rule(times) for rule in self._sampled_rules]
         return np.column_stack([times, inputs, first_inputs[:, self.at_start], numbers, *pointwise])
 
+    def data_column(self, symbol: ca.SX) -> int:
+        """Where a symbol is among the data."""
+        data = sx.entries(self.arguments)[self.width + len(self.free) :]
+        return [each.element_hash() for each in data].index(symbol.element_hash())
+
     def follows(self, switch: Switch) -> bool:
         """Whether an element boundary moves with a switch."""
         return switch in self._followed

@@ -60,6 +60,10 @@ class TimeWindow:
         elif collocation.scheme.n_states and self.where is Where.PATH:
             nodes = collocation.nodes if collocation.outside is None else collocation.nodes[~collocation.outside]
             points = nodes[:, -1] if only_ends else nodes.ravel()
+            if self.is_closed and not only_ends and collocation.links:  # a value may peak just after a jump
+                after_jumps = np.intersect1d(collocation.link_points, nodes[:, 0] - 1)
+                times = collocation.data[after_jumps, 0]
+                points = np.union1d(points, after_jumps[times + _SAME_TIME * np.abs(times) < self.high])
         if not self.is_partial or not len(points):
             return points
         times, all_times = collocation.data[points, 0], collocation.data[np.append(collocation.origins, points), 0]

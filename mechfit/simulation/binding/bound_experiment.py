@@ -70,6 +70,10 @@ class InputSignal(NamedTuple):
         slopes = np.diff(self.values) / np.where(lengths > 0, lengths, np.inf)
         return np.pad(slopes, 1)[np.searchsorted(self.times, times, "right")]
 
+    def precedes(self, time: float) -> bool:
+        """Whether it says what held before a time, by an earlier entry or by a step that is logged twice there."""
+        return bool(len(self.times) > 1 and (self.times[0] < time or self.times[1] == time))
+
     def derivative(self) -> "InputSignal":
         """The rate of change, as steps. It is zero before the record, and leaves out any sudden change."""
         times = np.unique(self.times[np.isfinite(self.times)])

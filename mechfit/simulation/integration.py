@@ -7,7 +7,7 @@ import numpy as np
 
 from mechfit.errors import SolveError
 from mechfit.models.frontend.symbol_table import QuantityKind
-from mechfit.numerics.casadi_functions import Array
+from mechfit.numerics.casadi_functions import Array, PointFunction
 from mechfit.numerics.collocation.element_solver import ElementSolver, idle_machine
 from mechfit.numerics.kernels.interpreter import Machine
 from mechfit.numerics.kernels.marching import (
@@ -80,19 +80,19 @@ class Integration:
         """
         timeline, width = self.timeline, self.equations.width
         if not timeline.is_steady.any():
-            return self._march(self._course(arguments, stops), timeline.agenda)[0]
+            return self._march(self.course(arguments, stops), timeline.agenda)[0]
         steady = timeline.segments[timeline.is_steady]
         spans = np.sort(np.append(time_keys(timeline.segments, 0.0), time_keys(steady, FAR * timeline.horizon[steady])))
         resting, arguments[:, :width] = self._march(
-            self._course(arguments, spans, True), without_events(timeline.agenda)
+            self.course(arguments, spans, True), without_events(timeline.agenda)
         )
         arguments[:, ACTION - timeline.agenda.n_modes] = timeline.agenda.entries[timeline.restarts, FIRST_NUMBER]
         arguments[:, :width] = restarted = self.equations.jump(arguments)
         stops = stops[stops.imag >= timeline.t0[stops.real.astype(int)]]
-        running, _ = self._march(self._course(arguments, stops), timeline.agenda)
+        running, _ = self._march(self.course(arguments, stops), timeline.agenda)
         return after_rest(timeline, resting, restarted, running)
 
-    def _course(self, arguments: Array, stops: Array, is_before_start: bool = False) -> Course:
+    def course(self, arguments: Array, stops: Array, is_before_start: bool = False) -> Course:
         """The course of the runs, or that to their steady starts, in which the `stops` are times that have passed."""
         equations, timeline = self.equations, self.timeline
         first_stops = np.searchsorted(stops.real, np.arange(timeline.size + 1))
@@ -157,41 +157,17 @@ class Integration:
 
     def _room(self, space: Workspace, course: Course, agenda: Agenda, room: int) -> tuple[March, Callback | None]:
         """What one thread needs for so many steps, and the callback that has to outlive it."""
-        width, arguments, n_triggers = self.equations.width, space.newton.element.arguments, len(agenda.kinds)
+        arguments = space.newton.element.arguments
 
         def sample_rules(phase: int) -> None:
             data = arguments[-course.phases.data.shape[1] :]
             data[:] = self.timeline.data(np.full(POINTS, phase), data[0].copy()).T
 
         sampler = Callback(sample_rules) if self.equations.tracer.sampled_rules else None
-        size, peak, floor, clearance = np.empty((4, width))
-        stepper = Stepper(
-            space=space,
-            bounds=self.roots.levels.program.machine() if self.roots else idle_machine(),
-            levels=np.empty((2 * width if self.roots else 0, POINTS)),
-            sampler=sampler.address if sampler else 0,
-            size=size,
-            peak=peak,
-            floor=floor,
-            clearance=clearance,
-            segments=np.empty(room, np.int64),
-            ends=np.empty((room, 2)),
-            points=np.empty((room, POINTS, width)),
-            count=np.zeros(1, np.int64),
-        )
-        watcher = _watcher(self.equations.triggers.program.machine(), n_triggers) if n_triggers else _idle_watcher()
-        rows = room if agenda.n_modes else 0
-        journal = Journal(
-            watcher=watcher,
-            modes=np.empty((rows, 1 + n_triggers)),
-            endings=np.empty(rows, np.int64),
-            levels=np.empty(rows),
-            links=np.empty((rows, 3), np.int64),
-            latest=np.empty(len(arguments)),
-            instant=np.zeros(1),
-            tally=np.zeros(N_LINKS + 1, np.int64),
-        )
-        return March(stepper, course, agenda, journal), sampler
+        triggers = self.equations.triggers if len(agenda.kinds) else None
+        return new_march(
+            space, course, agenda, room, triggers, self.roots.levels if self.roots else None, sampler
+        ), sampler
 
     def _failure(self, course: Course, segment: int, outcome: int, reached: Array) -> SolveError:
         """The error for a segment that cannot go on, which names its largest unknown."""
@@ -220,6 +196,48 @@ class Integration:
         )
 
 
+def new_march(
+    space: Workspace,
+    course: Course,
+    agenda: Agenda,
+    room: int,
+    triggers: PointFunction | None,
+    bounds: PointFunction | None,
+    sampler: Callback | None,
+) -> March:
+    """Room for so many steps in a workspace. The `bounds` choose a root, and `sampler` completes the data."""
+    element, n_triggers = space.newton.element, len(agenda.kinds)
+    width, arguments = len(element.before), element.arguments
+    size, peak, floor, clearance = np.empty((4, width))
+    stepper = Stepper(
+        space=space,
+        bounds=bounds.program.machine() if bounds else idle_machine(),
+        levels=np.empty((2 * width if bounds else 0, POINTS)),
+        sampler=sampler.address if sampler else 0,
+        size=size,
+        peak=peak,
+        floor=floor,
+        clearance=clearance,
+        segments=np.empty(room, np.int64),
+        ends=np.empty((room, 2)),
+        points=np.empty((room, POINTS, width)),
+        count=np.zeros(1, np.int64),
+    )
+    watcher = _watcher(triggers.program.machine(), n_triggers) if triggers else _idle_watcher()
+    rows = room if agenda.n_modes else 0
+    journal = Journal(
+        watcher=watcher,
+        modes=np.empty((rows, 1 + n_triggers)),
+        endings=np.empty(rows, np.int64),
+        levels=np.empty(rows),
+        links=np.empty((rows, 3), np.int64),
+        latest=np.empty(len(arguments)),
+        instant=np.zeros(1),
+        tally=np.zeros(N_LINKS + 1, np.int64),
+    )
+    return March(stepper, course, agenda, journal)
+
+
 def _watcher(triggers: Machine, count: int) -> Watcher:
     """Room to watch so many triggers, whose tape is given."""
     grid = np.append(0.0, radau(POINTS, 0, 0).nodes)
@@ -229,7 +247,7 @@ def _watcher(triggers: Machine, count: int) -> Watcher:
         np.ascontiguousarray(np.linalg.inv(np.vander(grid, increasing=True))),
         np.zeros(len(grid)),
         *np.zeros((8, count)),
-        *np.zeros((4, count), bool),
+        *np.zeros((5, count), bool),
         *np.zeros((2, count), np.int64),
     )
 

@@ -21,6 +21,7 @@ from mechfit._util.argument_rules import amount, not_negative, positive
 from mechfit._util.checked_calls import checked
 from mechfit.errors import DataError, MismatchError, listing, suggestion
 from mechfit.estimation.filtering.compiled_filter import Dynamics
+from mechfit.estimation.filtering.hybrid_model import HybridModel
 from mechfit.models.dae.compiled import is_state
 from mechfit.models.frontend.sx import column
 from mechfit.models.frontend.symbol_table import SymbolTable
@@ -114,12 +115,13 @@ def covariance_matrix(argument: str, variances: pd.Series, given: Any) -> Array:
 
 
 class AugmentedState:
-    """The filter's state vector: the model's states, followed by those of the parameters and the added terms.
+    """The filter's state vector: the model's states, those that its events need, and those of the beliefs.
 
     With `has_disturbance` two more states come last, for `diagnose`: a disturbance that fades, and a constant one.
     Where they act is chosen by constants, so that one compiled filter serves every suspect.
 
     Attributes:
+        model: The model's equations, with only the unknowns that the filter needs.
         model_states: The names of the model's own states.
         model_parameters: The names of the compiled model's free parameters, with a belief or without.
         indices: By name, the positions in the vector: one, or for a periodic parameter those of its level and of the
@@ -138,7 +140,8 @@ class AugmentedState:
         self.beliefs = beliefs
         self.t0 = t0
         self.indices = {name: [k] for k, name in enumerate(self.model_states)}
-        self.size = equations.n_states
+        self.model = HybridModel(equations)
+        self.size = self.model.n_states
         for name, belief in beliefs.items():
             if name not in self.indices:
                 count = 3 if belief.period else 1
@@ -151,17 +154,17 @@ class AugmentedState:
     def _augmented_dynamics(self, discretized: DiscretizedModel, has_disturbance: bool) -> Dynamics:
         """The model's equations and responses, written in terms of the augmented state."""
         equations, responses = discretized.equations, discretized.bound_model.samples.responses
-        n, width, n_parameters = equations.n_states, equations.width, len(self.model_parameters)
-        unknowns = equations.arguments[:width]
-        data = equations.arguments[list(range(width + n_parameters, equations.arguments.numel()))]
-        time = data[0]
+        model, n_parameters, n_balances = self.model, len(self.model_parameters), len(self.model_states)
+        n, width, unknowns = model.n_states, len(model.kept), model.unknowns
+        data = equations.arguments[list(range(equations.width + n_parameters, equations.arguments.numel()))]
+        time = model.trimmed(equations.slotted(data[0]))
         states = ca.vertcat(ca.vec(unknowns[list(range(n))]), ca.SX.sym("augmented", self.size - n))
         values = {
             name: ca.dot(ca.vertcat(*self.weights(name, time, ca)), states[indices])
             for name, indices in self.indices.items()
         }
         fixed_values = ca.SX.sym("parameter", n_parameters)
-        is_disturbed = ca.SX.sym("is_disturbed", n + n_parameters)
+        is_disturbed = ca.SX.sym("is_disturbed", n_balances + n_parameters)
         fading_rate = ca.SX.sym("fading_rate")
         added_rates = ca.SX.zeros(self.size - n)
         if has_disturbance:
@@ -170,14 +173,14 @@ class AugmentedState:
         else:
             disturbances = 0 * is_disturbed
         parameters = column(
-            values[name] + disturbances[n + k] if name in self.beliefs else fixed_values[k]
+            values[name] + disturbances[n_balances + k] if name in self.beliefs else fixed_values[k]
             for k, name in enumerate(self.model_parameters)
         )
 
         def substituted(expressions: ca.SX) -> ca.SX:
-            return ca.substitute(expressions, equations.slots, parameters)
+            return ca.substitute(model.trimmed(expressions), equations.slots, parameters)
 
-        rates = ca.vertsplit(substituted(equations.rates.expressions)) if width else []
+        rates = ca.vertsplit(substituted(equations.rates.expressions[model.kept])) if width else []
         outputs = [substituted(equations.response(quantity).expressions) for quantity in responses]
         for name in self.beliefs.keys() - set(self.model_parameters):  # the added terms
             kind, target = name[:-1].split("[", 1)
@@ -188,14 +191,24 @@ class AugmentedState:
             if target not in targets:
                 raise MismatchError(f"'{name}' needs '{target}' to be {requirement}. {suggestion(target, targets)}")
             sums[targets.index(target)] += values[name]
+        for k in range(n_balances):
+            rates[k] += disturbances[k]
+        state_rates, jump, triggers = column([*rates[:n], added_rates]), None, None
+        if model.has_events:
+            after = substituted(equations.jump.expressions[model.kept])
+            jump = column([after[:n, :], states[n:, :], after[n:, :]])
+            triggers = substituted(equations.triggers.expressions)
         return Dynamics(
             states=states,
             algebraic=ca.vec(unknowns[list(range(n, width))]),
             data=data,
             constants=ca.vertcat(fixed_values, is_disturbed, fading_rate),
-            equations=column([*(rates[k] + disturbances[k] for k in range(n)), added_rates, *rates[n:]]),
+            equations=column([state_rates, *rates[n:]]),
             responses=column(outputs),
             denominators=substituted(equations.denominators.expressions) if equations.denominators else ca.SX(0, 1),
+            constraints=column(model.of_index_one(rates[n:], states, state_rates)),
+            jump=jump,
+            triggers=triggers,
         )
 
     def weights(self, name: str, time: Any, library: Any = np) -> list[Any]:

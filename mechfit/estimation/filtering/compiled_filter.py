@@ -45,6 +45,8 @@ class Dynamics(NamedTuple):
         equations: f and then g.
         responses: h, the measured quantities.
         denominators: What the rates divide by, as far as it can change sign.
+        constraints: The equations that give z at a given x. They are g, unless a switch is sliding.
+        jump, triggers: Those of `CompiledDAE`, if the filter has to follow events.
     """
 
     states: ca.SX
@@ -54,6 +56,13 @@ class Dynamics(NamedTuple):
     equations: ca.SX
     responses: ca.SX
     denominators: ca.SX
+    constraints: ca.SX
+    jump: ca.SX | None = None
+    triggers: ca.SX | None = None
+
+    @property
+    def arguments(self) -> ca.SX:
+        return ca.vertcat(self.states, self.algebraic, self.constants, self.data)
 
 
 class Start(NamedTuple):
@@ -94,29 +103,32 @@ class CompiledFilter:
     """The tapes and solvers of a filter's model.
 
     Args:
-        sample: Gives the data in a phase at some times, with a row for each, if they are not linear in time.
+        sample: Gives the data in a phase at some times, with a row for each, if they are not linear in time. It
+            may leave out the last columns.
     """
 
     def __init__(self, dynamics: Dynamics, tolerance: float, sample: Callable[[int, Array], Array] | None) -> None:
         self._tolerance, self._sample = tolerance, sample
+        self.roughness = _ROUGHNESS * tolerance**0.5
         n = dynamics.states.numel()
         self._n, self._n_data = n, dynamics.data.numel()
         width = n + dynamics.algebraic.numel()
-        arguments = ca.vertcat(dynamics.states, dynamics.algebraic, dynamics.constants, dynamics.data)
+        arguments = dynamics.arguments
         scheme = radau(POINTS, n, width)
         denominators = PointFunction(arguments, dynamics.denominators, 0) if dynamics.denominators.numel() else None
-        self._solver = ElementSolver(PointFunction(arguments, dynamics.equations, width), scheme, denominators, None)
+        jump = None if dynamics.jump is None else PointFunction(arguments, dynamics.jump, width)
+        self.solver = ElementSolver(PointFunction(arguments, dynamics.equations, width), scheme, denominators, jump)
         self._responses = PointFunction(arguments, dynamics.responses, width).differentiable()
         self._weights = np.linalg.inv(scheme.derivative)[-1]
 
         order = np.r_[n:width, :n, width : arguments.numel()]
-        constraints = PointFunction(arguments[order.tolist()], dynamics.equations[n:, :], width)
+        constraints = PointFunction(arguments[order.tolist()], dynamics.constraints, width)
         point_solver = ElementSolver(constraints, radau(POINTS, 0, width - n).of_one_point, None, None)
         limits = Limits(_ITERATIONS, _HALVINGS, _NEWTON_TOLERANCE * tolerance)
         right, slopes = np.zeros((2, width - n, n, 1))
         self._elimination = Elimination(point_solver.new_workspace().newton, limits, order, right, slopes)
         self._machine = self._responses.program.machine()
-        self._calls_python = bool(sample) or self._solver.calls_python or self._responses.program.calls_python
+        self._calls_python = bool(sample) or self.solver.calls_python or self._responses.program.calls_python
         self._tries = MOST_TRIES
         """The elements that the last pass tried, which tell how long the next will take. The first may be long."""
 
@@ -126,15 +138,19 @@ class CompiledFilter:
         Raises:
             FilterFailure: If the filter diverges, or rounding destroys its covariance.
         """
-        n, (count, p) = self._n, rows.measured.shape
-        shapes = [start.mean.shape, (n, n), (n, n), (n, n), (p,), (p,), (p, p), (p, p), (p, n)]
-        history = History(*(np.zeros((count, *shape)) for shape in shapes))
+        count, history = len(rows.measured), self.new_history(start, rows)
         kalman = self._through_rows(start, count, lambda kalman, *span: filter_rows(kalman, rows, history, *span))
         self._tries = int(kalman.predictor.tries[0])
         if kalman.outcome[0] != GOING:
             row = kalman.outcome[1]
             raise FilterFailure(kalman, history.means[row - 1] if row else start.mean)
         return history
+
+    def new_history(self, start: Start, rows: Rows) -> History:
+        """Room for what a pass holds at each row."""
+        n, (count, p) = self._n, rows.measured.shape
+        shapes = [start.mean.shape, (n, n), (n, n), (n, n), (p,), (p,), (p, p), (p, p), (p, n)]
+        return History(*(np.zeros((count, *shape)) for shape in shapes))
 
     def responses(self, start: Start, means: Array, data: Array) -> tuple[Array, Array]:
         """h and H at each of the means, with its row of the data, of shapes (rows, p) and (rows, p, n).
@@ -156,8 +172,8 @@ class CompiledFilter:
         filters = []
 
         def task(space: Workspace, *_: int) -> None:
-            sampler = self._sampler(space)
-            filters.append(kalman := self._new_filter(space, start, sampler.address if sampler else 0))
+            sampler = self.sampler(space)
+            filters.append(kalman := self.new_filter(space, start, sampler))
             stride = _ROWS_PER_CALL if self._calls_python else count
             for first in range(0, count, stride):
                 kernel(kalman, first, min(first + stride, count))
@@ -165,22 +181,23 @@ class CompiledFilter:
                     return
                 pulse()
 
-        self._solver.run(task, 1, _FACTORISATIONS_PER_TRY * (self._tries + count), self._calls_python)
+        self.solver.run(task, 1, _FACTORISATIONS_PER_TRY * (self._tries + count), self._calls_python)
         return filters[0]
 
-    def _sampler(self, space: Workspace) -> Callback | None:
+    def sampler(self, space: Workspace) -> Callback | None:
         """The callback that completes the data of this workspace's element from its times, if one is needed."""
         sample, data = self._sample, space.newton.element.arguments[-self._n_data :]
         if sample is None:
             return None
 
         def complete(phase: int) -> None:
-            data[:] = sample(phase, data[0].copy()).T
+            values = sample(phase, data[0].copy()).T
+            data[: len(values)] = values
 
         return Callback(complete)
 
-    def _new_filter(self, space: Workspace, start: Start, sampler: int) -> Filter:
-        """A filter at the start of a pass, which knows nothing of any earlier one."""
+    def new_filter(self, space: Workspace, start: Start, sampler: Callback | None, resolution: float = 0.0) -> Filter:
+        """A filter at the start of a pass, which knows nothing of any earlier one. The sampler must outlive it."""
         n, p, width, element = self._n, self._responses.size, len(start.mean), space.newton.element
         forget(element)
         forget(self._elimination.newton.element)
@@ -193,8 +210,9 @@ class CompiledFilter:
         predictor = Predictor(
             space=space,
             elimination=self._elimination,
-            sampler=sampler,
-            roughness=_ROUGHNESS * self._tolerance**0.5,
+            sampler=sampler.address if sampler else 0,
+            roughness=self.roughness,
+            resolution=resolution,
             graded_length=graded_length if start.is_graded else 0.0,
             weights=self._weights,
             density=start.density,

@@ -205,7 +205,8 @@ def diagnose(
             beliefs = _default_beliefs(source, experiment, settings)
         task = _SuspectTask(source, experiment, beliefs, settings)
         problem = task.problem
-        baseline = problem.run(task.undisturbed).log_likelihood
+        undisturbed = problem.run(task.undisturbed)
+        baseline = undisturbed.log_likelihood
     states = problem.state.model_states
     names = [name for name in problem.names if name in states or name in problem.state.model_parameters]
     trials = repeat(task, names, workers, "Trying suspects")
@@ -241,7 +242,7 @@ def diagnose(
     result = Diagnosis(
         table=pd.DataFrame.from_dict(rows, "index").rename_axis("suspect").sort_values("gain", ascending=False),
         disturbances=pd.DataFrame(disturbances),
-        columns=problem.covariates,
+        columns=problem.covariates(undisturbed),
         level=level,
         warnings=tuple(problem.cautions),
     )
@@ -272,6 +273,7 @@ def _default_beliefs(source: Any, experiment: Any, settings: SolveOptions) -> di
         )
         if (
             is_state(quantity)
+            and bound_experiment.steady is None
             and not (is_given or quantity.nodes)
             and (first := bound_experiment.earliest(quantity)) is not None
         ):
@@ -350,7 +352,7 @@ def _candidate_causes(problem: FilterProblem, forward: ForwardPass) -> tuple[lis
     At lag 0 a value holds until the next row. At lag −1 it has held since the last.
     """
     n_rows = len(problem.times)
-    covariates = problem.covariates.interpolate(limit_direction="both")
+    covariates = problem.covariates(forward).interpolate(limit_direction="both")
     lags = range(-1, min(_MOST_LAGS, n_rows // 10) + 1)
     candidates = [(name, lag, covariates[name].to_numpy()) for name in covariates for lag in lags]
     candidates += [(name, 0, forward.means[:, k]) for k, name in enumerate(problem.state.model_states)]

@@ -7,7 +7,7 @@ process noise Q. At a row with the measurements y, whose covariance is R, and wi
     x ← x + K v,       P ← (I − KH) P (I − KH)ᵀ + K R Kᵀ.
 
 The log likelihood is −½ Σ (log det 2πS + vᵀ S⁻¹ v). `CompiledFilter` does the arithmetic, on the record as this module
-arranges it.
+arranges it. An `EventFilter` does it for a model with events.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -28,6 +28,8 @@ from mechfit.estimation.filtering.augmented_state import (
     covariance_matrix,
 )
 from mechfit.estimation.filtering.compiled_filter import CompiledFilter, FilterFailure, Start
+from mechfit.estimation.filtering.event_filter import EventFilter, RowEvents
+from mechfit.estimation.filtering.initial_state import initial_state
 from mechfit.estimation.fisher_information import noise_levels
 from mechfit.estimation.fit import Fit
 from mechfit.models.frontend.symbol_table import SymbolTable
@@ -36,7 +38,7 @@ from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.kernels.kalman import LOST, History, Rows
 from mechfit.numerics.kernels.prediction import Intervals
 from mechfit.numerics.kernels.stepping import Phases
-from mechfit.simulation.consistent_initialization import solve_starts
+from mechfit.simulation.events.agenda import plain_modes
 from mechfit.simulation.narrow_pulses import with_pulse_stops
 from mechfit.simulation.parametrized_model import as_source, bind_experiments
 from mechfit.simulation.time_mesh import Mesh
@@ -72,9 +74,15 @@ class NoiseCovariances(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ForwardPass(History):
-    """What the filter held at each row, with `is_measured`, the mask of the measurements that are there."""
+    """What the filter held at each row.
+
+    Attributes:
+        is_measured: The mask of the measurements that are there.
+        events: What the events had done by each row, if the model has any.
+    """
 
     is_measured: Array
+    events: RowEvents | None = None
 
     @property
     def log_likelihood(self) -> float:
@@ -95,7 +103,6 @@ class FilterProblem:
         sigmas: The measurements' standard deviations before any tuning, 0 where there is none, of shape (rows, p).
         has_sigma: By response, whether the user gave its noise. It is also true for one that was never measured.
         is_noise_guessed: By response, whether neither the user nor a fit tells its noise, so that 1 stands in.
-        covariates: The inputs and the columns that the model does not read, as far as they vary.
         state: The augmented state, and `names` the states, parameters and added terms in it.
         initial_mean, initial_covariance: x with the algebraic unknowns, and P, at `t0`.
         cautions: The texts of warnings for the caller to raise.
@@ -138,6 +145,11 @@ class FilterProblem:
         table_times = self._experiment.times
         if table_times is None:
             table_times = np.arange(len(self._experiment.rows), dtype=float)
+        if np.isinf(table_times).any():
+            raise DataError(
+                f"The filter cannot take the row at t = inf in {self._experiment.label}, since noise would gather "
+                "for ever on the way there. Give that row the time at which it was measured, or leave it out."
+            )
         order = np.argsort(table_times, kind="stable")
         self.times = table_times[order]
         self.time_name = self.bound_model.symbol_table.time_name or "step"
@@ -145,7 +157,7 @@ class FilterProblem:
         self._read_measurements(sample_rows)
         self._read_measurement_noise(source, noise, sample_rows)
         self._divide_time(sample_rows, theta)
-        self.covariates = self._covariates(table_times, order)
+        self._records = self._read_records(table_times, order)
 
         self.state = AugmentedState(self.discretized, self.beliefs, has_disturbance, self.t0)
         if not self.state.size:
@@ -154,6 +166,9 @@ class FilterProblem:
         equations = self.discretized.equations
         sample = self._sampled_data if equations.n_states and equations.tracer.sampled_rules else None
         self._filter = CompiledFilter(self.state.dynamics, self.bound_model.settings.tolerance, sample)
+        self._event_filter = None
+        if self.state.model.has_events:
+            self._event_filter = EventFilter(self._filter, self.state, self.discretized, self._intervals)
         self._parameter_values = theta[self.discretized.slots[0]]
         self.initial_mean, self.initial_covariance = self._initial_distribution(theta, covariance)
 
@@ -200,6 +215,8 @@ class FilterProblem:
         collocation = discretized.collocation(mesh)
         self._row_data = np.empty((len(self.times), collocation.data.shape[1]))
         self._row_data[sample_rows] = collocation.data[collocation.output_points]
+        if len(modes := plain_modes(discretized.timeline.agenda)):
+            self._row_data[:, -len(modes) :] = modes
         starts_with_experiment = (
             experiment.times is not None
             and self.times[0] >= experiment.t0
@@ -207,7 +224,8 @@ class FilterProblem:
         )
         self.t0 = experiment.t0 if starts_with_experiment else self.times[0]
         if has_states:
-            mesh = Mesh.between(with_pulse_stops(discretized, theta, discretized.knots))
+            stops = with_pulse_stops(discretized, theta, discretized.knots)
+            mesh = Mesh.between(stops[stops.imag >= experiment.t0])
             timeline, lefts, rights = discretized.timeline, mesh.left.copy(), mesh.right.copy()
             phase_of = timeline.phase(mesh.segment, lefts)
             self._intervals = Intervals(timeline.linear_phases, phase_of, lefts, rights, rights - lefts)
@@ -220,11 +238,12 @@ class FilterProblem:
         self._first_intervals = np.append(0, np.searchsorted(rights, self.times, "right"))
 
     def _sampled_data(self, phase: int, times: Array) -> Array:
-        """The model's data at some times in a phase, with those of the rules that can only be sampled."""
-        return self.discretized.timeline.data(np.full(len(times), phase), times)
+        """The model's data at some times in a phase, with those of the sampled rules but without the modes."""
+        timeline = self.discretized.timeline
+        return timeline.data(np.full(len(times), phase), times)[:, : -timeline.agenda.n_modes or None]
 
-    def _covariates(self, table_times: Array, order: Array) -> pd.DataFrame:
-        """The inputs and unread columns that vary. `order` sorts the experiment's rows, whose times are given."""
+    def _read_records(self, table_times: Array, order: Array) -> pd.DataFrame:
+        """The inputs and unread columns, as given. `order` sorts the experiment's rows, whose times are given."""
         experiment, n_rows = self._experiment, len(table_times)
         columns = {}
         for quantity in experiment.conditions:
@@ -234,33 +253,33 @@ class FilterProblem:
                 values = experiment.by_row(quantity, np.arange(n_rows))
             columns[quantity.name] = np.broadcast_to(values, n_rows)
         columns |= {header: experiment.numbers_in(header) for header in experiment.unmatched}
-        table = pd.DataFrame(columns, range(n_rows)).iloc[order].reset_index(drop=True)
+        return pd.DataFrame(columns, range(n_rows)).iloc[order].reset_index(drop=True)
+
+    def covariates(self, forward: ForwardPass) -> pd.DataFrame:
+        """The inputs and the columns that the model does not read, just after each row, as far as they vary.
+
+        An input that is set by events, or delayed by an uncertain time, has the values that acted in this pass.
+        """
+        table = self._records
+        if forward.events is not None:
+            departures = forward.events.departures[np.searchsorted(self.times, self.times, "right") - 1]
+            table = table.assign(**self.state.model.driven_inputs(table, departures))
         return table.loc[:, table.nunique() > 1]
 
     def _initial_distribution(self, theta: Array, covariance: pd.DataFrame | None) -> tuple[Array, Array]:
         """The mean and covariance at `t0`, where `theta` has the beliefs' means and `covariance` is the user's.
 
-        An initial value that the model computes from a parameter shares that parameter's uncertainty, to first order.
+        An initial value or a steady start that depends on a parameter shares its uncertainty, to first order.
         """
-        discretized, state = self.discretized, self.state
-        n, width = discretized.equations.n_states, discretized.equations.width
-        initial = solve_starts(discretized, theta)
-        first_segment = 0
-        if not n:  # each row is solved on its own, and the filter starts from the earliest
-            first_row = 0 if self._experiment.times is None else int(np.argmin(self._experiment.times))
-            first_segment = self.bound_model.timeline.row.tolist().index(first_row)
-        mean = np.insert(initial.consistent[first_segment], n, np.zeros(state.size - n))
+        state, kept, n = self.state, self.state.model.kept, self.state.model.n_states
+        unknowns, sensitivities, cautions = initial_state(self.discretized, theta)
+        self.cautions += cautions
+        mean = np.insert(unknowns[kept], n, np.zeros(state.size - n))
+        effects = np.diag((np.arange(state.size) >= n).astype(float))  # of the beliefs on the augmented state
         for name, belief in self.beliefs.items():
             mean[state.indices[name][0]] = belief.mean
-
-        effects = np.diag((np.arange(state.size) >= n).astype(float))  # of the beliefs on the augmented state
-        if n:
-            arguments = np.concatenate([initial.start[0], self._parameter_values, discretized.start_data[0]])
-            (jacobian,) = discretized.timeline.start_pieces[0].function.jacobian(arguments[None])
-            sensitivities = -np.linalg.solve(jacobian[:, :width], jacobian[:, width:])[:n]
-            for name in self.beliefs:
-                if name in state.model_parameters:  # a cycle's cosine is 1 at the start, and its sine is 0
-                    effects[:n, state.indices[name][:2]] = sensitivities[:, [state.model_parameters.index(name)]]
+            if name in state.model_parameters:  # a cycle's cosine is 1 at the start, and its sine is 0
+                effects[:n, state.indices[name][:2]] = sensitivities[kept[:n]][:, [state.model_parameters.index(name)]]
         variances = pd.Series({name: belief.variance for name, belief in self.beliefs.items()}, dtype=float)
         believed = state.embed_covariance(covariance_matrix("covariance", variances, covariance), list(self.beliefs))
         return mean, effects @ believed @ effects.T
@@ -301,7 +320,10 @@ class FilterProblem:
         )
         rows = Rows(self._intervals, self._first_intervals, self._row_data, self.measured, noise_covariances)
         try:
-            history = self._filter.run(self._start(noises), rows)
+            if self._event_filter is None:
+                history, events = self._filter.run(self._start(noises), rows), None
+            else:
+                history, events = self._event_filter.run(self._start(noises), rows)
         except FilterFailure as failure:
             time = self.times[failure.row] if np.isnan(failure.time) else failure.time
             if failure.outcome == LOST:
@@ -311,7 +333,7 @@ class FilterProblem:
                 ) from None
             raise self._divergence_error(time, failure.mean, failure.variances) from None
         arrays = {field.name: getattr(history, field.name) for field in fields(history)}
-        return ForwardPass(**arrays, is_measured=self.is_measured)
+        return ForwardPass(**arrays, is_measured=self.is_measured, events=events)
 
     def _divergence_error(self, time: float, mean: Array, variances: Array) -> SolveError:
         """The error for a filter that cannot go on. It blames the name that has grown most since the start."""
@@ -326,10 +348,10 @@ class FilterProblem:
             "The model runs away, or has no value there. Check the beliefs, and try a smaller variance or drift."
         )
 
-    def table(self, means: Array, covariances: Array) -> pd.DataFrame:
+    def table(self, means: Array, covariances: Array, events: RowEvents | None) -> pd.DataFrame:
         """Each name and each response with its standard deviation, after the last row of each time.
 
-        `means` and `covariances` are those of a forward or a backward pass.
+        `means` and `covariances` are those of a forward or a backward pass, and `events` those of the forward one.
         """
         rows = np.flatnonzero(np.append(np.diff(self.times) > 0, True))
         columns: dict[str, Array] = {self.time_name: self.times[rows]}
@@ -343,15 +365,20 @@ class FilterProblem:
             part = slice(indices[0], indices[-1] + 1)
             add(name, (weights * means[rows, part]).sum(axis=1), weights, covariances[rows, part, part])
         if computed := {k: name for k, name in enumerate(self.responses) if name not in columns}:
-            predicted, jacobians = self._responses_at(rows, means, covariances)
+            predicted, jacobians = self._responses_at(rows, means, covariances, events)
             for k, name in computed.items():
                 add(name, predicted[:, k], jacobians[:, k], covariances[rows])
         return pd.DataFrame(columns)
 
-    def _responses_at(self, rows: Array, means: Array, covariances: Array) -> tuple[Array, Array]:
+    def _responses_at(
+        self, rows: Array, means: Array, covariances: Array, events: RowEvents | None
+    ) -> tuple[Array, Array]:
         """h(x) and H at the means of some rows, of shapes (rows, p) and (rows, p, size of the state)."""
+        start, data = self._start(self.given_noises()), self._row_data
+        if self._event_filter is not None and events is not None:
+            data = self._event_filter.with_modes(data, means, start.constants, events.modes)
         try:
-            return self._filter.responses(self._start(self.given_noises()), means[rows], self._row_data[rows])
+            return self._filter.responses(start, means[rows], data[rows])
         except FilterFailure as failure:
             row = rows[failure.row]
             raise self._divergence_error(self.times[row], means[row], np.diag(covariances[row])) from None

@@ -142,7 +142,8 @@ def kalman_filter(
 
     Args:
         source: A Pyomo model, a function that returns one, or a `Fit`. It must have no space coordinate.
-        experiment: The one record. Its `sigma` is the measurement noise. By default that is a fit's own.
+        experiment: The one record. Its `sigma` is the measurement noise. By default that is a fit's own. It may have
+            events, delayed inputs and a steady start.
         beliefs: A `Belief` by state or parameter. `"source[A]"` adds an unknown term to the balance of A, and
             `"bias[y]"` one to the response y. A state without a belief starts where `simulate` would, and has no noise.
         tune: Estimate the variances: of the measurements, of the drift of each state that has a belief, and of every
@@ -162,10 +163,11 @@ def kalman_filter(
         A `Filtered`, with the filtered and smoothed estimates over time, the innovations, and the tests.
 
     Raises:
-        DataError: If there is not exactly one experiment with measurements, or a matrix is no covariance.
+        DataError: If there is not exactly one experiment with measurements, a row is at infinity, or a matrix is no
+            covariance.
         MismatchError: If a belief does not suit the model, or the noise of a response is not known.
         ModelError: If the model has a space coordinate.
-        SolveError: If the filter diverges. The message has the time and the state.
+        SolveError: If the filter diverges, or events pile up without end. The message has the time.
 
     Examples:
         With no reaction, A is a constant. From a vague belief, the filter ends at the mean of the four measurements,
@@ -250,7 +252,7 @@ def _filter_and_test(problem: FilterProblem, noises: NoiseCovariances, level: fl
     changes = parameter_changes(problem, forward, backward, constants)
     # The chance of a false alarm is split equally between the criteria that apply, and then among their tests.
     alpha = (1 - level) / 2 if constants else 1 - level
-    smoothed = problem.table(backward.means, backward.covariances)
+    smoothed = problem.table(backward.means, backward.covariances, forward.events)
     drifting = {
         name: np.interp(problem.times, smoothed.iloc[:, 0], smoothed[name])
         for name in parameters
@@ -258,7 +260,7 @@ def _filter_and_test(problem: FilterProblem, noises: NoiseCovariances, level: fl
     }
     max_lag = min(_MOST_LAGS, len(problem.times) // 5)
     return Filtered(
-        filtered=problem.table(forward.means, forward.covariances),
+        filtered=problem.table(forward.means, forward.covariances, forward.events),
         smoothed=smoothed,
         innovations=pd.DataFrame(innovations),
         measured=pd.DataFrame(measured),
@@ -267,7 +269,7 @@ def _filter_and_test(problem: FilterProblem, noises: NoiseCovariances, level: fl
         white=~(tests[["p_mean", "p_white"]].min(axis=1) < alpha / (2 * len(tests))).rename("white"),
         changes=changes,
         whiteness=tests,
-        correlations=correlation_table(standardized, drifting, problem.covariates, max_lag, level),
+        correlations=correlation_table(standardized, drifting, problem.covariates(forward), max_lag, level),
         variances=pd.Series(variances, dtype=float),
         parameters=parameters,
         warnings=(*cautions, *_divergence_cautions(problem, standardized)),

@@ -256,13 +256,11 @@ def _begin(march: March, segment: int, time: float) -> None:
             journal.latest[k] = arguments[k]
 
 
-def _step_through(march: March, segment: int) -> tuple[int, float]:
-    """Step through one segment. Return how it ends, and at what time."""
+def _step_through(march: March, segment: int, first: int, last: int) -> tuple[int, float]:
+    """Step from one of a segment's stops to a later one. Return how that ends, and at what time."""
     stepper, course, agenda, tally = march.stepper, march.course, march.agenda, march.journal.tally
     element, watcher = stepper.space.newton.element, march.journal.watcher
-    first, last = course.first_stops[segment], course.first_stops[segment + 1] - 1
     time, horizon, calm = course.stops[first], course.horizons[segment], course.settles_from[segment]
-    _begin(march, segment, time)
     step, aim, aims, refusals, is_settled = horizon / course.fewest_steps, np.nan, 0, 0, False
     for index in range(first, last):
         phase, stop = course.phase_after[index], course.stops[index + 1]
@@ -331,8 +329,24 @@ def step_segments(march: March, first: int, last: int, outcomes: Indices, reache
         is_short_of_links = march.agenda.n_modes > 0 and len(journal.links) - journal.tally[N_LINKS] < most
         if len(stepper.segments) - stepper.count[0] < most or is_short_of_links:
             return
-        outcomes[segment], reached[segment, 0] = _step_through(march, segment)
+        start, end = march.course.first_stops[segment], march.course.first_stops[segment + 1] - 1
+        _begin(march, segment, march.course.stops[start])
+        outcomes[segment], reached[segment, 0] = _step_through(march, segment, start, end)
         for k in range(len(stepper.peak)):
             reached[segment, 1 + k] = stepper.space.newton.element.before[k]
         if outcomes[segment] != FINISHED:
             return
+
+
+@Entry
+def step_onwards(march: March, stop: int, outcome: Indices, reached: Vector) -> None:
+    """Step from a stop of the only segment to the next, with the watcher as the call before left it.
+
+    The caller may have changed the unknowns since. `outcome` and `reached` get how it ends, and at what time.
+    """
+    tally = march.journal.tally
+    march.stepper.count[0] = tally[N_LINKS] = tally[_FIRINGS] = 0
+    tally[_TRIES] = 1
+    if stop == 0:
+        _begin(march, 0, march.course.stops[0])
+    outcome[0], reached[0] = _step_through(march, 0, stop, stop + 1)

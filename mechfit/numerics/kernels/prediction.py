@@ -28,7 +28,7 @@ from mechfit.numerics.kernels.interpreter import BY_UNKNOWNS
 from mechfit.numerics.kernels.lanes import assign, clear, copy, dot, fill, larger, magnitude
 from mechfit.numerics.kernels.newton import solve_element
 from mechfit.numerics.kernels.poles import crosses_pole
-from mechfit.numerics.kernels.records import Indices, Matrices, Matrix, Record, Vector
+from mechfit.numerics.kernels.records import Entry, Indices, Matrices, Matrix, Record, Vector
 from mechfit.numerics.kernels.stepping import Phases, end_of_step, highest_mode, set_data, step_factor
 from mechfit.numerics.kernels.sweeps import Workspace
 
@@ -70,6 +70,7 @@ class Predictor(Record):
     Attributes:
         sampler: The address of a `Callback` that completes the data in the element's arguments, or 0.
         roughness: The highest mode allowed, relative to the size of its state.
+        resolution: The share of its floor below which a state's deviation is rounding, as on a sliding surface.
         graded_length: The length of the last element, in time constants of the fastest mode, or 0 for no grading.
         weights, density, has_noise: b, W, and whether W has any entry.
         floor: The least scale of each unknown.
@@ -85,6 +86,7 @@ class Predictor(Record):
     elimination: Elimination
     sampler: int
     roughness: float
+    resolution: float
     graded_length: float
     weights: Vector
     density: Matrix
@@ -182,7 +184,8 @@ def _carry_covariance(predictor: Predictor) -> float:
     add_product(predictor.product, 1.0, mode, covariance)
     share = 0.0
     for k in range(n):
-        variance = predictor.prior[k, k] + FLOOR * FLOOR * covariance[k, k] + _TINY
+        least = predictor.resolution * predictor.floor[k]
+        variance = predictor.prior[k, k] + FLOOR * FLOOR * covariance[k, k] + least * least + _TINY
         share = larger(abs(dot(predictor.product[k], mode[k]) / variance), share)
     return np.sqrt(share)
 
@@ -235,3 +238,9 @@ def predict(predictor: Predictor, intervals: Intervals, interval: int) -> float:
                 predictor.first_step[0] = length * (max(step, 1.0) if end == 1 else step)
             done = end
     return done
+
+
+@Entry
+def predict_interval(predictor: Predictor, intervals: Intervals, interval: int, share: Vector) -> None:
+    """Predict across one interval, and put the share of it that was crossed into the one entry of `share`."""
+    share[0] = predict(predictor, intervals, interval)

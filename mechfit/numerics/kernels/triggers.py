@@ -93,6 +93,8 @@ class Watcher(Record):
             and the longest time between two firings.
         next_modes: What a switch that is due changes to.
         is_armed: Whether an event can fire. After it has, it must first leave the surface inwards.
+        is_suspended: Whether a filter has put it back before a level that it has fired at. It then waits, unarmed,
+            until it has passed that level again or turned away from it.
         has_arrived: Whether the last step brought it onto the surface.
         is_fresh: Whether a switch has got its mode at this instant.
         flips: How often it has changed at this instant.
@@ -112,6 +114,7 @@ class Watcher(Record):
     longest_waits: Vector
     next_modes: Vector
     is_armed: Mask
+    is_suspended: Mask
     is_due: Mask
     has_arrived: Mask
     is_fresh: Mask
@@ -215,7 +218,7 @@ def _approach(watcher: Watcher, agenda: Agenda, j: int, room: float, aims: int, 
     start, low, high = _extent(watcher, j)
     change = high - low
     is_far = high + change < 0
-    if not change < np.inf or (is_far and not agenda.is_timed[j]):
+    if not change < np.inf or watcher.is_suspended[j] or (is_far and not agenda.is_timed[j]):
         return CLEAR, 1.0
     band = _band(watcher, agenda, j, change)
     _fit_curve(watcher, j, start)
@@ -296,7 +299,8 @@ def advance(watcher: Watcher, agenda: Agenda, segment: int, is_instant: bool, is
         is_on_surface = abs(end) <= band
         watcher.values[j], watcher.bands[j] = end, band if is_on_surface else 0.0
         watcher.has_arrived[j] = is_on_surface and (low < -band or (is_instant and watcher.has_arrived[j]))
-        watcher.is_armed[j] |= end < -band or (is_on_surface and start > 10 * band)
+        watcher.is_suspended[j] &= high - band <= end < -band
+        watcher.is_armed[j] |= (end < -band and not watcher.is_suspended[j]) or (is_on_surface and start > 10 * band)
         if low == low and not (agenda.kinds[j] == SLIDER and watcher.modes[j] == SLIDING):
             watcher.peaks[j] = max(watcher.peaks[j], abs(low), abs(high))
             watcher.depths[j] = max(watcher.depths[j], -low)
@@ -388,7 +392,10 @@ def update_events(watcher: Watcher, agenda: Agenda, slack: float) -> None:
         if agenda.kinds[j] >= CROSSING:
             value, before, band = watcher.results[j, 0], watcher.values[j], _band(watcher, agenda, j, 0.0)
             allowance = _allowance(watcher, agenda, j, slack)
-            watcher.is_armed[j] |= value < -band or (before != before and value <= band)
+            watcher.is_suspended[j] &= before - allowance <= value < -band
+            watcher.is_armed[j] |= (value < -band and not watcher.is_suspended[j]) or (
+                before != before and value <= band
+            )
             is_reached = value > allowance or (before < -allowance and value >= -band)
             watcher.is_due[j] |= watcher.is_armed[j] and is_reached
             watcher.values[j] = value

@@ -37,7 +37,6 @@ class BoundModel:
         goals: What an optimisation needs besides the responses. The model may then have equations at the end.
         like: A bound model whose experiments differ only in their numbers, so that its equations serve again.
         varied: The names that an optimisation varies. It says itself which of them have no effect.
-        follows_switches: Whether the mesh is to follow the switches of the rules that move.
     """
 
     def __init__(
@@ -50,7 +49,6 @@ class BoundModel:
         goals: Iterable[ModelQuantity] | None = None,
         like: "BoundModel | None" = None,
         varied: Collection[str] = (),
-        follows_switches: bool = True,
     ) -> None:
         self.symbol_table = symbol_table
         self.free = free
@@ -67,7 +65,6 @@ class BoundModel:
         self._note_unmatched_columns()
         values = self._overrides(settings.values)
         self._varied = {quantity for name in varied for quantity in symbol_table.members(name)}
-        self._follows_switches = follows_switches
         self._programmes: dict[ModelQuantity, str] = {}
         """The inputs that have a DerivativeVar, each with an experiment that gives it."""
         self.events: list[BoundEvents] = []
@@ -280,8 +277,8 @@ class BoundModel:
             settles=any(
                 run.steady is not None or (run.times is not None and run.times.max() == np.inf) for run in runs
             ),
-            follows_jumps=self._follows_switches and (not is_given or bool(self.free or self._varied)),
-            follows_kinks=self._follows_switches and not is_given,
+            follows_jumps=not is_given or bool(self.free or self._varied),
+            follows_kinks=not is_given,
             follows_state_kinks=not self._varied,
         )
 

@@ -23,6 +23,7 @@ from mechfit._util.progress import pulse
 from mechfit.errors import ModelError, SolveError, listing
 from mechfit.estimation.filtering.augmented_state import AugmentedState
 from mechfit.estimation.filtering.compiled_filter import CompiledFilter, FilterFailure, Start
+from mechfit.estimation.filtering.hybrid_model import MOST_IMPLICIT
 from mechfit.estimation.filtering.saltation import Linearisation
 from mechfit.numerics.casadi_functions import Array, PointFunction
 from mechfit.numerics.kernels.kalman import GOING, STUCK, History, Rows, filter_rows, observe_rows
@@ -109,7 +110,7 @@ class EventFilter:
         Raises:
             FilterFailure: If the filter diverges, or rounding destroys its covariance.
             SolveError: If events pile up.
-            ModelError: If a switch slides along a level of implicit unknowns.
+            ModelError: If a switch slides along a level of implicit unknowns, and the model has very many.
         """
         with np.errstate(all="ignore"):  # a trigger that is spent is NaN
             return _Pass(self, start).run(rows)
@@ -226,6 +227,11 @@ class _Pass:
         n, width, phase = shared.n, shared.width, shared.intervals.phase_of[interval]
         left, right, modes = stepper.ends[first, 0], stepper.ends[last, 1], journal.modes[first, 1:]
         ending, is_sliding = journal.endings[last], (modes == SLIDING) & (self.agenda.kinds == SLIDER)
+        if refused := [names for j, names in shared.model.refused_sliders.items() if is_sliding[j]]:
+            raise ModelError(
+                f"From t = {left:.6g} the model slides along a switch on {listing(refused[0])}. The filter cannot follow "
+                f"that in a model with over {MOST_IMPLICIT} implicit unknowns. Write the condition in the states."
+            )
         self.point[n:width], self.point[shared.held] = stepper.points[first, 0, n:], modes
         if right - left > self._brief or not (self._is_displaced or is_sliding.any()):
             if self._is_displaced:
@@ -245,12 +251,6 @@ class _Pass:
             if self._reached[0] < 1:
                 self._transform(np.eye(n))
         self.point[:width] = stepper.points[last, -1]
-        for j, names in shared.model.implicit_sliders.items():
-            if is_sliding[j]:
-                raise ModelError(
-                    f"From t = {left:.6g} the model slides along a switch on {listing(names)}, which the filter cannot "
-                    "follow for an unknown that an equation gives only implicitly. Write the condition in the states."
-                )
         if last < stepper.count[0] - 1:
             self._set_data(interval, right)
         if ending >= 0 and self.agenda.kinds[ending] != KINK and not is_sliding[ending]:  # or the rates do not jump

@@ -17,6 +17,9 @@ from mechfit.models.hybrid.forms import Restart
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.kernels.triggers import FIRST_TRIGGER, FOLLOWS, KINK, SLIDER, SLIDING
 
+MOST_IMPLICIT = 30
+"""Sliding along a level of implicit unknowns needs a linear solve in symbols, which is slow for more than so many."""
+
 
 class HybridModel:
     """The filter's view of a compiled model, which may or may not have events.
@@ -26,7 +29,7 @@ class HybridModel:
         kept: The positions in the model's (x, z) of the unknowns that the filter has, of which `n_states` are states.
         unknowns: Their symbols.
         clock: The position of the clock among those, if there is one.
-        implicit_sliders: For each trigger that could slide along a level of implicit unknowns, the names of those.
+        refused_sliders: For each trigger whose sliding cannot be followed, the implicit unknowns in its level.
     """
 
     def __init__(self, equations: CompiledDAE) -> None:
@@ -47,11 +50,12 @@ class HybridModel:
 
         self._sliders = [j for j, trigger in enumerate(hybrid.triggers if hybrid else []) if trigger.kind == SLIDER]
         """Their weights are the last of the unknowns, in this order."""
-        self.implicit_sliders: dict[int, list[str]] = {}
+        self.refused_sliders: dict[int, list[str]] = {}
         implicit = self.kept[self.n_states : len(self.kept) - len(self._sliders)]
         for j, level in zip(self._sliders, sx.entries(hybrid.sliding_levels) if hybrid else [], strict=True):
-            if used := [equations.unknowns[k].name for k in implicit if sx.uses(level, equations.arguments[k])]:
-                self.implicit_sliders[j] = used
+            used = [equations.unknowns[k].name for k in implicit if sx.uses(level, equations.arguments[k])]
+            if used and len(implicit) > MOST_IMPLICIT:
+                self.refused_sliders[j] = used
 
     def trimmed(self, expressions: ca.SX) -> ca.SX:
         """Compiled expressions, without the unknowns that are left out."""
@@ -65,13 +69,24 @@ class HybridModel:
 
         The weight of a sliding switch keeps its level at zero, and so it is what keeps that level's rate at zero.
         """
-        constraints, hybrid = list(constraints), self._equations.hybrid
-        for row, j in enumerate(self._sliders, len(constraints) - len(self._sliders)):
-            if hybrid and j not in self.implicit_sliders:
-                level = ca.substitute(constraints[row], hybrid.modes[FOLLOWS], ca.SX(1))
-                is_sliding = hybrid.modes[FIRST_TRIGGER + j] == SLIDING
-                constraints[row] = ca.if_else(is_sliding, ca.jtimes(level, states, rates), constraints[row])
-        return constraints
+        hybrid, count = self._equations.hybrid, len(constraints) - len(self._sliders)
+        if not (hybrid and self._sliders):
+            return constraints
+        timed = ca.substitute(column(constraints), hybrid.modes[FOLLOWS], ca.SX(1))
+        implicit, solvable = self.unknowns[self.n_states : self.n_states + count, :], list(constraints)
+        for row, j in enumerate(self._sliders, count):
+            if j in self.refused_sliders:
+                continue
+            rate = ca.jtimes(timed[row], states, rates)
+            if sx.uses(timed[row], implicit):
+                residuals, weight = timed[:count, :], self.unknowns[self.n_states + row]
+                adjoint = ca.solve(ca.jacobian(residuals, implicit).T, ca.jacobian(timed[row], implicit).T)
+                if ca.mtimes(adjoint.T, ca.jacobian(residuals, weight)).is_zero():
+                    rate -= ca.dot(adjoint, ca.jtimes(residuals, states, rates))
+                else:  # the weight moves the level at once, so its equation has index 1 already
+                    continue
+            solvable[row] = ca.if_else(hybrid.modes[FIRST_TRIGGER + j] == SLIDING, rate, constraints[row])
+        return solvable
 
     def driven_inputs(self, records: pd.DataFrame, means: Array) -> dict[str, Array]:
         """The values of each input that events set, from its own record, or else the model's value, and the states."""

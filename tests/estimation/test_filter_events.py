@@ -304,6 +304,14 @@ def test_an_update_changes_the_side_of_a_switch():
     assert mf.kalman_filter(m, record, {"A": Belief(0, 1, 1)}).filtered.B.tolist() == pytest.approx([0, 1, 1, 4])
 
 
+@pytest.mark.parametrize(("believed", "true"), [(2.9, 3.1), (3.1, 2.9)])
+def test_a_sample_on_the_other_side_of_a_jump_is_named(believed, true):
+    values = np.exp(-TIMES) + (true < TIMES) * np.exp(true - TIMES)
+    record = mf.Experiment({"t": TIMES, "A": values}, sigma=0.01, initial={"A": 1}, events=[Event("lag", add={"A": 1})])
+    with pytest.warns(mf.MechfitWarning, match="row at t = 3 is far from its prediction"):
+        mf.kalman_filter(with_params(decay(), lag=3), record, {"lag": Belief(believed, 0.04)})
+
+
 def tank():
     return driven({"A": lambda m, t: m.feed[t] - m.k * m.A[t] ** 2}, {"feed": 1}, k=1)
 

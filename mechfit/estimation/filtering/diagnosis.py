@@ -244,7 +244,7 @@ def diagnose(
         disturbances=pd.DataFrame(disturbances),
         columns=problem.covariates(undisturbed),
         level=level,
-        warnings=tuple(problem.cautions),
+        warnings=(*problem.cautions, *problem.event_cautions(undisturbed)),
     )
     result.announce()
     return result

@@ -51,6 +51,8 @@ from mechfit.simulation.integration import MOST_STEPS, Integration, new_march
 
 _CLEAR = 3.0
 """A mean is clearly on one side of a level if it is this many standard deviations away."""
+_SURPRISING, _NEAR = 5.0, 4.0
+"""In standard deviations, an innovation that a jump may have caused, and how near the event then has to be."""
 _ROUNDING = 1e-11
 """A trigger within this share of its terms is on its surface."""
 _RESOLUTION = 1e-4
@@ -68,10 +70,12 @@ class RowEvents(NamedTuple):
     Attributes:
         modes: The mode of each trigger that the row's measurements saw.
         departures: The mean after the update and after the events at that time, for the last row of each time.
+        straddled: The rows that seem to have been measured on the other side of an event than the mean was.
     """
 
     modes: Array
     departures: Array
+    straddled: list[int]
 
 
 class EventFilter:
@@ -158,13 +162,15 @@ class _Pass:
         self._is_displaced = False
         """Whether Φ and Q lead to the time of an event, which is uncertain, and not to the mean's."""
         self._row, self._last_mean = 0, start.mean
+        self._uncertain_until = -np.inf
+        """The latest time at which an event that has acted on the mean may really have happened."""
 
     def run(self, rows: Rows) -> tuple[History, RowEvents]:
         """Predict up to each row and take in its measurements."""
         shared, history = self.shared, self.shared.compiled.new_history(self.start, rows)
         updates = replace(rows, first_intervals=0 * rows.first_intervals, data=rows.data.copy())
         departures, edges = np.full(history.means.shape, np.nan), rows.first_intervals.tolist()
-        elapsed = 0.0
+        elapsed, straddled = 0.0, []
         for row in range(len(rows.data)):
             self._row, first, last = row, edges[row], edges[row + 1]
             if 0 < first < last:
@@ -176,13 +182,28 @@ class _Pass:
             if first < last:
                 elapsed = shared.intervals.rights[last - 1] - shared.intervals.lefts[first]
             updates.data[row, shared.held] = self.point[shared.held]
+            prior = self.predictor.prior.copy()
             filter_rows(self.kalman, updates, history, row, row + 1)
             if self.kalman.outcome[0] != GOING:
                 raise FilterFailure(self.kalman, self._last_mean)
             self._last_mean = history.means[row]
+            if last and max(map(abs, history.whitened[row].tolist())) > _SURPRISING and self._is_near_event(prior):
+                straddled.append(row)
             pulse()
         departures[-1] = history.means[-1]
-        return history, RowEvents(updates.data[:, shared.held], departures)
+        return history, RowEvents(updates.data[:, shared.held], departures, straddled)
+
+    def _is_near_event(self, covariance: Array) -> bool:
+        """Whether a state with this covariance about the point may be on the other side of a jump."""
+        if self.point[-self._n_data] < self._uncertain_until:
+            return True
+        kinds, modes = self.agenda.kinds, self.point[self.shared.held]
+        is_awaited = np.where(kinds >= CROSSING, self.watcher.is_armed, (kinds != KINK) & (modes != SLIDING))
+        if not is_awaited.any():
+            return False
+        here = self._linearise()
+        variances = np.einsum("ji,ik,jk->j", here.gradients, covariance, here.gradients)
+        return bool((is_awaited & (here.levels**2 < _NEAR**2 * variances)).any())
 
     def _failure(self, time: float) -> FilterFailure:
         self.kalman.outcome[:], self.kalman.time[0] = (STUCK, self._row), time
@@ -255,7 +276,9 @@ class _Pass:
             self._set_data(interval, right)
         if ending >= 0 and self.agenda.kinds[ending] != KINK and not is_sliding[ending]:  # or the rates do not jump
             self._transform(self._linearise().onto_surface(ending))
-            self._is_displaced = True
+            self._is_displaced, clock = True, shared.model.clock
+            deviation = np.sqrt(abs(self.predictor.prior[clock, clock]))
+            self._uncertain_until = max(self._uncertain_until, right + _NEAR * deviation)
 
     def _set_data(self, interval: int, time: float) -> None:
         """Give the point the data of a time within an interval. It keeps its modes."""

@@ -335,6 +335,15 @@ class FilterProblem:
         arrays = {field.name: getattr(history, field.name) for field in fields(history)}
         return ForwardPass(**arrays, is_measured=self.is_measured, events=events)
 
+    def event_cautions(self, forward: ForwardPass) -> list[str]:
+        """The text of a warning for the first row that seems to be on the other side of an event, if any does."""
+        return [
+            f"The row at {self.time_name} = {self.times[row]:g} is far from its prediction, and close to an event "
+            "whose time is uncertain. If it was measured on the other side of a jump, it has misled the filter, "
+            "which cannot weigh both sides. Leave that row out, or use estimate."
+            for row in (forward.events.straddled[:1] if forward.events else [])
+        ]
+
     def _divergence_error(self, time: float, mean: Array, variances: Array) -> SolveError:
         """The error for a filter that cannot go on. It blames the name that has grown most since the start."""
         values, initial = mean[: len(variances)], self.initial_mean[: len(variances)]

@@ -272,7 +272,7 @@ def _filter_and_test(problem: FilterProblem, noises: NoiseCovariances, level: fl
         correlations=correlation_table(standardized, drifting, problem.covariates(forward), max_lag, level),
         variances=pd.Series(variances, dtype=float),
         parameters=parameters,
-        warnings=(*cautions, *_divergence_cautions(problem, standardized)),
+        warnings=(*cautions, *problem.event_cautions(forward), *_divergence_cautions(problem, standardized)),
     )
 
 

@@ -251,6 +251,7 @@ class DiscretizedModel:
             links=Links(equations.jump, linked) if len(linked) else None,
             inner=inner,
             outside=layout.outside if layout else None,
+            natural_scales=layout.natural_scales if layout else None,
             event_check=EventCheck(layout) if layout else None,
         )
         if layout and len(linked):

@@ -338,6 +338,21 @@ def _responses(
             )
 
 
+def _in_one_row(both: Array, n: int) -> Array:
+    """Rows of unknowns, each with its sensitivities on a last axis, in the order of `Transcriber.arranged`."""
+    return np.hstack([part.transpose(0, 2, 1).reshape(len(both), -1) for part in (both[:, :n], both[:, n:])])
+
+
+def _natural_scales(collocation: CollocationSystem, both: Array) -> Array | None:
+    """Those of the unknowns, and for their sensitivities the same times the largest relative one of any other."""
+    if (natural := collocation.natural_scales) is None:
+        return None
+    sizes = np.abs(both).max(axis=0)
+    sizes[:, 0] = np.where(natural[0] > 0, natural.max(axis=0), sizes[:, 0])
+    relative = (sizes / np.where(sizes[:, :1] > 0, sizes[:, :1], np.inf)).max(axis=0)
+    return _in_one_row(natural[:, :, None] * np.append(1.0, relative[1:]), collocation.scheme.n_states)
+
+
 def transcribe(
     run: ScenarioSimulation,
     solution: MeshSolution,
@@ -382,7 +397,7 @@ def transcribe(
         ],
         axis=2,
     )
-    unknowns = np.hstack([part.transpose(0, 2, 1).reshape(len(data), -1) for part in (both[:, :n], both[:, n:])])
+    unknowns = _in_one_row(both, n)
 
     outputs = [
         FunctionAtPoints(transcriber.opened(f, feature), points)
@@ -411,6 +426,7 @@ def transcribe(
         np.hstack([no_columns, *(columns.places[column] for column in opened)]),
         slots_by_point=True,
         links=links,
+        natural_scales=_natural_scales(collocation, both),
     )
     features = run.places[:, :, None] + len(simulated.outputs) * np.arange(1 + n_directions)
     spans = [(limit, np.arange(low, high)) for limit, low, high in zip(limits, edges, edges[1:], strict=False)]

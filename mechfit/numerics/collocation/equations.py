@@ -117,6 +117,7 @@ class CollocationSystem:
         links: Where the states jump, if anywhere.
         inner: The points inside elements, if there are any.
         outside: For each element, whether it only leads to a steady state at the start or the end. None if none does.
+        natural_scales: The size of each unknown in each segment where its values do not show that, and elsewhere 0.
         event_check: Says for each segment of a `Trajectory` whether its events differ from those of the mesh.
     """
 
@@ -135,6 +136,7 @@ class CollocationSystem:
     links: Links | None = None
     inner: InnerPoints | None = None
     outside: Array | None = None
+    natural_scales: Array | None = None
     event_check: Callable[[Any], Array] | None = None
 
     @cached_property

@@ -49,6 +49,8 @@ class Scales:
 def unknown_scales(trajectory: Trajectory) -> Array:
     """Each unknown's size in its segment. One that is about zero there borrows a size from the others."""
     in_segment = np.where(np.isfinite(trajectory.scales), trajectory.scales, 0.0)
+    if (natural := trajectory.collocation.natural_scales) is not None:
+        in_segment = np.where(natural > 0, natural, in_segment)
     anywhere = in_segment.max(axis=0, initial=0.0)
     fallback = np.where(anywhere > 0, anywhere, anywhere[anywhere > 0].min(initial=1.0))
     return np.where(in_segment > 0, np.maximum(in_segment, _SMALLEST_SCALE * anywhere), fallback)

@@ -42,6 +42,17 @@ class EventLayout:
         is_outside = self.is_before | self.is_after
         return is_outside if is_outside.any() else None
 
+    @property
+    def natural_scales(self) -> Array | None:
+        """The sizes of the unknowns that move the boundaries, as `CollocationSystem` takes them."""
+        equations = self.timeline.equations
+        if equations.hybrid is None or equations.hybrid.clock is None:
+            return None
+        scales = np.zeros((self.timeline.size, equations.width))
+        scales[:, equations.hybrid.stretch :] = 1.0
+        scales[:, [equations.hybrid.clock, equations.hybrid.departure]] = self.timeline.horizon[:, None]
+        return scales
+
     def real_mesh(self, trajectory: Trajectory) -> Mesh:
         """The mesh with each boundary where the clock of a trajectory on it has it. A tie keeps its nominal length."""
         mesh, hybrid = self.mesh, self.timeline.equations.hybrid

@@ -243,6 +243,5 @@ def _taken(march: March) -> Steps:
     """A copy of the steps in a thread's room."""
     stepper, journal = march.stepper, march.journal
     by_step = stepper.segments, stepper.ends, stepper.points, journal.modes, journal.endings, journal.levels
-    return Steps(
-        *(field[: stepper.count[0]].copy() for field in by_step), journal.links[: journal.tally[N_LINKS]].copy()
-    )
+    links = journal.links[: journal.tally[N_LINKS]].copy()
+    return Steps._make([*(field[: stepper.count[0]].copy() for field in by_step), links])

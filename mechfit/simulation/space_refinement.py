@@ -198,7 +198,10 @@ def _roughness(discretized: DiscretizedModel, solution: MeshSolution) -> Array:
     is_dynamic = len(collocation.lengths) > 0
     if is_dynamic:
         points = collocation.nodes[:, -1]
-        weights = collocation.lengths / collocation.lengths.sum()
+        weights = collocation.lengths.copy()
+        if collocation.outside is not None:  # the way to a steady state counts as much as the run
+            weights[collocation.outside] = (weights[~collocation.outside].sum() or 1.0) / collocation.outside.sum()
+        weights /= weights.sum()
     else:
         points = collocation.groups.first
         weights = np.full(len(points), 1 / len(points))

@@ -274,10 +274,10 @@ class _HalvingComparison:
         mesh, coarse, fine = self.solution.mesh, self.solution.trajectory, self.fine.trajectory
         if not is_unsettled.any():
             return np.ones(len(mesh), int)
-        n = coarse.collocation.scheme.n_states
-        ends = coarse.sensitivity[coarse.collocation.nodes[:, -1], :n]
-        twins = fine.sensitivity[
-            fine.collocation.nodes[fine.collocation.mesh.locate(mesh.segment, mesh.right)[0], -1], :n
+        states = coarse.collocation.scheme.is_state & coarse.collocation.is_measured_by_values
+        ends = coarse.sensitivity[coarse.collocation.nodes[:, -1]][:, states]
+        twins = fine.sensitivity[fine.collocation.nodes[fine.collocation.mesh.locate(mesh.segment, mesh.right)[0], -1]][
+            :, states
         ]
         gaps = np.nan_to_num((ends - twins) / (np.abs(twins).max(axis=0) + _TINY))
         is_first = np.diff(mesh.segment, prepend=-1) > 0

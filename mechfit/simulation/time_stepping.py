@@ -37,7 +37,7 @@ def integrate(
         np.hstack([initial_point.consistent, theta[discretized.slots], discretized.start_data]), stops
     )
     history = history_of(steps, timeline, integration.bands) if discretized.equations.hybrid else None
-    mesh = Mesh(steps.segments, *steps.ends.T.copy(), history=history)
+    mesh = Mesh(steps.segments, steps.ends[:, 0].copy(), steps.ends[:, 1].copy(), history)
     collocation = discretized.collocation(mesh, integration.scheme)
     unknowns = np.zeros((len(collocation.data), collocation.scheme.width))
     unknowns[collocation.groups.first], unknowns[collocation.nodes] = initial_point.start, steps.points

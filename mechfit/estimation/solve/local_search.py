@@ -156,8 +156,9 @@ class LocalSearch:
         return not self._has_moving_pulses or resolves_pulses(self.discretized, moved)
 
     def _afresh(self, near: Trajectory, theta: Array) -> Trajectory | None:
-        """A solve from the model's own guesses, where that can bring a better mesh or another steady start."""
+        """A solve from the model's own guesses, where that can bring a better mesh, steady start or order of events."""
         has_choice = any(choice.steady for choice, _ in near.collocation.roots)
+        has_choice |= near.collocation.event_check is not None
         if not (has_choice or (self.is_dynamic and self.discretized.fixed is None)):
             return None
         with suppress(SolveError, ModelError):

@@ -130,7 +130,9 @@ class HybridEquations:
         implicit = structure.unknowns[len(structure.x) :, :]
         self._add_driven_inputs()
 
-        self.clock = self.departure = self.stretch = None
+        self.clock: int | None = None
+        self.departure: int | None = None
+        self.stretch: int | None = None
         self.slopes: dict[ModelQuantity | int, ca.SX] = {}
         self._weights: dict[Switch, int] = {}
         """Where the mode of each jump that can slide is in (x, z)."""

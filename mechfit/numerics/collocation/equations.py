@@ -164,6 +164,11 @@ class CollocationSystem:
         """The index of the point at the end of each segment."""
         return self.groups.first + self.groups.sizes - 1 - self._n_inner
 
+    @property
+    def is_measured_by_values(self) -> Array:
+        """For each unknown, whether its own values give its scale."""
+        return np.ones(self.scheme.width, bool) if self.natural_scales is None else self.natural_scales[0] == 0
+
     @cached_property
     def origins(self) -> Array:
         """The index of the point at which each segment's run begins, which is past what leads to a steady start."""

@@ -237,7 +237,7 @@ class Trajectory:
         disturbance = jitter(self.unknowns.shape) * np.abs(self.unknowns) * self.collocation.scheme.is_state
         effect = self.collocation.groups.largest(self.solve(disturbance))
         n = self.collocation.scheme.n_states
-        largest = np.where(self.scales[:, :n] > 0, self.scales[:, :n], np.inf)
+        largest = np.where((self.scales > 0) & self.collocation.is_measured_by_values, self.scales, np.inf)[:, :n]
         return float(np.nan_to_num(effect[:, :n] / largest, nan=np.inf).max(initial=0.0))
 
     def excess(self, dip: float | None = None) -> Array:

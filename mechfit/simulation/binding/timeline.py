@@ -121,8 +121,8 @@ class Timeline:
         """Put the end of a segment with a final steady state past all that is known to happen in it."""
         run = self.bound_experiments[segment]
         steps = [run.profile(quantity).times for quantity in run.conditions if run.level(quantity) is None]
-        known = [self.end[[segment]], self.events[segment].times, [*self.equations.tracer.breakpoints], *steps]
-        times = np.concatenate(known)
+        breakpoints = np.array([*self.equations.tracer.breakpoints])
+        times = np.concatenate([self.end[[segment]], self.events[segment].times, breakpoints, *steps])
         self.end[segment] = times[np.isfinite(times)].max() + self.horizon[segment]
         self.horizon[segment] = self.end[segment] - self.t0[segment]
         self.far[segment] = self.end[segment] + FAR * self.horizon[segment]

@@ -66,42 +66,35 @@ class EventCheck:
         if (is_kink := kinds == KINK).any():
             bands[:, is_kink] += _KINK_SHARE * np.nan_to_num(np.abs(values[nodes][:, is_kink])).max(axis=0, initial=0)
         is_beyond, is_edge = values > bands, (kinds == CROSSING) | (kinds == APPOINTMENT)
-        points = [nodes[is_beyond[nodes][:, ~is_edge].any(axis=1)], self._fired_in_vain(trajectory, values, bands)]
-        if is_edge.any():
-            times = np.full(len(values), -np.inf)
-            times[collocation.nodes] = layout.mesh.times(collocation.scheme.nodes)
-            points += [self._unrecorded(trajectory, j, is_beyond[:, j], times) for j in np.flatnonzero(is_edge)]
+        points = [nodes[is_beyond[nodes][:, ~is_edge].any(axis=1)], self._fired_in_vain(trajectory, bands)]
+        for j in np.flatnonzero(is_edge).tolist():
+            points.append(self._unrecorded(trajectory, j, is_beyond[:, j]))
         return np.concatenate(points)
 
-    def _unrecorded(self, trajectory: Trajectory, trigger: int, is_beyond: Array, times: Array) -> Array:
+    def _unrecorded(self, trajectory: Trajectory, trigger: int, is_beyond: Array) -> Array:
         """The points that an event's trigger has risen to, with no link of that event since the point before."""
-        layout, collocation, history = self.layout, trajectory.collocation, self.layout.history
-        is_beyond, first = is_beyond.copy(), collocation.groups.first
-        if layout.agenda.kinds[trigger] == CROSSING:  # one that starts beyond its level has not crossed it
-            levels = layout.agenda.entries[layout.agenda.first_entries[:, trigger], LEVEL]
-            is_beyond[first] = self._with_level(trajectory, first, trigger, levels) > 0
-            is_beyond[collocation.nodes[layout.is_before]] |= np.isnan(
-                trajectory.arguments[
-                    collocation.nodes[layout.is_before], FIRST_TRIGGER + trigger - layout.agenda.n_modes
-                ]
+        layout, collocation, agenda = self.layout, trajectory.collocation, self.layout.agenda
+        is_idle = np.isnan(collocation.data[:, FIRST_TRIGGER + trigger - agenda.n_modes])
+        if agenda.kinds[trigger] == CROSSING:  # one that begins beyond its level has not crossed it
+            idle, entries = (
+                np.flatnonzero(is_idle),
+                agenda.first_entries[collocation.segment_of_point[is_idle], trigger],
             )
-            for point in collocation.link_points[
-                np.isnan(collocation.data[collocation.link_points, FIRST_TRIGGER + trigger - layout.agenda.n_modes])
-            ].tolist():
-                is_beyond[point] = True
-        is_rise = is_beyond & ~np.roll(is_beyond, 1)
-        is_rise[first] = False
+            is_beyond = is_beyond.copy()
+            is_beyond[idle] = self._with_level(trajectory, idle, trigger, agenda.entries[entries, LEVEL]) > 0
+        is_rise = is_beyond & ~np.roll(is_beyond, 1) & ~is_idle
+        is_rise[collocation.groups.first] = is_rise[collocation.nodes[layout.is_before]] = False
         points = np.flatnonzero(is_rise)
         elements = np.searchsorted(collocation.nodes[:, -1], points)
-        segments, margins = collocation.segment_of_point[points], INSTANT * layout.agenda.slacks
-        since = np.where(points > collocation.nodes[elements, 0], times[points - 1], layout.mesh.left[elements])
-        until = np.maximum(times[points], since)
-        fired = history.links[history.causes == trigger]
-        low, high = (
-            np.searchsorted(fired, time_keys(segments, at + sign * margins[segments]))
-            for at, sign in ((since, -1), (until, 1))
+        rank = (points - collocation.before[elements]).clip(min=0)
+        shares = np.append(0.0, collocation.scheme.nodes)[[(rank - 1).clip(min=0), rank]]
+        segments = collocation.segment_of_point[points]
+        margins = np.outer([-INSTANT, INSTANT], agenda.slacks[segments])
+        times = layout.mesh.left[elements] + shares * layout.mesh.lengths[elements] + margins
+        since, until = np.searchsorted(
+            layout.history.links[layout.history.causes == trigger], time_keys(segments, times)
         )
-        return points[low == high]
+        return points[since == until]
 
     def _with_level(self, trajectory: Trajectory, points: Array, triggers: Array | int, levels: Array) -> Array:
         """The value of one event's trigger at each of some points, for these levels in place of their own."""
@@ -109,20 +102,19 @@ class EventCheck:
         arguments[rows, FIRST_TRIGGER + triggers - self.layout.agenda.n_modes] = levels
         return self.layout.timeline.equations.triggers(arguments)[rows, triggers]
 
-    def _fired_in_vain(self, trajectory: Trajectory, values: Array, bands: Array) -> Array:
+    def _fired_in_vain(self, trajectory: Trajectory, bands: Array) -> Array:
         """The links of events whose triggers have not been reached there."""
         layout, collocation, history = self.layout, trajectory.collocation, self.layout.history
         is_caused = history.causes >= 0
-        points, triggers = collocation.link_points[layout.entries > 0][is_caused], history.causes[is_caused]
-        if not len(points):
-            return points
-        levels = layout.agenda.entries[history.entries[is_caused], LEVEL]
-        reached = self._with_level(trajectory, points - 1, triggers, levels)
-        after = collocation.nodes[layout.linked[layout.entries > 0][is_caused], 0]
-        later = self._with_level(trajectory, after, triggers, levels)
+        if not is_caused.any():
+            return np.zeros(0, np.int64)
+        links = np.flatnonzero(layout.entries > 0)[is_caused]
+        before, after = collocation.link_points[links] - 1, collocation.nodes[layout.linked[links], 0]
+        triggers, levels = history.causes[is_caused], layout.agenda.entries[history.entries[is_caused], LEVEL]
+        reached, later = (self._with_level(trajectory, points, triggers, levels) for points in (before, after))
+        # A step of an input may have carried it across, which shows only afterwards.
         reached = np.where(layout.agenda.kinds[triggers] == CROSSING, np.fmax(reached, later), reached)
-        return points[
-            reached
-            < -np.fmax(bands[points - 1, triggers], bands[after, triggers])
-            - 4 * layout.agenda.slacks[collocation.segment_of_point[points]] * layout.agenda.is_timed[triggers]
-        ]
+        rounding = (
+            _BACKWARDS * layout.agenda.slacks[collocation.segment_of_point[before]] * layout.agenda.is_timed[triggers]
+        )
+        return before[reached < -np.fmax(bands[before, triggers], bands[after, triggers]) - rounding]

@@ -53,7 +53,7 @@ def _refuse_guessed_starts(timeline: Timeline, trajectory: Trajectory) -> None:
 def _have_effect(trajectory: Trajectory, segments: Array, states: list[int]) -> bool:
     """Whether the first values of these states change where the runs of these segments begin."""
     collocation, n = trajectory.collocation, trajectory.collocation.scheme.n_states
-    first, origins = np.ix_(collocation.groups.first[segments], states), collocation.origins[segments]
+    first, origins = np.ix_(collocation.groups.first[segments], np.array(states)), collocation.origins[segments]
     change = np.zeros(trajectory.unknowns.shape)
     change[first] = trajectory.unknowns[first] * (2 + jitter((len(states),)))
     scales = np.maximum(np.abs(trajectory.unknowns[origins]), _NEGLIGIBLE * trajectory.scales[segments])

@@ -50,7 +50,7 @@ class Steps(NamedTuple):
         order = np.argsort(self.segments, kind="stable")
         links = self.links.copy()
         links[:, 0] = np.argsort(order)[links[:, 0]]
-        return Steps(*(field[order] for field in self[:-1]), links[np.argsort(links[:, 0], kind="stable")])
+        return Steps._make([*(field[order] for field in self[:-1]), links[np.argsort(links[:, 0], kind="stable")]])
 
 
 def after_rest(timeline: Timeline, resting: Steps, restarted: Array, running: Steps) -> Steps:

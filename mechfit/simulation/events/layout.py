@@ -50,7 +50,7 @@ class EventLayout:
             return None
         scales = np.zeros((self.timeline.size, equations.width))
         scales[:, equations.hybrid.stretch :] = 1.0
-        scales[:, [equations.hybrid.clock, equations.hybrid.departure]] = self.timeline.horizon[:, None]
+        scales[:, equations.hybrid.clock] = scales[:, equations.hybrid.departure] = self.timeline.horizon
         return scales
 
     def real_mesh(self, trajectory: Trajectory) -> Mesh:

@@ -487,3 +487,17 @@ def test_a_feed_that_is_first_given_late_gets_a_warning():
     run = mf.Experiment({"t": [1, 2, 3], "feed": [None, 5, None]}, responses=["A"], initial={"A": 0})
     with pytest.warns(mf.MechfitWarning, match="first given at t = 2"):
         assert list(mf.simulate(m, run).A) == pytest.approx([5, 10, 15])
+
+
+def test_a_relaxation_oscillator_is_not_taken_for_unstable():
+    """Its sudden transitions magnify a disturbance a billion times, but only between the samples."""
+    times = np.linspace(7, 400, 20)
+
+    def rates(_, y):
+        return [y[1], 6000 * (1 - y[0] ** 2) * y[1] - 60 * y[0]]
+
+    exact = solve_ivp(rates, (0, 400), [2, 0], "LSODA", times, rtol=1e-10, atol=1e-12).y[0]
+    model = ode({"x": lambda m, t: m.v[t], "v": lambda m, t: 6000 * (1 - m.x[t] ** 2) * m.v[t] - m.w * m.x[t]}, w=60.1)
+    fit = mf.estimate(model, mf.Experiment({"t": times, "x": exact}, initial={"x": 2, "v": 0}), ["w"])
+    assert fit.estimates["w"] == pytest.approx(60, rel=1e-6)
+    assert "ipopt" not in set(fit.history["stage"][:2])

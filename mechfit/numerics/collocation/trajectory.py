@@ -230,12 +230,14 @@ class Trajectory:
         return (highest / (self.scales[:, : highest.shape[1]] + _TINY)).max(axis=1, initial=0.0)
 
     def growth(self) -> float:
-        """The factor by which the equations magnify a small relative disturbance of the states.
+        """The factor by which the equations magnify a small relative disturbance of the states, at the samples.
 
-        It is an estimate from one fixed disturbance, and is large for an unstable model.
+        It is an estimate from one fixed disturbance, and is large for an unstable model. Between the samples it can be
+        as large in a stable one, where a sudden transition comes a little sooner.
         """
         disturbance = jitter(self.unknowns.shape) * np.abs(self.unknowns) * self.collocation.scheme.is_state
-        effect = self.collocation.groups.largest(self.solve(disturbance))
+        is_sampled = np.bincount(self.collocation.output_points, minlength=len(self.unknowns)) > 0
+        effect = self.collocation.groups.largest(np.where(is_sampled[:, None], self.solve(disturbance), 0.0))
         n = self.collocation.scheme.n_states
         largest = np.where((self.scales > 0) & self.collocation.is_measured_by_values, self.scales, np.inf)[:, :n]
         return float(np.nan_to_num(effect[:, :n] / largest, nan=np.inf).max(initial=0.0))

@@ -41,8 +41,9 @@ _KINK_PEAK_SHARE = 1e-7
 """A kink gets a wider band, as a guard like max(c, 0) needs. Its condition decides its value in any case."""
 _ON_SURFACE, _NEAR_SURFACE, _CLOSE_AIMS = 1e-10, 1e-7, 6
 """The share of its change within which a step has ended on a trigger, and that share after so many aims."""
-_INSET, _KINK_INSET = 1e-13, 1e-9
-"""How far short of the surface an element ends, so that its last point has the branch of the others."""
+_LAST_DIGITS, _INSET, _KINK_INSET = 1e-15, 1e-13, 1e-9
+"""An element ends short of its surface by these shares of the terms and of the change, so that its last point is
+still on the branch of the others."""
 _TRANSVERSAL = 0.05
 """A trigger crosses cleanly if its slope, over a whole step, would make this share of its change."""
 _ROUGH = 1.5
@@ -280,7 +281,7 @@ def ending_level(watcher: Watcher, agenda: Agenda, j: int) -> float:
     """The value of its trigger at which a step that was just judged is to end."""
     _, low, high = _extent(watcher, j)
     size = watcher.results[len(watcher.modes) + j, 0]
-    return -_INSET * size - (_KINK_INSET if agenda.kinds[j] == KINK else _INSET) * (high - low)
+    return -_LAST_DIGITS * size - (_KINK_INSET if agenda.kinds[j] == KINK else _INSET) * (high - low)
 
 
 def advance(watcher: Watcher, agenda: Agenda, segment: int, is_instant: bool, is_ending: bool) -> None:

@@ -9,10 +9,9 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.dae import DerivativeVar, Integral
 
-
 import mechfit as mf
 from mechfit import Belief, Event
-from mechfit.estimation.filtering import hybrid_model
+from mechfit.estimation.filtering import event_filter, hybrid_model
 from tests.cases import decay, ode, series
 from tests.estimation.filter_references import assert_follows, gathered, reference, solved
 from tests.estimation.test_filter_accuracy import DRIFT, van_loan
@@ -339,6 +338,49 @@ def test_a_belief_overrides_one_state_of_a_steady_start():
     record = mf.Experiment({"t": [0], "A": [3]}, sigma=1e6, steady=True)
     first = mf.kalman_filter(m, record, {"A": Belief(3, 0.04), "k": Belief(0.5, 0.01)}).filtered.iloc[0]
     assert first[["A", "A_sd", "B", "B_sd"]].tolist() == pytest.approx([3, 0.2, 2, 0.4])
+
+
+def test_a_steady_start_before_a_ramp_with_a_believed_dead_time():
+    m = driven({"y": lambda m, t: m.k * (m.u[t] - m.y[t])}, {"u": 1}, k=0.6, lag=0.7)
+    conditions = {"u": mf.delayed(mf.ramp({0: -0.8, 1: 1}), "lag")}
+    record = mf.Experiment({"t": [0.5, 29.9], "y": [-0.8, 1]}, sigma=1, steady=True, conditions=conditions)
+    found = mf.kalman_filter(m, record, {"k": Belief(0.6, 0.01), "lag": Belief(0.7, 0.01)})
+    assert found.filtered.y.tolist() == pytest.approx([-0.8, 1])
+
+
+def test_a_start_at_rest_under_an_earlier_input():
+    m = tank()
+    m.dA[0].fix(0)
+    m.A[0].set_value(1)
+    conditions, events = {"feed": {-1: 1, 0: 2}}, [Event(0, add={"A": 2 - 2**0.5})]
+    record = mf.Experiment({"t": [0, 1], "A": [1, 1]}, sigma=1e6, t0=0, conditions=conditions, events=events)
+    found = mf.kalman_filter(m, record, {"k": Belief(0.5, 0.01)}).filtered
+    assert found.A.tolist() == pytest.approx([2**0.5, 2])
+    assert found.A_sd.tolist() == pytest.approx([0.1 * 2**0.5, 0.1 * (2 + (2**0.5 - 2) * np.exp(-2))], rel=1e-5)
+
+
+def test_a_periodic_parameter_as_an_amount():
+    def flow(x, left, right):
+        dose = x[1:] @ [1, np.cos(2 * np.pi * 2.5 / 7), np.sin(2 * np.pi * 2.5 / 7)]
+        return np.append(x[0] * np.exp(left - right) + (left < 2.5 < right) * dose * np.exp(2.5 - right), x[1:])
+
+    measured = noisy(flow, [1, 1.2, 0, 0])
+    record = mf.Experiment({"t": TIMES, "A": measured}, sigma=SIGMA, events=[Event("when", add={"A": "dose"})])
+    beliefs = {"A": Belief(1, 0.1), "dose": Belief(1, 0.2, period=7), "when": Belief(2.5, 0)}
+    found = mf.kalman_filter(with_params(decay(), dose=1, when=1), record, beliefs)
+    filtered, smoothed, likelihood = reference(flow, [1, 1, 0, 0], 0.1 * np.eye(4), TIMES, measured, SIGMA)
+    assert_follows(found, "A", (filtered[:, :2], smoothed[:, :2], likelihood))
+
+
+def test_the_kernels_agree_with_plain_python_which_checks_each_index(monkeypatch):
+    record = mf.Experiment(
+        {"t": [1, 3], "E": [0.8, 2]}, sigma=0.1, initial={"E": 0}, events=[Event(2.5, add={"T": -0.1})]
+    )
+    arguments = heater(), record, {"T": Belief(0, 0.01, 1e-3), "k": Belief(0.5, 1e-3)}
+    compiled = mf.kalman_filter(*arguments, tolerance=1e-3).smoothed
+    for name in ("step_onwards", "predict_interval", "filter_rows", "observe_rows"):
+        monkeypatch.setattr(event_filter, name, getattr(event_filter, name).function)
+    np.testing.assert_allclose(mf.kalman_filter(*arguments, tolerance=1e-3).smoothed, compiled, atol=1e-8)
 
 
 def test_the_derivative_of_an_input():

@@ -51,7 +51,7 @@ from mechfit.simulation.integration import MOST_STEPS, Integration, new_march
 
 _CLEAR = 3.0
 """A mean is clearly on one side of a level if it is this many standard deviations away."""
-_SURPRISING, _NEAR = 5.0, 4.0
+_SURPRISING, _NEAR = 4.0, 4.0
 """In standard deviations, an innovation that a jump may have caused, and how near the event then has to be."""
 _ROUNDING = 1e-11
 """A trigger within this share of its terms is on its surface."""
@@ -250,8 +250,8 @@ class _Pass:
         ending, is_sliding = journal.endings[last], (modes == SLIDING) & (self.agenda.kinds == SLIDER)
         if refused := [names for j, names in shared.model.refused_sliders.items() if is_sliding[j]]:
             raise ModelError(
-                f"From t = {left:.6g} the model slides along a switch on {listing(refused[0])}. The filter cannot follow "
-                f"that in a model with over {MOST_IMPLICIT} implicit unknowns. Write the condition in the states."
+                f"From t = {left:.6g} the model slides along a switch on {listing(refused[0])}. The filter cannot "
+                f"follow that in a model with over {MOST_IMPLICIT} implicit unknowns. Write the condition in the states."
             )
         self.point[n:width], self.point[shared.held] = stepper.points[first, 0, n:], modes
         if right - left > self._brief or not (self._is_displaced or is_sliding.any()):

@@ -15,6 +15,8 @@ _NO_EFFECT = 1e-6
 """A guess that is changed by its own size may move the steady state by this share of itself."""
 _NEGLIGIBLE = 1e-3
 """A state that comes to rest is measured against at least this share of its peak."""
+_ROUNDING = 1e-15
+"""The share of a change that rounding can pass on to a state, even to one that is zero all along."""
 
 
 def check_steady_states(timeline: Timeline, trajectory: Trajectory) -> Iterator[str]:
@@ -57,4 +59,5 @@ def _have_effect(trajectory: Trajectory, segments: Array, states: list[int]) -> 
     change = np.zeros(trajectory.unknowns.shape)
     change[first] = trajectory.unknowns[first] * (2 + jitter((len(states),)))
     scales = np.maximum(np.abs(trajectory.unknowns[origins]), _NEGLIGIBLE * trajectory.scales[segments])
-    return bool(np.any((np.abs(trajectory.solve(change)[origins]) > _NO_EFFECT * scales)[:, :n]))
+    allowed = _NO_EFFECT * scales + _ROUNDING * np.abs(change).max()
+    return bool(np.any((np.abs(trajectory.solve(change)[origins]) > allowed)[:, :n]))

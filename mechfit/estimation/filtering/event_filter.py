@@ -251,7 +251,7 @@ class _Pass:
         if refused := [names for j, names in shared.model.refused_sliders.items() if is_sliding[j]]:
             raise ModelError(
                 f"From t = {left:.6g} the model slides along a switch on {listing(refused[0])}. The filter cannot "
-                f"follow that in a model with over {MOST_IMPLICIT} implicit unknowns. Write the condition in the states."
+                f"follow that in a model with over {MOST_IMPLICIT} implicit unknowns. Compare states instead."
             )
         self.point[n:width], self.point[shared.held] = stepper.points[first, 0, n:], modes
         if right - left > self._brief or not (self._is_displaced or is_sliding.any()):

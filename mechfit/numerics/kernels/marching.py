@@ -40,6 +40,7 @@ from mechfit.numerics.kernels.triggers import (
     ending_level,
     fire_event,
     flip_switches,
+    free_modes,
     is_dying_away,
     judge,
     set_modes,
@@ -113,6 +114,22 @@ def _set_arguments(march: March, phase: int, left: float, right: float, speed: f
         set_modes(march.journal.watcher, march.agenda, element)
 
 
+def _solve(march: March, segment: int, length: float, refusals: int) -> bool:
+    """Solve the element whose arguments have been set, and say whether that converged.
+
+    A branch may have no value beyond its surface, where the first guess lies just after a switch. So a step that fails
+    is tried again with each condition deciding for itself, which is the same unless a trigger then fires.
+    """
+    stepper, course, watcher = march.stepper, march.course, march.journal.watcher
+    if solve_step(stepper, course, length, course.horizons[segment], refusals):
+        return True
+    if not free_modes(watcher, march.agenda, stepper.space.newton.element):
+        return False
+    is_solved = solve_step(stepper, course, length, course.horizons[segment], refusals)
+    set_modes(watcher, march.agenda, stepper.space.newton.element)
+    return is_solved
+
+
 def _take(march: March, segment: int, left: float, right: float, speed: float, ending: int) -> None:
     """Record the solved element, at whose points the triggers have been evaluated, and move to its end."""
     journal, agenda, index = march.journal, march.agenda, march.stepper.count[0]
@@ -134,7 +151,7 @@ def _take_brief_step(march: March, segment: int, phase: int, left: float, right:
     stepper, watcher = march.stepper, march.journal.watcher
     march.journal.tally[_TRIES] += 1
     _set_arguments(march, phase, left, right, 1.0)
-    if not (right > left and solve_step(stepper, march.course, right - left, march.course.horizons[segment], 0)):
+    if not (right > left and _solve(march, segment, right - left, 0)):
         return left
     excess_roughness(stepper, march.course.smoothness, True)
     if len(watcher.modes):
@@ -279,7 +296,7 @@ def _step_through(march: March, segment: int, first: int, last: int) -> tuple[in
             speed = (time - calm) / length if is_settled else 1.0
             tally[_TRIES] += aims == 0
             _set_arguments(march, phase, time, right, speed)
-            if solve_step(stepper, course, length, horizon, refusals):
+            if _solve(march, segment, length, refusals):
                 excess = excess_roughness(stepper, course.smoothness, may_jump or length < _JUMP_STEP * horizon)
                 if len(watcher.modes):
                     is_brief = length < TIE_STEP * agenda.slacks[segment]

@@ -146,6 +146,17 @@ def set_modes(watcher: Watcher, agenda: Agenda, element: Element) -> None:
         fill(element.arguments[first + j], watcher.modes[j])
 
 
+def free_modes(watcher: Watcher, agenda: Agenda, element: Element) -> bool:
+    """Leave to its condition each jump that is on its surface, and say whether there is one."""
+    first, is_any = len(element.arguments) - agenda.n_modes + FIRST_TRIGGER, False
+    for j in range(len(watcher.modes)):
+        is_sliding = agenda.kinds[j] == SLIDER and watcher.modes[j] == SLIDING
+        if agenda.kinds[j] < KINK and watcher.values[j] >= -watcher.bands[j] and not is_sliding:
+            fill(element.arguments[first + j], FREE)
+            is_any = True
+    return is_any
+
+
 def _extent(watcher: Watcher, j: int) -> tuple[float, float, float]:
     """A trigger's value at the beginning of the present step, and its least and its greatest in it."""
     row = watcher.results[j]
@@ -385,6 +396,7 @@ def update_switches(watcher: Watcher, agenda: Agenda, element: Element, slack: f
         if agenda.kinds[j] < CROSSING:
             is_sliding = agenda.kinds[j] == SLIDER and watcher.modes[j] == SLIDING
             watcher.values[j], watcher.is_fresh[j] = np.nan if is_sliding else watcher.results[j, 0], False
+            watcher.flips[j] *= not releases  # a switch that the jump turns back does not chatter
 
 
 def update_events(watcher: Watcher, agenda: Agenda, slack: float) -> None:

@@ -62,7 +62,7 @@ class BoundEvents:
                 self._add_delay(quantity, record, by)
         for position, event in enumerate(bound_experiment.events):
             self._add_event(position, event)
-        self.scheduled[:0] = self._releases()
+        self.scheduled += list(self._releases())
 
     @property
     def actions(self) -> list[Action]:
@@ -179,10 +179,16 @@ class BoundEvents:
             raise MismatchError(f"'{quantity}' is both delayed and set by an event in {self._run.label}.")
 
     def _releases(self) -> Iterator[Occurrences]:
-        """For each input that an event sets, the steps of its own record, at which that takes over again."""
+        """For each input that an event sets, the steps of its own record, at which that takes over again.
+
+        They come after the events of the same time, whose amounts see the input as it was, and whose settings hold.
+        """
         changes = [change for action in self.actions if isinstance(action, Changes) for change in action.changes]
         for target in dict.fromkeys(change.target for change in changes):
             if target in self._run.conditions and self._run.level(target) is None:
                 times = self._run.profile(target).times[1:]
                 times = times[(times > self._run.t0) & np.isfinite(times)]
+                for each in self.scheduled:
+                    if isinstance(each.action, Changes) and any(one.target is target for one in each.action.changes):
+                        times = times[~np.isin(times, each.levels)]
                 yield Occurrences(Release(target), times, np.zeros((len(times), 0)))

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 import mechfit as mf
+from mechfit.data.event_text import number_or_name, parse_event
 from mechfit.data.io.output_files import check_outputs
 from mechfit.data.io.write_table import as_csv
 from mechfit.errors import DataError, MechfitError, SolveError, warn
@@ -39,13 +40,6 @@ _READING_OPTIONS = (
 """The options that go to `read_experiments` under the same names, and say how a file is to be read."""
 
 
-def _number_or_name(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
-
-
 def _assignment_parser(convert: Callable[[str], Any], form: str) -> Callable[[str], tuple[str, Any]]:
     """A parser of `NAME=VALUE`. `convert` gets the value, or an empty text if there is no `=`."""
 
@@ -63,7 +57,7 @@ def _value(text: str) -> float | str:
     """A number or the name of a column, which must not be left out."""
     if not text:
         raise ValueError("The value is missing.")
-    return _number_or_name(text)
+    return number_or_name(text)
 
 
 def _bounds(text: str) -> tuple[float | None, ...]:
@@ -81,6 +75,13 @@ def _times(text: str) -> list[float]:
         return np.linspace(float(first), float(last), int(count)).tolist()
     except ValueError:
         raise argparse.ArgumentTypeError(f"'{text}' is neither T1,T2,… nor FIRST:LAST:COUNT") from None
+
+
+def _event(text: str) -> mf.Event:
+    try:
+        return parse_event(text)
+    except DataError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 class _CollectAssignments(argparse.Action):
@@ -126,7 +127,16 @@ def _add_experiment_options(parser: argparse.ArgumentParser, data_nargs: str) ->
         "map a header to a name, or with no NAME leave it out",
     )
     group.add_argument("--response", action="append", metavar="NAME", help="use only these responses")
-    group.add_argument("--t0", type=_number_or_name, metavar="VALUE", help="when the experiments start")
+    group.add_argument("--t0", type=number_or_name, metavar="VALUE", help="when the experiments start")
+    group.add_argument(
+        "--event",
+        action="append",
+        type=_event,
+        metavar="'WHEN: WHAT'",
+        help="such as '2, 4: A += 1', 'lag: valve = 1', 'T > 352: heater = 0' or 'once h < 1: h = 2'",
+    )
+    group.add_argument("--steady", action="store_true", help="start from the steady state under the first inputs")
+    _add_assignment_option(group, "--before", "NAME=VALUE", _value, "start from the steady state under this input")
     group.add_argument("--tolerance", type=float, help="the discretisation error allowed (default 1e-6)")
     group = parser.add_argument_group("reading (needed only where a file is ambiguous)")
     group.add_argument("--sheet", help="one sheet of a workbook")
@@ -201,7 +211,9 @@ def _add_simulate(commands: Any) -> None:
         "print the responses as CSV",
         "model.py --times 0:10:21 --initial A=1 --set k1=0.7",
     )
-    simulate.add_argument("--times", type=_times, help="T1,T2,… or FIRST:LAST:COUNT, where there is no DATA")
+    simulate.add_argument(
+        "--times", type=_times, help="T1,T2,… or FIRST:LAST:COUNT, where there is no DATA; inf is the end state"
+    )
     simulate.add_argument("--fit", metavar="FILE", help="use the estimates of a saved fit")
     simulate.add_argument("-o", "--output", metavar="FILE", help="write the CSV here")
     simulate.add_argument("--report", metavar="FILE", help="write an HTML report")
@@ -231,6 +243,8 @@ def _experiments(arguments: argparse.Namespace, **more: Any) -> list[mf.Experime
         "conditions": arguments.condition,
         "responses": arguments.response,
         "t0": arguments.t0,
+        "events": arguments.event,
+        "steady": arguments.before or arguments.steady,
         **more,
     }
     if not arguments.data:

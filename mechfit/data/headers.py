@@ -8,7 +8,9 @@ _CACHED_HEADERS = 1024
 """The experiments of a fit mostly share their headers, so each is parsed once."""
 _TRAILING_UNIT = re.compile(r"(.+?)\s*(?:[(（]((?:[^()]|\([^()]*\))*)[)）]|\[([^\[\]]*)\]|\s/\s*(.+))")
 _INITIAL = re.compile(r"(.+?)\s*\(0\)")
-_SHAPE = re.compile(r"(.+?)\s*[(\[](ramp|steps|add)[)\]](.*)")
+_SHAPE = re.compile(r"(.+?)\s*[(\[](ramp|steps|(?i:add|set to))[)\]](.*)")
+EVENT_SHAPES = ("add", "set to")
+"""What marks a column of events: doses, or new values."""
 _UNIT = re.compile(
     r"\(.*\)|\[.*\]|.*[/°º℃%^²³µμ·⁻].*|.+-[123]|1|a\.?u\.?|deg ?[CF]|[CF]|sec|min|hr?s?|d|days?|hours?|minutes?"
     r"|seconds?|pp[mb]|rpm|psi[ag]?|atm|torr|m?bar[ag]?|[kMGcdmnu]?(?:s|g|m[23]?|mol|M|L|l|K|Pa|J|W|V|A|Hz|cal)"
@@ -33,9 +35,9 @@ def without_brackets(unit: str) -> str:
 
 @lru_cache(_CACHED_HEADERS)
 def split_shape(header: str) -> tuple[str, str | None]:
-    """`T (K) (ramp)` as `T (K)` and `ramp`. An input's shape is `ramp` or `steps`, and `add` marks doses."""
+    """`T (K) (ramp)` as `T (K)` and `ramp`. An input's shape is `ramp` or `steps`, or else in `EVENT_SHAPES`."""
     found = _SHAPE.fullmatch(header)
-    return (header, None) if found is None else (found[1] + found[3], found[2])
+    return (header, None) if found is None else (found[1] + found[3], found[2].lower())
 
 
 @lru_cache(_CACHED_HEADERS)
@@ -56,10 +58,15 @@ def initial_of(header: str) -> str | None:
 
 
 def find_header(name: str, headers: Iterable[str]) -> str | None:
-    """The header that is `name`: exactly, or else without its unit or its case, if only one is."""
+    """The header that is `name`: exactly, or else without its unit or its case, if only one is.
+
+    A column of events, such as `A (add)`, is found only by a name that is marked in the same way.
+    """
     without_unit = {header: split_unit(header)[0] for header in headers}
     if name in without_unit:
         return name
+    shapes = {header: split_shape(header)[1] for header in without_unit}
+    without_unit |= {h: f"{without_unit[h]} ({shape})" for h, shape in shapes.items() if shape in EVENT_SHAPES}
     matches = [header for header in without_unit if without_unit[header] == name]
     if not matches and name not in ("t", "T"):
         matches = [header for header in without_unit if name.lower() in (header.lower(), without_unit[header].lower())]

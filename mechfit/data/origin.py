@@ -80,6 +80,7 @@ class Reading:
         low, high = self.values[[0, -1]]
         margin = _NEAR_SHARE_OF_SIZE * max(abs(low), abs(high))
         slack = _NEAR_SHARE_OF_RANGE * (high - low) + margin
+        values = values[np.isfinite(values)]
         is_outside = (values < low - slack) | (values > high + slack)
         return not is_outside.any() and bool((np.abs(values) >= margin).any())
 
@@ -94,6 +95,7 @@ class Reading:
 
     def distance(self, values: Any) -> float:
         """How far the ends of these values lie from the ends of those read."""
+        values = np.where(np.isinf(values), np.nan, values)
         return float(abs(np.nanmin(values) - self.values[0]) + abs(np.nanmax(values) - self.values[-1]))
 
 

@@ -31,7 +31,7 @@ from mechfit.data.io.loose_lines import LooseLines, Span
 from mechfit.data.io.number_formats import CellColumn
 from mechfit.data.io.output_files import COMPRESSIONS, suffix_of
 from mechfit.data.io.raw_cells import MOST_BYTES, Cell, RawCells, check_size, filled, is_numeric, text_of
-from mechfit.data.io.read_options import Hints
+from mechfit.data.io.read_options import SECONDS, Hints
 from mechfit.data.io.read_workbook import is_workbook, split_workbook
 from mechfit.data.io.table_detection import NoTable, TableRegion, find_blocks
 from mechfit.data.io.timestamps import is_stamp
@@ -236,6 +236,7 @@ def _columns(grid: RawCells, block: TableRegion, hints: Hints) -> dict[str, Cell
         return grid.error(grid.lines[block.rows[row]], f"'{text_of(cells[row])[:80]}' {problem}", header)
 
     columns: dict[str, CellColumn] = {}
+    named_times = [_is_time(header, unit) for header, unit in zip_longest(block.headers, block.units, fillvalue="")]
     last_named = max((k for k, header in enumerate(block.headers) if header), default=-1)
     if len(lengths) > 1:
         rows = [(*row, *[""] * (max(lengths) - len(row))) for row in rows]
@@ -243,7 +244,9 @@ def _columns(grid: RawCells, block: TableRegion, hints: Hints) -> dict[str, Cell
     for k, (header, cells) in enumerate(zip_longest(block.headers, by_column)):
         name = header or f"column {k + 1}"
         cells = cells or [""] * len(rows)
-        column = CellColumn(cells, hints, partial(fail, name, cells))
+        is_first = all(is_identifier(other) or not column.is_numeric for other, column in columns.items())
+        may_be_time = named_times[k] if any(named_times) and k < width else is_first
+        column = CellColumn(cells, hints, partial(fail, name, cells), may_be_time)
         if not header and (column.is_empty or (k == 0 and _is_row_count(cells))):
             continue
         if k > last_named and column.is_numeric:
@@ -259,6 +262,12 @@ def _columns(grid: RawCells, block: TableRegion, hints: Hints) -> dict[str, Cell
             )
         columns[name] = column
     return columns
+
+
+def _is_time(header: str, unit: str) -> bool:
+    """Whether a column is a time, by its name or by its unit."""
+    name, own_unit = split_unit(header)
+    return name == "t" or "time" in name.lower() or (own_unit or unit).lower() in SECONDS
 
 
 def _is_row_count(cells: Sequence[Cell]) -> bool:
@@ -363,7 +372,7 @@ def _split_at_gaps(table: pd.DataFrame, grid: RawCells, block: TableRegion) -> l
     That must be after a repeated header, or else after a skipped line wherever it happens.
     """
     lines, clock = np.asarray(table.attrs["file"].lines), clock_of(table)
-    restarts = np.flatnonzero(np.diff(clock) < 0) + 1
+    restarts = np.flatnonzero(clock[1:] < clock[:-1]) + 1
     edges = [0, *restarts.tolist(), len(table)]
     if block.pages or np.any(lines[restarts] == lines[restarts - 1] + 1) or np.diff(edges).min() < 2:
         edges = [0, *(page for page in block.pages if not clock[page] > clock[page - 1]), len(table)]

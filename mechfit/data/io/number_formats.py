@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from mechfit.data.io.raw_cells import MISSING, Cell
+from mechfit.data.io.raw_cells import INFINITY, MISSING, Cell
 from mechfit.data.io.read_options import Hints
 from mechfit.data.io.timestamps import is_stamp
 from mechfit.errors import DataError
@@ -71,11 +71,13 @@ class CellColumn:
 
     It holds them in several forms. `_stored` has the numbers that a workbook stores as such, with NaN elsewhere.
     `_typed` has the other cells without padding, `_texts` the same with those that mean "missing" emptied, and
-    `_joined` those as one string of ASCII lines.
+    `_joined` those as one string of ASCII lines. Only a column that `may_be_time` can hold infinity.
     """
 
-    def __init__(self, cells: Sequence[Cell], hints: Hints, fail: Callable[[int, str], DataError]) -> None:
-        self.cells, self.fail, self.hints = cells, fail, hints
+    def __init__(
+        self, cells: Sequence[Cell], hints: Hints, fail: Callable[[int, str], DataError], may_be_time: bool = False
+    ) -> None:
+        self.cells, self.fail, self.hints, self.may_be_time = cells, fail, hints, may_be_time
         self._stored = None
         self._missing_numbers = {
             entry: float(entry.replace(",", ".")) for entry in hints.missing if re.fullmatch(_PLAIN_NUMBER, entry)
@@ -99,7 +101,13 @@ class CellColumn:
             texts = ["" if text.lower() in MISSING else text for text in texts]
             joined = "\n".join(texts)
         self._texts = texts
-        self._joined = joined if _PLAIN.fullmatch(joined) else joined.translate(_SIGNS)
+        is_plain = _PLAIN.fullmatch(joined) is not None
+        self._infinite = (
+            [k for k, x in enumerate(texts) if x.lower() in INFINITY] if may_be_time and not is_plain else []
+        )
+        if self._infinite:
+            joined = "\n".join("" if text.lower() in INFINITY else text for text in texts)
+        self._joined = joined if is_plain else joined.translate(_SIGNS)
 
     def _without_missing(self, values: Any) -> Any:
         """Empty the values that `missing` lists as numbers, so that `"-999"` also leaves out `-999.0`."""
@@ -120,6 +128,8 @@ class CellColumn:
         stored = 0 if self._stored is None else min(int((~np.isnan(self._stored)).sum()), _SAMPLE_CELLS)
         filled = stored + (sample.count("\n") + 1 if sample else 0)
         valid = stored + len(_ANY_NUMBER.findall(sample))
+        if self.may_be_time:
+            valid += sum(text in INFINITY for text in sample.lower().split("\n"))
         return 2 * (valid + len(_LIMIT.findall(sample))) >= filled
 
     @cached_property
@@ -165,6 +175,7 @@ class CellColumn:
         values = values if self._stored is None else np.where(np.isnan(values), self._stored, values)
         if group in self._joined and not self.hints.decimal:
             self._refuse_stray_group(values, group)
+        values[self._infinite] = np.inf
         return values
 
     def _decimal_mark(self, file_marks: set[str], sep: str | None) -> str:
@@ -191,6 +202,11 @@ class CellColumn:
         """The end of the message for a cell that is no number with this decimal mark."""
         if _LIMIT.match(text):
             return "is a limit and not a value. Put a number in its place, or list it in missing=[...] to leave it out."
+        if text.lower() in INFINITY:
+            return (
+                "is not a number that a measurement can have. List it in missing=[...] to leave it out. If this column "
+                "is the time, call it 'time' or put it first."
+            )
         if _ANY_NUMBER.fullmatch(text):
             return (
                 f"does not fit the decimal mark '{mark}' of the other numbers. Correct it, or say which is meant with "

@@ -18,6 +18,8 @@ MISSING = frozenset(
     | {"#n/a", "#na", "#nv", "#n/d", "<na>", "nat"}
 )
 """The texts, in lower case, that stand for a missing number."""
+INFINITY = frozenset({"inf", "+inf", "infinity", "+infinity", "∞", "+∞"})
+"""The texts, in lower case, that stand for the time of a final steady state."""
 _LONGEST_NUMBER = 60
 """No number or time stamp has so many characters, so a longer cell is not searched."""
 _NUMERIC = re.compile(

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mechfit.data.events import Delayed, Event
 from mechfit.data.experiment import Experiment, PerResponse, Table, mappable
 from mechfit.data.headers import find_header
 from mechfit.data.io.companion_file import COMPANION_SUFFIX
@@ -38,7 +39,7 @@ def read_experiments(
     by: str | Sequence[str] | None = None,
     times: Iterable[float] | None = None,
     responses: Iterable[str] | None = None,
-    conditions: Mapping[str, float | str | pd.Series] | None = None,
+    conditions: Mapping[str, float | str | pd.Series | Delayed] | None = None,
     initial: Mapping[str, Any] | None = None,
     columns: Mapping[str, str | None] | None = None,
     sigma: PerResponse | None = None,
@@ -59,18 +60,21 @@ def read_experiments(
     time_origin: Any = None,
     time_format: str | None = None,
     dayfirst: bool | None = None,
+    events: Event | Iterable[Event] | None = None,
+    steady: bool | Mapping[str, float | str] | None = None,
 ) -> list[Experiment]:
     """Read one experiment for each file, sheet, block, and value of the column `by`.
 
-    The keywords from `times` to `name` are those of `Experiment`, and apply to each. The later ones are the hints of
-    `read_table`, needed only where a file is ambiguous.
+    The keywords from `times` to `name`, with `events` and `steady`, are those of `Experiment`, and apply to each. The
+    others are the hints of `read_table`, needed only where a file is ambiguous.
 
     Args:
         path_or_table: A path, a pattern such as `runs/*.csv`, a DataFrame, a dict of columns, or a list of those.
         by: The column, or columns, whose cells name the runs. By default, one called `experiment`, if there is one.
         times: The sampling times, where the tables have none.
         responses: What to report or fit. By default, the measured columns.
-        conditions: Inputs by name: a number, a `Series` of steps indexed by time, or a column's name.
+        conditions: Inputs by name: a number, a `Series` of steps indexed by time, a `delayed` record, or a column's
+            name.
         initial: Initial values by name: a number or a column's name.
         columns: Maps headers to names in the model, or to `None` to leave them out.
         sigma: Known standard deviations: a number, or a dict from response to a number or a column.
@@ -91,6 +95,9 @@ def read_experiments(
         time_origin: The stamp of time zero, or a column that holds it. By default, the first stamp.
         time_format: A `strptime` format for the stamps.
         dayfirst: Whether 01/02 is in February.
+        events: Each `Event` that happens during every run, besides those of its columns such as `A (add)`.
+        steady: Start from a steady state: True, or a dict of the inputs that differed before the start, each a number
+            or a column's name.
 
     Returns:
         The experiments, in the order of their first rows. Each is named by its label as typed, and by its file and
@@ -126,6 +133,7 @@ def read_experiments(
         left_out = [column for column, mapped in columns.items() if mapped is None]
         hints = replace(hints, text=(*hints.text, *left_out))
     runs = list(_runs(_sources(path_or_table), _label_names(by), hints, verbatim))
+    events = Experiment(events=events).events  # an iterator would serve only the first run
     experiments = [
         Experiment(
             run.table,
@@ -138,6 +146,8 @@ def read_experiments(
             weights=weights,
             t0=t0,
             name=run_name or None,
+            events=events,
+            steady=steady,
         )
         for run, run_name, run_columns in zip(runs, _names(runs, name), _columns_of_each(runs, columns), strict=True)
     ]

@@ -10,7 +10,7 @@ import numpy as np
 from mechfit.data.headers import is_plainly_unit, is_unit, without_brackets
 from mechfit.data.io.condition_lines import read_conditions
 from mechfit.data.io.labels import is_identifier
-from mechfit.data.io.raw_cells import Cell, RawCells, filled, is_numeric, text_of
+from mechfit.data.io.raw_cells import INFINITY, Cell, RawCells, filled, is_numeric, text_of
 from mechfit.data.io.read_options import SECONDS, Hints
 from mechfit.errors import DataError
 
@@ -81,12 +81,26 @@ class _TableFinder:
         blank = {k for k in unsure if not filled(rows[k])}
         self.filled_rows = [k for k in searched if k not in blank] if blank else list(searched)
         self.word_rows = {k for k in unsure if k not in blank and not any(map(is_numeric, rows[k]))}
+        for k in sorted(self.word_rows):
+            if self._is_at_infinity(k):
+                self.word_rows.remove(k)
         self.unit_rows = {
             header: below
             for header in self.word_rows
             if (below := self._next_row(header)) is not None and self._are_units(header, below)
         }
         self.word_rows -= set(self.unit_rows.values())
+
+    def _is_at_infinity(self, k: int) -> bool:
+        """Whether a row without numbers continues the data above it, with `inf` and no word under their numbers."""
+        position = bisect_left(self.filled_rows, k)
+        if not position or (above := self.filled_rows[position - 1]) in self.word_rows:
+            return False
+        pairs = zip(self.grid.rows[above], self.grid.rows[k], strict=False)
+        under_numbers = filled(
+            [cell for upper, cell in pairs if is_numeric(upper) or text_of(upper).lower() in INFINITY]
+        )
+        return bool(under_numbers) and all(text.lower() in INFINITY for text in under_numbers)
 
     def _next_row(self, k: int) -> int | None:
         """The first row below `k` that is not blank."""

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mechfit.data.event_rows import event_rows
+from mechfit.data.events import Delayed
 from mechfit.data.experiment import Experiment
 from mechfit.errors import suggestion, warn
 from mechfit.models.dae.compiled import is_state
@@ -152,31 +154,37 @@ def _take_precision(plan: Plan, experiment: Experiment, rows: Array) -> None:
 
 
 def run_sheet(experiments: Sequence[Experiment], time: str | None, default_t0: float) -> pd.DataFrame:
-    """A row for each sample and each change of an input, with the responses' cells empty."""
+    """A row for each sample, each change of an input and each event, with the responses' cells empty."""
     tables = []
     clock = time or "t"
     for experiment in experiments:
         table = (
             pd.DataFrame(index=[0]) if experiment.data is None else experiment.data.drop(columns="row", errors="ignore")
         )
-        profiles = {name: value for name, value in experiment.conditions.items() if isinstance(value, pd.Series)}
+        inputs = {name: v.series if isinstance(v, Delayed) else v for name, v in experiment.conditions.items()}
+        profiles = {
+            name: InputSignal(value.index.to_numpy(), value.to_numpy(), "ramp" in value.attrs)
+            for name, value in inputs.items()
+            if isinstance(value, pd.Series)
+        }
         if experiment.times is not None:
             table = (
                 table.reset_index(drop=True)
                 .reindex(range(len(experiment.times)))
                 .assign(**{clock: experiment.times, "action": "sample"})
             )
-            changes = sorted({t for steps in profiles.values() for t in steps.index} - set(experiment.times))
-            table = pd.concat(
-                [table, pd.DataFrame({clock: changes, "action": "set"})] if changes else [table]
-            ).sort_values(clock, kind="stable")
+            changes = sorted({t for steps in profiles.values() for t in steps.times} - set(experiment.times))
+            sudden = sorted({t for s in profiles.values() if s.is_ramp for t in s.times[1:][np.diff(s.times) == 0]})
+            rows = [{clock: t, "action": "set"} for t in [*sudden, *changes]]
+            rows += event_rows(experiment, clock, experiment.t0 if isinstance(experiment.t0, float) else default_t0)
+            table = pd.concat([table, pd.DataFrame(rows)] if rows else [table]).sort_values(clock, kind="stable")
             table = table[[clock, *table.columns.drop(clock)]]
-        for name, value in experiment.conditions.items():
+        for name, value in inputs.items():
             if name in profiles:
-                steps = InputSignal(
-                    profiles[name].index.to_numpy(), profiles[name].to_numpy(), "ramp" in profiles[name].attrs
-                )
-                table[f"{name} (ramp)" if steps.is_ramp else name] = steps.after(table[clock].to_numpy())
+                steps, times = profiles[name], table[clock].to_numpy()
+                is_before = steps.is_ramp & table[clock].duplicated(keep="last").to_numpy()  # a ramp may also step
+                levels = np.where(is_before, steps.before(times), steps.after(times))
+                table[f"{name} (ramp)" if steps.is_ramp else name] = levels
             else:
                 table[name] = value
         starts: dict[str, Any] = {

@@ -209,10 +209,14 @@ class BoundExperiment:
             self.positions, numbers = self.positions[self.rows], numbers[:, self.rows]
             if not len(self.rows):
                 raise DataError(f"The columns of {self.label} are empty: it has no measurements and no times.")
-        doses = {}
+        changes: dict[tuple[str, str], Array] = {}
         for (header, meaning), values in zip(self._meanings.items(), numbers, strict=True):
             if meaning.role is ColumnRole.DOSE:  # a difference, so that no offset of its unit applies
-                doses[str(meaning.quantity)] = values * self._conversion(header, meaning.quantity)[0].factor
+                doses = values * self._conversion(header, meaning.quantity)[0].factor
+                changes["add", str(meaning.quantity)] = np.where(doses == 0, np.nan, doses)
+                continue
+            if meaning.role is ColumnRole.NEW_VALUE:
+                changes["set", str(meaning.quantity)] = self._converted(header, values, meaning.quantity)
                 continue
             if meaning.role is not ColumnRole.SPACE:
                 values = self._converted(header, values, meaning.quantity, is_label=True)
@@ -231,9 +235,37 @@ class BoundExperiment:
             self._take_times(np.array(self.experiment.times))
         if has_gaps and self.times is not None and np.isnan(self.times).any():
             raise DataError(f"There is no time in {self.place(int(np.isnan(self.times).argmax()))}.")
-        for name, amounts in doses.items():
-            if (is_given := np.nan_to_num(amounts) != 0).any():
-                self.events.append(Event(self.require_times()[is_given], add={name: amounts[is_given]}))
+        self._take_changes(changes)
+
+    def _take_changes(self, changes: Mapping[tuple[str, str], Array]) -> None:
+        """Make events of the columns that `add` to a name or `set` it. If one has both, they act in the rows' order."""
+        is_ordered = len({name for _, name in changes}) < len(changes)
+        groups = []
+        for (kind, name), amounts in changes.items():
+            if len(given := np.flatnonzero(~np.isnan(amounts))):
+                groups += [(rows, kind, name) for rows in (given[:, None] if is_ordered else [given])]
+        for rows, kind, name in sorted(groups, key=lambda group: group[0][0] * is_ordered):
+            if np.isinf(times := self.require_times()[rows]).any():
+                raise DataError(f"'{name}' cannot be changed at infinity, in {self.place(rows[times.argmax()])}.")
+            change: dict[str, Any] = {kind: {name: changes[kind, name][rows]}}
+            self.events.append(Event(times, **change))
+
+    @property
+    def actions(self) -> list[Any]:
+        """The cells of the column `action`, which a run sheet has."""
+        return self._cells["action"].tolist() if "action" in self._cells else []
+
+    def _note_unread_instructions(self) -> None:
+        """Note what a run sheet states in words, unless the experiment has been given something of that kind."""
+        for action, is_given, argument in (
+            ("event", self.experiment.events, "events=[Event(...)]"),
+            ("steady start", self.experiment.steady, "steady="),
+            ("dead time", self.delays, "delayed(...) in `conditions`"),
+        ):
+            if not is_given and action in self.actions:
+                self._headers.caution(
+                    f"The run sheet of {self.label} states its {action} in words, which are not read. Give {argument}."
+                )
 
     def _matched_numbers(self) -> tuple[Array, bool]:
         """The matched columns as the rows of one array of floats, and whether any of their cells is empty."""
@@ -331,6 +363,7 @@ class BoundExperiment:
         if experiment.steady:
             before = symbol_table.expand({} if experiment.steady is True else experiment.steady, "steady")
             self.steady = {quantity: self._number(value, quantity) for quantity, value in before.items()}
+        self._note_unread_instructions()
 
     def as_condition(self, quantity: ModelQuantity) -> float | pd.Series | Delayed:
         """An input of a dynamic model, as an entry of `Experiment.conditions` in the model's units."""
@@ -579,6 +612,7 @@ class BoundExperiment:
         rows = np.flatnonzero(~np.isnan(condition))
         if not len(rows):
             raise DataError(f"The input '{quantity}' has no value in {self.label}: its column is empty.")
+        rows = self._before_infinity(quantity, condition, rows)
         shape = self._shapes.get(quantity)
         if (clash := clash_of_runs(self.require_times()[rows], condition[rows], shape == "ramp")) is not None:
             raise DataError(
@@ -588,9 +622,21 @@ class BoundExperiment:
         rows = rows[np.argsort(self.require_times()[rows], kind="stable")]
         times, values = self.require_times()[rows], condition[rows]
         kept = distinct_rows(times, values)
-        is_run_sheet = "action" in self._cells and "set" in self._cells["action"].tolist()
-        is_meant = shape == "steps" or is_run_sheet
+        is_meant = shape == "steps" or "set" in self.actions
         return InputSignal(times[kept], values[kept], shape == "ramp", is_meant, was_ramp=shape == "former ramp")
+
+    def _before_infinity(self, quantity: ModelQuantity, column: Array, rows: Array) -> Array:
+        """Those of an input's rows that have a finite time, if any has. The others have to repeat its last value."""
+        times = self.require_times()[rows]
+        if (is_finite := np.isfinite(times)).all() or not is_finite.any():
+            return rows
+        last = column[rows[times == times[is_finite].max()][-1]]
+        if len(changed := rows[~is_finite & (column[rows] != last)]):
+            raise DataError(
+                f"The input '{quantity}' changes only at infinity, in {self.place(changed[0])}. Add a row with the "
+                "time at which it changes."
+            )
+        return rows[is_finite]
 
     def by_row(self, quantity: ModelQuantity, rows: Array) -> Array:
         """The value of an algebraic model's input in each of these rows."""

@@ -371,6 +371,9 @@ class BoundModel:
         tracer = self.equations.tracer
         tracer.used.update(*(bound.constants for bound in self.events))
         derived = {quantity for run in self.bound_experiments for quantity in run.derived}
+        # A run sheet still lists the constants that gave its events their times and amounts.
+        sheets = [run for run in self.bound_experiments if run.events and run.actions]
+        tracer.used.update(quantity for run in sheets for quantity in run.conditions if not quantity.is_timed)
         given = [
             quantity
             for quantity in [*self.equations.inputs, *values]

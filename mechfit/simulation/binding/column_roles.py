@@ -7,7 +7,7 @@ from enum import Enum
 from functools import cached_property
 from typing import Any
 
-from mechfit.data.headers import initial_of, split_shape, split_unit
+from mechfit.data.headers import EVENT_SHAPES, initial_of, split_shape, split_unit
 from mechfit.errors import MismatchError, listing
 from mechfit.models.frontend.expression_units import implied_unit
 from mechfit.models.frontend.symbol_table import ModelQuantity, SymbolTable
@@ -17,14 +17,15 @@ _TIME_NAMES = ("t", "time")
 
 
 class ColumnRole(Enum):
-    """What a column holds: the time, the position, the start, or a quantity's values, initial value or doses."""
+    """What a column holds: the time, the position, the start, or a quantity's values, initial value or events."""
 
     TIME = "time"
     SPACE = "space"
     START = "start"
     VALUE = "value"
     INITIAL = "initial"
-    DOSE = "dose"
+    DOSE = "add"
+    NEW_VALUE = "set to"
 
 
 @dataclass(frozen=True)
@@ -36,9 +37,9 @@ class Meaning:
 
 
 def _as_dose(meaning: Meaning, *headers: str) -> Meaning:
-    """The meaning of a column, which holds doses if its header, or the name that this is mapped to, says `(add)`."""
-    is_dose = meaning.role is ColumnRole.VALUE and any(split_shape(header)[1] == "add" for header in headers)
-    return Meaning(ColumnRole.DOSE, meaning.quantity) if is_dose else meaning
+    """The meaning of a column, which holds events if its header, or the name that this is mapped to, says so."""
+    shapes = [shape for header in headers if (shape := split_shape(header)[1]) in EVENT_SHAPES]
+    return Meaning(ColumnRole(shapes[-1]), meaning.quantity) if shapes and meaning.role is ColumnRole.VALUE else meaning
 
 
 class Headers:

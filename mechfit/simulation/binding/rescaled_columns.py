@@ -76,7 +76,7 @@ def _by_row(values: Array, readings: Sequence[Reading], changes: dict[str, Conve
         rows = reading.has(values)
         is_clear &= not (np.abs(results[rows] - change.applied(values[rows])) > 0).any()
         factor[rows], offset[rows], results[rows] = change.factor, change.offset, change.applied(values[rows])
-    if (np.isnan(results) & ~np.isnan(values)).any():
+    if (np.isnan(results) & np.isfinite(values)).any():
         return ConversionChoice(Conversion(), f"{problem}, and is taken to be in the model's units. {advice}")
     if not is_clear or len(set(changes.values())) == 1:
         raise MismatchError(f"{problem}. {advice}")

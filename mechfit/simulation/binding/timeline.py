@@ -182,7 +182,8 @@ class Timeline:
     def settings(self) -> Array:
         """A number for each segment, which is the same for replicates: those with the same start, inputs and events."""
         edges = np.searchsorted(self.phases.real, np.arange(self.size + 1)).tolist()
-        phases = np.column_stack([self.phases.imag, self._inputs, self.slopes])
+        begins = np.maximum(self.phases.imag, self.t0[self.phases.real.astype(int)])  # a rest has no length of its own
+        phases = np.column_stack([begins, self._inputs, self.slopes])
         seen: dict[Any, int] = {}
         runs = (
             (tuple(self.starts[k].names), numbers.tobytes(), phases[low:high].tobytes(), self.events[k].identity)

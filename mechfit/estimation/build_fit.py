@@ -266,6 +266,11 @@ def _inputs(estimation: EstimationSolution) -> pd.DataFrame:
         columns[space.name] = np.nan_to_num(problem.samples.position[problem.order], nan=space.ends[0])
     for k, quantity in enumerate(problem.bound_model.equations.inputs, 1):
         columns[quantity.name] = np.where(np.isnan(data[:, k]), quantity.value or 0.0, data[:, k])
+    equations = problem.bound_model.equations
+    for quantity in equations.tracer.driven:
+        acting = equations.function(equations.structure.reduced(equations.tracer.value(quantity)))
+        arguments = estimation.optimum.solution.trajectory.arguments[collocation_system.output_points[problem.order]]
+        columns[quantity.name] = acting(arguments)[:, 0]
     experiments = problem.samples.experiment[problem.order]
     for name, values in _differing_initial_values(problem.bound_model.timeline).items():
         columns[name] = values[experiments]

@@ -55,7 +55,8 @@ class Fit(Result):
         residuals: One row for each measured value. `residual` is measured less predicted, and
             `standardized` is in standard deviations of the error model. Rows with the same `replicate` were
             measured alike.
-        inputs: The time, the inputs and any initial values that differ, at each row of `residuals`.
+        inputs: The time, the inputs and any initial values that differ, at each row of `residuals`. An input that is
+            delayed, or set by an event, has the value that acts at that time.
         history: The parameters and the sum of squares at each iterate.
         minima: The distinct minima, best first, with how many starts reached each. `deviance` is the rise in
             −2 log likelihood.
@@ -152,7 +153,10 @@ class Fit(Result):
 
     @cached_property
     def curves(self) -> pd.DataFrame:
-        """The fitted responses on a fine grid along `axis`, with their standard errors."""
+        """The fitted responses on a fine grid along `axis`, with their standard errors.
+
+        The grid has both sides of each jump, and `attrs["events"]` lists what happened, as it does for `simulate`.
+        """
         if self._curves is not None:
             return self._curves
         return smooth_curves(self._estimation, self.axis, self._predicted)
@@ -299,7 +303,8 @@ class Fit(Result):
 
         Returns:
             A `ConcreteModel` that holds the solution. Global parameters are its variables, and the block
-            `experiment[name]` has each experiment's states and equations.
+            `experiment[name]` has each experiment's states and equations. With events or a steady state, these are
+            indexed by the number of their point, whose time is a `Param`. The events keep their number and order.
         """
         from mechfit.estimation.to_pyomo import to_pyomo
 

@@ -1,8 +1,10 @@
 """Computes `Fit.curves`: the fitted responses on a grid that is fine enough to draw.
 
-Each fitted experiment is turned into a plan with the same conditions and many more rows, and that plan is predicted.
+Each fitted experiment is turned into a plan with the same conditions and events and many more rows, and that plan is
+predicted.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
@@ -14,6 +16,8 @@ from mechfit.errors import MechfitError
 from mechfit.estimation.solve.driver import EstimationSolution
 from mechfit.numerics.casadi_functions import Array
 from mechfit.simulation.binding.bound_experiment import BoundExperiment
+from mechfit.simulation.events.drawing_times import last_drawn, with_both_sides
+from mechfit.simulation.events.log import event_log
 
 _COLUMNS = ["experiment", "response", "line", "x", "value", "std_error"]
 _MOST_LINES = 8
@@ -36,7 +40,7 @@ _WIDE_RANGE, _LOW_MEDIAN = 500, 0.05
 
 def spans_decades(values: Array) -> bool:
     """Whether values seem to have been chosen on a logarithmic scale."""
-    positive = np.unique(values[values > 0])
+    positive = np.unique(values[(values > 0) & (values < np.inf)])
     return (
         len(positive) > 3
         and positive[-1] > _WIDE_RANGE * positive[0]
@@ -50,24 +54,36 @@ def smooth_curves(
     """The fitted responses along `axis`, as a table with the columns `_COLUMNS`.
 
     `predict` simulates plans with standard errors. If it fails, a dynamic model gives its collocation points instead,
-    and an algebraic one gives no rows.
+    and an algebraic one gives no rows. The table's `attrs["events"]` are as in a simulation.
     """
     bound_model, samples = estimation.problem.bound_model, estimation.problem.samples
     count = _POINTS if len(bound_model.bound_experiments) <= _MANY_EXPERIMENTS else _FEWER_POINTS
-    plans_for = _over_time if bound_model.equations.n_states else _over_input
+    is_dynamic = bool(bound_model.equations.n_states)
+    events = event_log(estimation.problem.discretized, estimation.optimum.solution)
+    jumps = defaultdict(list)
+    for event in events:
+        jumps[event["experiment"]].append(event["time"])
     plans = []
     for k, bound_experiment in enumerate(bound_model.bound_experiments):
         responses = [samples.responses[r].name for r in np.unique(samples.response[samples.experiment == k])]
-        for plan in plans_for(estimation, k, bound_experiment, axis, count):
-            plans.append(plan.replace(responses=responses, name=bound_experiment.name))
+        if is_dynamic:
+            own = [_over_time(estimation, k, bound_experiment, np.array(jumps[bound_experiment.name]), count)]
+        else:
+            own = list(_over_input(estimation, k, bound_experiment, axis, count))
+        plans += [plan.replace(responses=responses, name=bound_experiment.name) for plan in own]
+    curves = None
     if plans and estimation.optimum.is_stable:
         with suppress(MechfitError):  # the model need not be defined between the data
-            return _as_long_table(predict(plans), str(axis), None if bound_model.equations.n_states else count)
-    return _at_the_mesh(estimation) if bound_model.equations.n_states else pd.DataFrame(columns=_COLUMNS)
+            curves = _as_long_table(predict(plans), str(axis), None if is_dynamic else count)
+    if curves is None:
+        curves = _at_the_mesh(estimation) if is_dynamic else pd.DataFrame(columns=_COLUMNS)
+    curves.attrs = {"events": events} if events else {}
+    return curves
 
 
 def _as_long_table(table: pd.DataFrame, axis: str, per_line: int | None) -> pd.DataFrame:
     """Predictions with one row for each response at each point. A line is a position, or a run of `per_line` rows."""
+    table.attrs.pop("events", None)  # pandas would copy them with every column
     line = 0 if per_line is None else table.groupby("experiment", sort=False).cumcount() // per_line
     if "space" in table.attrs:
         line = table[table.attrs["space"]]
@@ -77,9 +93,7 @@ def _as_long_table(table: pd.DataFrame, axis: str, per_line: int | None) -> pd.D
         )
         for name in table.attrs["responses"]
     ]
-    curves = pd.concat(parts, ignore_index=True).dropna(subset="value").reset_index(drop=True)
-    curves.attrs = {}
-    return curves
+    return pd.concat(parts, ignore_index=True).dropna(subset="value").reset_index(drop=True)
 
 
 def _grid(values: Array, low: float, count: int) -> Array:
@@ -90,30 +104,42 @@ def _grid(values: Array, low: float, count: int) -> Array:
 
 
 def _over_time(
-    estimation: EstimationSolution, k: int, bound_experiment: BoundExperiment, axis: str | None, count: int
-) -> Iterator[Experiment]:
-    """The plan that repeats dynamic experiment `k` at about `count` times, and where its inputs switch."""
-    timeline, samples = estimation.problem.bound_model.timeline, estimation.problem.samples
-    switches = timeline.phases.imag[timeline.phases.real == k][: 2 * count]
-    if experiment_positions := np.unique(bound_experiment.positions[~np.isnan(bound_experiment.positions)]).tolist():
-        yield _over_space(estimation, k, bound_experiment, experiment_positions)
-        return
-    times = np.union1d(_grid(samples.time[samples.experiment == k], bound_experiment.t0, count), switches)
-    signals = {quantity.name: bound_experiment.profile(quantity) for quantity in bound_experiment.conditions}
-    yield Experiment(
-        times=times,
-        conditions={name: profile.as_condition() for name, profile in signals.items()},
+    estimation: EstimationSolution, k: int, bound_experiment: BoundExperiment, jumps: Array, count: int
+) -> Experiment:
+    """The plan that repeats dynamic experiment `k` at about `count` times, and on both sides of each switch.
+
+    `jumps` are the times of its events.
+    """
+    timeline, samples, t0 = estimation.problem.bound_model.timeline, estimation.problem.samples, bound_experiment.t0
+    sample_times = samples.time[samples.experiment == k]
+    switches = timeline.phases.imag[(timeline.phases.real == k) & (timeline.phases.imag >= t0)]
+    if len(switches) <= 2 * count:  # more of them are the record of an input that drifts
+        jumps = np.append(jumps, switches[1:])
+    last = last_drawn(t0, sample_times, jumps, timeline.horizon[k])
+    finite, final = np.append(sample_times[sample_times < last], last), np.unique(sample_times[sample_times > last])
+    if sensors := np.unique(bound_experiment.positions[~np.isnan(bound_experiment.positions)]).tolist():
+        return _over_space(estimation, bound_experiment, sensors, finite, jumps)
+    switches = switches[switches <= last][: 2 * count]
+    grid = with_both_sides(_grid(finite, t0, count), jumps, t0)
+    return Experiment(
+        times=np.append(np.union1d(grid, switches), final),
+        conditions=bound_experiment.stated_conditions,
         initial={quantity.name: timeline.numbers[k, place] for quantity, place in timeline.starts[k].numbers.items()},
-        t0=bound_experiment.t0,
+        t0=t0,
+        **bound_experiment.course_options,
     )
 
 
 def _over_space(
-    estimation: EstimationSolution, k: int, bound_experiment: BoundExperiment, sensors: list[float]
+    estimation: EstimationSolution,
+    bound_experiment: BoundExperiment,
+    sensors: list[float],
+    sample_times: Array,
+    jumps: Array,
 ) -> Experiment:
-    """The plan that repeats experiment `k` on a grid over time and space. It holds the sensors if there are few."""
+    """The plan that repeats an experiment on a grid over time and space. It holds the sensors if there are few."""
     bound_model = estimation.problem.bound_model
-    space, sample_times = bound_model.symbol_table.space, bound_model.samples.time[bound_model.samples.experiment == k]
+    space = bound_model.symbol_table.space
     assert space is not None
     extent = (
         (space.ends[0], min(space.ends[1], space.ends[0] + _BEYOND_SENSORS * (max(sensors) - space.ends[0])))
@@ -126,13 +152,20 @@ def _over_space(
         np.quantile(sample_times[sample_times > bound_experiment.t0], np.linspace(0.02, 0.9, 5), method="nearest"),
     )
     times = times[np.append(True, np.diff(times) > _SAME_TIME * np.ptp(times)) | np.isin(times, sample_times)]
+    if len(jumps) <= _TIMES:
+        times = with_both_sides(times, jumps, bound_experiment.t0)
+    if np.isinf(bound_experiment.require_times()).any():
+        times = np.append(times, np.inf)
     grid = pd.MultiIndex.from_product(
         [times, positions], names=[bound_model.symbol_table.time_name, space.name]
     ).to_frame(index=False)
-    conditions = {
-        quantity.name: bound_experiment.profile(quantity).as_condition() for quantity in bound_experiment.conditions
-    }
-    return Experiment(grid, conditions=conditions, initial=bound_experiment.initial_by_name(), t0=bound_experiment.t0)
+    return Experiment(
+        grid,
+        conditions=bound_experiment.stated_conditions,
+        initial=bound_experiment.initial_by_name(),
+        t0=bound_experiment.t0,
+        **bound_experiment.course_options,
+    )
 
 
 def _over_input(
@@ -161,11 +194,14 @@ def _at_the_mesh(estimation: EstimationSolution) -> pd.DataFrame:
     trajectory, bound_model = estimation.optimum.solution.trajectory, estimation.problem.bound_model
     collocation_system = trajectory.collocation
     names = np.array([bound_experiment.name for bound_experiment in bound_model.bound_experiments])
-    points = collocation_system.nodes.ravel()
+    is_inside = np.ones(len(collocation_system.nodes), bool)
+    if collocation_system.outside is not None:
+        is_inside = ~collocation_system.outside
+    points = collocation_system.nodes[is_inside].ravel()
     shared = {
         "experiment": names[collocation_system.segment_of_point[points]],
         "line": 0,
-        "x": collocation_system.data[points, 0],
+        "x": estimation.optimum.solution.mesh.times(collocation_system.scheme.nodes)[is_inside].ravel(),
         "std_error": np.nan,
     }
     parts = [

@@ -27,6 +27,9 @@ from mechfit.results import Block, Result, Table, counted
 Reportable: TypeAlias = Result | pd.DataFrame | SolveError
 """A result, the table of a simulation, or the error that `estimate_rivals` gives in place of a fit."""
 
+_MOST_EVENTS = 30
+"""How many events a section lists."""
+
 
 @dataclass(frozen=True)
 class _Section:
@@ -115,12 +118,23 @@ def _section(name: str, result: Any) -> _Section:
         return _Section(name or "Failed fit", "The fit failed.", (str(result),), [], None)
     if isinstance(result, pd.DataFrame):
         table = result.set_index("experiment") if "experiment" in result else result
+        blocks = [Table("", table), *_events_of(result)]
         return _Section(
-            name or "Simulation", f"{counted(len(result), 'row')} of responses.", (), [Table("", table)], _image(result)
+            name or "Simulation", f"{counted(len(result), 'row')} of responses.", (), blocks, _image(result)
         )
     if not isinstance(result, Result):
         raise DataError(f"A {type(result).__name__} is not a result, so it cannot go into a report.")
-    return _Section(name or result.title, result.headline(), result.warnings, result.blocks(), _image(result))
+    blocks = [*result.blocks(), *_events_of(getattr(result, "curves", getattr(result, "trajectory", None)))]
+    return _Section(name or result.title, result.headline(), result.warnings, blocks, _image(result))
+
+
+def _events_of(table: Any) -> list[Block]:
+    """A table of the first events in a table of responses over time, if it has any."""
+    if not isinstance(table, pd.DataFrame) or not (events := table.attrs.get("events")):
+        return []
+    caption = "Events" if len(events) <= _MOST_EVENTS else f"The first {_MOST_EVENTS} of {len(events)} events"
+    shown = pd.DataFrame(events[:_MOST_EVENTS]).set_index("experiment")
+    return [Table(caption, shown[["time", "description"]])]
 
 
 def _image(result: Any) -> str:

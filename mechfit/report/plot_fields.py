@@ -12,6 +12,7 @@ from mechfit.report.figure_style import (
     scatter_style,
     spread_indices,
 )
+from mechfit.report.time_axis import TimeAxis
 
 _MOST_POSITIONS = 8
 _MOST_TIMES = 5
@@ -42,14 +43,19 @@ def _draw_sections(
     if not len(levels):
         levels = np.unique(model[held])
     levels = levels[spread_indices(len(levels), _MOST_POSITIONS if held == "z" else _MOST_TIMES)]
+    place = TimeAxis(model[across])
     for level, colour in zip(levels, colours(len(levels)), strict=True):
         line = model[model[held] == level].sort_values(across)
+        final, line = line[line[across] == np.inf], line[line[across] < np.inf]
+        if len(final):
+            ax.plot(place(final[across]), final["value"], "_", color=colour, ms=12)
         marker = "o" if len(line) < _LEAST_UNMARKED_POINTS else ""
         ax.plot(line[across], line["value"], color=colour, lw=1.2, marker=marker, ms=3)
         if data is not None:
             measured = data[data[held] == level]
-            ax.scatter(measured[across], measured["value"], color=colour, **scatter_style(len(data)))
+            ax.scatter(place(measured[across]), measured["value"], color=colour, **scatter_style(len(data)))
     ax.set(xlabel=names[across], ylabel=names["value"])
+    place.finish(ax)
     if len(levels) == 1:
         title += f" at {names[held]} = {levels[0]:.4g}"
     ax.set_title(title, fontsize="medium")
@@ -58,6 +64,8 @@ def _draw_sections(
 
 def _draw_map(ax: Any, model: pd.DataFrame, data: pd.DataFrame | None, names: dict[str, str]) -> None:
     """The field in colour over time and position: a surface if its points fill a grid, and otherwise dots."""
+    if (model["t"] < np.inf).any():  # a final steady state is among the profiles, and has no place here
+        model = model[model["t"] < np.inf]
     grid = model.pivot_table("value", "z", "t")
     if min(grid.shape) > 1 and grid.notna().all(axis=None):
         image = ax.pcolormesh(grid.columns, grid.index, grid, shading="gouraud", rasterized=True)

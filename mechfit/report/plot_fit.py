@@ -27,6 +27,7 @@ from mechfit.report.figure_style import (
     scatter_style,
 )
 from mechfit.report.plot_fields import draw_field, field_labels
+from mechfit.report.time_axis import Events, TimeAxis, mark_events, with_jumps
 
 _MOST_FIELDS = 3
 """Each field takes a row of three panels, so this leaves a row of `MOST_PANELS` for the other responses."""
@@ -77,22 +78,35 @@ def draw_fit(fit: Fit) -> Figure:
 
 def _draw_fitted_field(axes: list[Any], fit: Fit, response: str, experiment: str, rows: pd.DataFrame) -> None:
     """Three panels for one field in one experiment. `rows` are its rows of the residuals, with the time as `x`."""
-    curves = fit.curves[(fit.curves["response"] == response) & (fit.curves["experiment"] == experiment)]
+    curves, events = _without_events(fit.curves)
+    curves = curves[(curves["response"] == response) & (curves["experiment"] == experiment)]
     data = pd.DataFrame({"t": rows["x"], "z": rows[fit.space], "value": rows["measured"]})
     model = curves.rename(columns={"x": "t", "line": "z"}) if len(curves) else data.assign(value=rows["predicted"])
     name = f"{response} in {experiment}" if len(fit.question.experiments) > 1 else response
     draw_field(axes, model, data, field_labels(fit.axis, fit.space, name, fit.units))
+    mark_events(axes[0], events, {experiment: GREY})
+
+
+def _without_events(table: pd.DataFrame) -> tuple[pd.DataFrame, Events]:
+    """A table and its events apart, since pandas would copy those at every step."""
+    bare = pd.DataFrame(table, copy=False)
+    bare.attrs = {key: value for key, value in table.attrs.items() if key != "events"}
+    return bare, table.attrs.get("events", [])
 
 
 def _draw_responses(parent: Any, axes: list[Any], fit: Fit, table: pd.DataFrame, responses: list[str]) -> None:
     """A panel for each of these responses, which are no fields. `table` is the residuals, with the abscissa as `x`."""
+    curves, events = _without_events(fit.curves)
+    colour_of = dict(zip(fit.question.experiments, colours(len(fit.question.experiments)), strict=True))
     for ax, response in zip(axes, responses, strict=True):
-        _data_and_curves(ax, fit, table[table["response"] == response], fit.curves[fit.curves["response"] == response])
+        data = table[table["response"] == response]
+        _data_and_curves(ax, fit, data, curves[curves["response"] == response])
         ax.set(
             xlabel=plain_label(fit.axis or "row", fit.units),
             ylabel=plain_label(response, fit.units),
             yscale="log" if fit._error_model.is_logarithmic else "linear",
         )
+        mark_events(ax, events, {name: colour_of[name] for name in data["experiment"].unique()})
     if axes:
         add_legend(parent, axes, list(fit.question.experiments), "experiment")
 
@@ -102,6 +116,7 @@ def _draw_diagnostics(parent: Any, fit: Fit, table: pd.DataFrame, xscale: str) -
     responses = table["response"].unique().tolist()
     is_logarithmic = fit._error_model.is_logarithmic
     residuals, parity, *correlations = add_panels(parent, 3 if len(fit.estimates) > 1 else 2)
+    place = TimeAxis(table["x"], xscale == "log")
     for k, (response, colour) in enumerate(zip(responses, colours(len(responses)), strict=True)):
         rows = table[table["response"] == response]
         style = {
@@ -110,7 +125,7 @@ def _draw_diagnostics(parent: Any, fit: Fit, table: pd.DataFrame, xscale: str) -
             "alpha": 0.8,
             **scatter_style(len(table)),
         }
-        residuals.scatter(rows["x"], rows["weighted"], **style)
+        residuals.scatter(place(rows["x"]), rows["weighted"], **style)
         parity.scatter(rows["predicted"], rows["measured"], **style)
     residuals.axhline(0, color=GREY, lw=0.8)
     is_unweighted = (table["weight"] == 1).all() and not is_logarithmic
@@ -119,6 +134,7 @@ def _draw_diagnostics(parent: Any, fit: Fit, table: pd.DataFrame, xscale: str) -
         ylabel="measured − predicted" if is_unweighted else "weighted residual",
         xscale=xscale,
     )
+    place.finish(residuals)
     values = table[["measured", "predicted"]].to_numpy()
     diagonal = [values.min(), values.max()]
     parity.plot(diagonal, diagonal, color=GREY, lw=0.8)
@@ -139,6 +155,11 @@ def _data_and_curves(ax: Any, fit: Fit, data: pd.DataFrame, curves: pd.DataFrame
     if spans_decades(data["x"].to_numpy()) and data["x"].min() >= 0:
         ax.set_xscale("log")
         curves = curves[curves["x"] > 0]
+    place = TimeAxis(np.append(data["x"], curves["x"]), ax.get_xscale() == "log")
+    data, final, curves = data.assign(x=place(data["x"])), curves[curves["x"] == np.inf], curves[curves["x"] < np.inf]
+    colour_of_final = [palette[position[name]] for name in final["experiment"]]
+    if len(final):
+        ax.scatter(place(final["x"]), final["value"], color=colour_of_final, marker="_", s=200, linewidths=1.5)
     lines = [(position[name], rows) for (name, _), rows in curves.groupby(["experiment", "line"], sort=False)]
     paths = [rows[["x", "value"]].to_numpy(float) for _, rows in lines]
     ax.add_collection(
@@ -181,6 +202,11 @@ def _data_and_curves(ax: Any, fit: Fit, data: pd.DataFrame, curves: pd.DataFrame
         ax.fill_between(
             rows["x"], rows["value"] - half_width, rows["value"] + half_width, color=palette[k], alpha=0.18, lw=0
         )
+    if is_few and len(final):
+        half_width = (fit.quantile() * final["std_error"]).clip(upper=_WIDEST_BAND * (high - low))
+        ends = final["value"] - half_width, final["value"] + half_width
+        ax.vlines(place(final["x"]), *ends, colors=colour_of_final, alpha=0.18, lw=14)
+    place.finish(ax)
     if not fit._error_model.is_logarithmic:
         margin = _BAND_MARGIN * (high - low)
         ax.set_ylim(np.clip(ax.get_ylim(), low - margin, high + margin))
@@ -188,12 +214,13 @@ def _data_and_curves(ax: Any, fit: Fit, data: pd.DataFrame, curves: pd.DataFrame
 
 def draw_table(table: pd.DataFrame) -> Figure:
     """A simulation or a prediction: each response against time, or against the input that varies most."""
+    table, events = _without_events(table)
     numeric = table.select_dtypes("number")
     responses = [name for name in table.attrs.get("responses", numeric.columns[1:]) if name in numeric]
     inputs = [name for name in numeric if name not in responses and name.removesuffix("_se") not in responses]
     if not responses:
         raise DataError("The table has no responses to plot.")
-    if "space" in table.attrs and "case" not in table and (figure := _draw_fields(table, responses)):
+    if "space" in table.attrs and "case" not in table and (figure := _draw_fields(table, responses, events)):
         return figure
     axis = max(inputs, key=lambda name: table[name].nunique(), default=None)
     if "case" in table:
@@ -201,15 +228,22 @@ def draw_table(table: pd.DataFrame) -> Figure:
     groups = list(table.groupby("experiment", sort=False)) if "experiment" in table else [("", table)]
     figure, axes = panel_figure(len(responses))
     units = table.attrs.get("units")
+    colour_of = dict(zip([name for name, _ in groups], colours(len(groups)), strict=True))
+    is_log = axis is not None and table[axis].min() > 0 and spans_decades(table[axis].to_numpy())
+    times = table[axis].to_numpy(float) if axis else np.zeros(1)
+    events = [event for event in events if times.min() <= event["time"] <= times.max()]
+    place = TimeAxis([*times, *(event["time"] for event in events)], is_log)
     for ax, response in zip(axes, responses, strict=False):
-        for (_, rows), colour in zip(groups, colours(len(groups)), strict=True):
-            _draw_simulated(ax, rows, response, axis, inputs, colour, len(groups))
-        is_log = axis is not None and table[axis].min() > 0 and spans_decades(table[axis].to_numpy())
+        for name, rows in groups:
+            own = [event for event in events if event["experiment"] == name]
+            _draw_simulated(ax, rows, response, axis, inputs, colour_of[name], len(groups), place, own)
         ax.set(
             xlabel=plain_label(axis or "row", units),
             ylabel=plain_label(response, units),
             xscale="log" if is_log else "linear",
         )
+        mark_events(ax, events, colour_of)
+        place.finish(ax)
     add_legend(figure, axes, [name for name, _ in groups], "experiment", markers=False)
     if f"{responses[0]}_se" in table:
         figure.suptitle("Bands are two standard errors", fontsize="medium")
@@ -217,29 +251,48 @@ def draw_table(table: pd.DataFrame) -> Figure:
 
 
 def _draw_simulated(
-    ax: Any, rows: pd.DataFrame, response: str, axis: str | None, inputs: list[str], colour: Any, experiment_count: int
+    ax: Any,
+    rows: pd.DataFrame,
+    response: str,
+    axis: str | None,
+    inputs: list[str],
+    colour: Any,
+    experiment_count: int,
+    place: TimeAxis,
+    events: Events,
 ) -> None:
     """One response of one experiment. Its rows are joined, unless they differ in other inputs at the same abscissa."""
     if axis:
         rows = rows.sort_values(axis)
-    x = rows[axis] if axis else np.arange(len(rows))
+    x = rows[axis].to_numpy(float) if axis else np.arange(len(rows))
     other_inputs = [name for name in inputs if name != axis]
     is_curve = rows[other_inputs].nunique().max() <= 1 or len(inputs) < 2 or rows[axis].is_unique
+    curve = with_jumps(x, rows[response], events, response)
+    curve, is_final = curve[curve["x"] != np.inf], x == np.inf
     ax.plot(
-        x,
-        rows[response],
+        curve["x"],
+        curve["value"],
         color=colour,
         lw=1.5 if experiment_count < _LEAST_THIN_CURVES else 0.6,
         ls="-" if is_curve else "",
         marker="o" if len(rows) < _LEAST_UNMARKED_ROWS or not is_curve else "",
+        markevery=(curve.index < len(rows)).tolist(),
         ms=3,
     )
+    if is_final.any():
+        ax.plot(place(x[is_final]), rows[response][is_final], "o", color=colour, ms=3)
     if f"{response}_se" in rows and is_curve and experiment_count <= len(PALETTE):
-        half_width = 2 * rows[f"{response}_se"]
-        ax.fill_between(x, rows[response] - half_width, rows[response] + half_width, color=colour, alpha=0.18, lw=0)
+        values, widths = rows[response].to_numpy(float), 2 * rows[f"{response}_se"].to_numpy(float)
+        half_width = pd.Series(widths).reindex(curve.index).ffill(limit=1).bfill().to_numpy()  # a jump has no row
+        ax.fill_between(
+            curve["x"], curve["value"] - half_width, curve["value"] + half_width, color=colour, alpha=0.18, lw=0
+        )
+        if is_final.any():
+            ends = (values - widths)[is_final], (values + widths)[is_final]
+            ax.vlines(place(x[is_final]), *ends, colors=[colour], alpha=0.18, lw=8)
 
 
-def _draw_fields(table: pd.DataFrame, responses: list[str]) -> Figure | None:
+def _draw_fields(table: pd.DataFrame, responses: list[str], events: Events) -> Figure | None:
     """The figure of a simulation in space and time, or None if no response differs from place to place.
 
     Each field takes a row of three panels. Up to three other responses share a last row.
@@ -260,9 +313,15 @@ def _draw_fields(table: pd.DataFrame, responses: list[str]) -> Figure | None:
         model = pd.DataFrame({"t": rows[time], "z": rows[space], "value": rows[name]}).dropna()
         label = f"{name} in {experiment}" if len(runs) > 1 else name
         draw_field(axes[3 * k : 3 * k + 3], model, None, field_labels(time, space, label, units))
+        mark_events(axes[3 * k], events, {experiment: GREY})
     for ax, name in zip(axes[3 * len(fields) :], lumped, strict=False):
-        for (_, rows), colour in zip(runs, colours(len(runs)), strict=True):
-            ax.plot(rows.groupby(time)[name].first(), color=colour)
+        colour_of = dict(zip([run for run, _ in runs], colours(len(runs)), strict=True))
+        place = TimeAxis(table[time])
+        for run, rows in runs:
+            own = [event for event in events if event["experiment"] == run]
+            _draw_simulated(ax, rows.drop_duplicates(time), name, time, [time], colour_of[run], len(runs), place, own)
+        mark_events(ax, events, colour_of)
+        place.finish(ax)
         ax.set(xlabel=plain_label(time, units), ylabel=plain_label(name, units))
     for spare in axes[3 * len(fields) + len(lumped) :]:
         spare.remove()

@@ -20,6 +20,7 @@ from mechfit.report.figure_style import (
     plain_label,
     scatter_style,
 )
+from mechfit.report.time_axis import TimeAxis
 
 _MOST_MODELS = 30
 """The most models in a comparison's figure, which grows taller with each."""
@@ -71,8 +72,9 @@ def draw_discrimination(result: Discrimination) -> Figure:
 
 def draw_criticism(result: Criticism) -> Figure:
     """The studentized residuals against predictions, inputs, normal quantiles and leverage, with outliers ringed."""
-    points = result.points
     names = ["predicted", *result.inputs[:_MOST_INPUTS]]
+    places = {name: TimeAxis(result.points[name]) for name in [*names, "leverage"]}
+    points = result.points.assign(**{name: place(result.points[name]) for name, place in places.items()})
     responses = points["response"].unique().tolist()
     figure, axes = panel_figure(len(names) + 2)
     normal, leverage = axes[-2:]
@@ -92,6 +94,7 @@ def draw_criticism(result: Criticism) -> Figure:
         )
         ax.axhline(0, color=GREY, lw=0.8)
         ax.set(xlabel=plain_label(name), ylabel="studentized residual")
+        places[name].finish(ax)
     normal.axline((0, 0), slope=1, color=GREY, lw=0.8)
     normal.set(xlabel="normal quantile", ylabel="studentized residual")
     add_legend(figure, [normal], responses, "response")
@@ -104,15 +107,17 @@ def draw_validation(result: Validation) -> Figure:
     names = list(result.table.index)
     figure, (parity, errors) = panel_figure(2)
     axis = points.columns[1]
+    place = TimeAxis(points[axis])
     for k, (name, colour) in enumerate(zip(names, colours(len(names)), strict=True)):
         rows = points[points["experiment"] == name]
         style = {"color": colour, "marker": MARKERS[k % len(MARKERS)], **scatter_style(len(points))}
         parity.scatter(rows["predicted"], rows["measured"], **style)
-        errors.scatter(rows[axis], rows["standardized"], **style)
+        errors.scatter(place(rows[axis]), rows["standardized"], **style)
     parity.axline((points["measured"].mean(),) * 2, slope=1, color=GREY, lw=0.8)
     parity.set(xlabel="predicted", ylabel="measured")
     errors.axhspan(-2, 2, color=GREY, alpha=0.15, lw=0)
     errors.set(xlabel=plain_label(axis), ylabel="prediction error, in standard errors")
+    place.finish(errors)
     add_legend(figure, [parity, errors], names, "experiment")
     return figure
 

@@ -25,6 +25,7 @@ from mechfit.report.figure_style import (
     plain_label,
     styled,
 )
+from mechfit.report.time_axis import TimeAxis
 
 _MOST_PAIRED = 6
 """The most parameters in a corner plot, whose panels grow in number with the square of this."""
@@ -198,12 +199,16 @@ def draw_sensitivity(result: Sensitivity) -> Figure:
             ax.set(xlabel=label)
             ax.invert_yaxis()
             continue
+        place = TimeAxis(table[axis])
         for name, colour in zip(overall.index, colours(len(overall)), strict=True):
             rows = table[(table["response"] == response) & (table["parameter"] == name)].sort_values(axis)
             value, error = rows[result.measure], rows[f"{result.measure}_error"]
             ax.plot(rows[axis], value, color=colour)
+            if (is_final := rows[axis] == np.inf).any():
+                ax.errorbar(place(rows[axis][is_final]), value[is_final], error[is_final], fmt="o", color=colour, ms=4)
             ax.fill_between(rows[axis], value - error, value + error, color=colour, alpha=0.15, lw=0)
         ax.set(xlabel=plain_label(axis), ylabel=label, ylim=(0, None))
+        place.finish(ax)
     if is_curve:
         add_legend(figure, axes, list(overall.index), "", markers=False)
     return figure
@@ -221,11 +226,13 @@ def draw_propagation(result: Propagation) -> Figure:
             ax.set(xlabel=plain_label(name), ylabel="samples")
             continue
         x = rows.iloc[:, 1] if rows["experiment"].nunique() == 1 else pd.Series(range(len(rows)), name="output")
-        ax.vlines(x, rows["lower"], rows["upper"], color=PALETTE[0])
-        ax.plot(x, rows["value"], "o", color=PALETTE[0], ms=4)
+        place = TimeAxis(x)
+        ax.vlines(place(x), rows["lower"], rows["upper"], color=PALETTE[0])
+        ax.plot(place(x), rows["value"], "o", color=PALETTE[0], ms=4)
         ax.set(xlabel=plain_label(x.name), ylabel=plain_label(name))
         if len(rows) == 1:
-            ax.set_xticks(x)
+            ax.set_xticks(place(x))
+        place.finish(ax)
     return figure
 
 

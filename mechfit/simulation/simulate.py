@@ -17,6 +17,7 @@ from mechfit.models.options import SIMULATION_OPTIONS, MeshOption, Values
 from mechfit.numerics.casadi_functions import Array
 from mechfit.simulation.binding.bound_model import BoundModel
 from mechfit.simulation.collocation_evaluator import CollocationEvaluator
+from mechfit.simulation.events.log import event_log
 from mechfit.simulation.parametrized_model import SimulationProblem, Source, as_source, bind_experiments
 from mechfit.simulation.solution_checks import check_solution
 from mechfit.simulation.time_refinement import MOST_HALVINGS, mesh_cautions, mesh_report, refine
@@ -50,7 +51,8 @@ def simulate(
 
     Returns:
         A table with `experiment`, the time (or an algebraic model's inputs) and a column for each response.
-        Its `attrs["mesh"]` holds the error reached.
+        Its `attrs["mesh"]` holds the error reached. `attrs["events"]` lists the events and switches that happened, each
+        as a dict with its `experiment`, `time`, `kind` and `description`, and the responses `before` and `after` it.
 
     Raises:
         DataError: If an experiment or an option cannot be used.
@@ -111,7 +113,7 @@ def tabulate(
     """The table of a simulation, with one row for each row of the experiments.
 
     Args:
-        evaluator: The solution whose mesh is reported in the table's `attrs`, if any.
+        evaluator: The solution whose mesh and events are reported in the table's `attrs`, if any.
         columns: Values by sample, under the suffix that their columns add to each response's name. The suffix "" has to
             be there. Values of shape (cases, samples) repeat the table for each case.
     """
@@ -142,6 +144,8 @@ def tabulate(
     frame = pd.DataFrame(table)
     if evaluator is not None:
         frame.attrs["mesh"] = asdict(mesh_report(simulation.discretized, evaluator.solution))
+        if bound_model.equations.n_states:
+            frame.attrs["events"] = event_log(simulation.discretized, evaluator.solution)
     frame.attrs["responses"] = [quantity.name for quantity in samples.responses]
     if space is not None and space.name in frame and time_name:
         frame.attrs["space"] = space.name

@@ -10,9 +10,10 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import UnaryFunctionExpression
 
-from mechfit.errors import ModelError
+from mechfit.errors import ModelError, listing
 from mechfit.models.frontend.rule_tracer import When
-from mechfit.numerics.casadi_functions import PointFunction
+from mechfit.numerics.casadi_functions import Array, PointFunction
+from mechfit.numerics.collocation.equations import CollocationSystem
 from mechfit.simulation.discretized import DiscretizedModel, MeshSolution
 
 
@@ -89,7 +90,10 @@ class InPyomo:
 
 
 def add_equations(model: Any, discretized: DiscretizedModel, solution: MeshSolution, theta: Sequence[Any]) -> list[Any]:
-    """Give `model.experiment[name]` its variables and equations, at the solution. Return the outputs."""
+    """Give `model.experiment[name]` its variables and equations, at the solution. Return the outputs.
+
+    They are indexed by time. With events, points share times or move, so they are numbered and the time is a `Param`.
+    """
     collocation, bound_model = solution.trajectory.collocation, discretized.bound_model
     structure, scheme = bound_model.equations.structure, collocation.scheme
     names = [q.name if when is When.NOW else f"{q}(0)" for q, when in structure.x] + [q.name for q in structure.z]
@@ -98,11 +102,20 @@ def add_equations(model: Any, discretized: DiscretizedModel, solution: MeshSolut
         labels[collocation.groups.first] = discretized.timeline.t0
         labels[collocation.nodes] = solution.mesh.times(discretized.scheme.nodes)
     owners = discretized.timeline.experiment[collocation.segment_of_point]
+    is_numbered = bound_model.equations.hybrid is not None
+    if is_numbered:
+        times = _with_times_of_links(labels, discretized, collocation)
+        labels = np.arange(len(owners)) - collocation.groups.first[collocation.segment_of_point]
     labels = labels.tolist()
     blocks = [model.experiment[bound_experiment.name] for bound_experiment in bound_model.bound_experiments]
     index = bound_model.symbol_table.time_name if scheme.n_states else "row"
+    if is_numbered and (taken := {name for name in names if [*names, "point"].count(name) > 1}):
+        raise ModelError(f"A model with events is written with a component {listing(taken)}. Rename the model's own.")
     for k, block in enumerate(blocks):
-        block.add_component(index, points := pyo.Set(initialize=[labels[p] for p in np.flatnonzero(owners == k)]))
+        points = pyo.Set(initialize=[labels[p] for p in np.flatnonzero(owners == k)])
+        block.add_component("point" if is_numbered else index, points)
+        if is_numbered:
+            block.add_component(index, pyo.Param(points, initialize=dict(enumerate(times[owners == k].tolist()))))
         for name in names:
             block.add_component(name, pyo.Var(points))
         block.add_component("equations", pyo.Constraint(names, points))
@@ -124,6 +137,12 @@ def add_equations(model: Any, discretized: DiscretizedModel, solution: MeshSolut
         start = InPyomo(function)
         for point in starts:
             require(point, start(arguments[point]))
+    if collocation.links:
+        jump = InPyomo(collocation.links.jump)
+        for point in collocation.link_points.tolist():
+            require(
+                point, [new - value for new, value in zip(arguments[point], jump(arguments[point - 1]), strict=False)]
+            )
     rates = InPyomo(collocation.rates)
     for before, nodes, length in zip(collocation.before, collocation.nodes, collocation.lengths.tolist(), strict=True):
         for weights, point in zip(scheme.derivative.tolist(), nodes, strict=True):
@@ -140,6 +159,14 @@ def add_equations(model: Any, discretized: DiscretizedModel, solution: MeshSolut
         for point in output_points:
             outputs += output(arguments[point])
     return outputs
+
+
+def _with_times_of_links(times: Array, discretized: DiscretizedModel, collocation: CollocationSystem) -> Array:
+    """The time of every point, given those of the starts and the elements. A steady state is at the start or at ∞."""
+    timeline, segments = discretized.timeline, collocation.segment_of_point
+    for point in collocation.link_points.tolist():
+        times[point] = times[point - 1]
+    return np.where(times >= timeline.far[segments], np.inf, np.maximum(times, timeline.t0[segments]))
 
 
 def bound(value: float) -> float | None:

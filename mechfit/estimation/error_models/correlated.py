@@ -70,6 +70,7 @@ class Autoregressive(ParametricErrorModel):
         times = sample_times(problem)
         order = np.lexsort((times, samples.experiment, samples.probe))
         follows = (np.diff(samples.probe[order]) == 0) & (np.diff(samples.experiment[order]) == 0)
+        follows &= np.isfinite(times[order][1:])  # no correlation lasts until a final steady state
         self.later, self.earlier = order[1:][follows], order[:-1][follows]
         self.gaps = times[self.later] - times[self.earlier]
         if len(self.gaps) < 2:

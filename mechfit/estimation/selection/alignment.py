@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from mechfit.data.events import Delayed
 from mechfit.errors import DataError
 from mechfit.estimation.fit import Fit
 from mechfit.numerics.casadi_functions import Array
@@ -42,9 +43,19 @@ def matching_orders(fits: Mapping[str, Fit]) -> dict[str, Array]:
     return orders
 
 
+def _is_driven(column: str, *fits: Fit) -> bool:
+    """Whether an input is delayed or set by an event. Its values then depend on the model, and are no data."""
+    runs = [run for fit in fits for run in fit.experiments]
+    names = {name for run in runs for event in run.events for name in event.set}
+    names |= {name for run in runs for name, value in run.conditions.items() if isinstance(value, Delayed)}
+    return column in names or column.partition("[")[0] in names
+
+
 def _matching_order(reference: Fit, fit: Fit, refusal: str) -> Array:
     """The order in which a fit's data equal the reference's. If there is none, the error opens with `refusal`."""
-    shared_inputs = [column for column in reference.inputs if column in fit.inputs]
+    shared_inputs = [
+        column for column in reference.inputs if column in fit.inputs and not _is_driven(column, reference, fit)
+    ]
     expected, actual = (
         pd.concat([f.residuals[["measured", "weight"]], f.inputs[shared_inputs].add_prefix("input ")], axis=1)
         for f in (reference, fit)

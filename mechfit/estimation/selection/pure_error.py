@@ -18,6 +18,7 @@ import pandas as pd
 
 from mechfit._util.argument_rules import amount, at_least, checked_later, one_of, positive
 from mechfit._util.checked_calls import OnlyIf, Rule, caution, checked
+from mechfit.data.headers import EVENT_SHAPES, split_shape
 from mechfit.data.numbers import finite_number
 from mechfit.errors import DataError, suggestion
 from mechfit.estimation.fit import Fit
@@ -194,6 +195,10 @@ def from_polynomial(
     fit: Fit, residuals: pd.DataFrame, inputs: pd.DataFrame, of: str, terms: int | None = None
 ) -> PureError:
     """The pure error of `polynomial_error`, for a table of residuals and one of inputs with the same index."""
+    headers = [header for run in fit.experiments if run.data is not None for header in run.data.columns]
+    has_doses = any(split_shape(header)[1] in EVENT_SHAPES for header in headers)
+    if of == "data" and (has_doses or any(run.events for run in fit.experiments)):
+        caution("A polynomial cannot follow the jumps at events, so it overstates the noise. Fit it to the residuals.")
     total = 0.0
     dof = -fit.n_parameters if of == "residuals" else 0
     for _, rows in residuals.groupby("response"):
@@ -222,6 +227,9 @@ def _chebyshev_terms(inputs: Array, root_weights: Array, n_terms: int) -> Array:
 
     `inputs` has the shape (values, inputs). A term that the data cannot tell from the earlier ones is left out.
     """
+    if (is_final := np.isinf(inputs)).any():  # a final steady state is at the last time, with a term of its own
+        last = np.where(is_final, inputs.min(axis=0).clip(max=0), inputs).max(axis=0)
+        inputs = np.column_stack([np.where(is_final, last, inputs), is_final.any(axis=1)])
     inputs = inputs[:, np.ptp(inputs, axis=0) > 0]
     n_inputs = inputs.shape[1]
     angles = np.arccos(np.clip(2 * (inputs - inputs.min(axis=0)) / np.ptp(inputs, axis=0) - 1, -1, 1))

@@ -44,7 +44,7 @@ def _with_numbers(event: Event, constants: Mapping[str, float], t0: float) -> Ev
     options = event.options()
     for key in options.keys() & {"rises", "falls", "add", "set"}:
         options[key] = {name: constants.get(value, value) for name, value in options[key].items()}
-    options["at"] = [max(constants[time], t0) if time in constants else time for time in event.at]
+    options["at"] = [max(constants[t], t0) if isinstance(t, str) and t in constants else t for t in event.at]
     return Event(**options)
 
 

@@ -19,6 +19,7 @@ from mechfit.estimation.solve.driver import EstimationSolution
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.collocation.trajectory import Trajectory
 from mechfit.simulation.binding.timeline import Timeline
+from mechfit.simulation.events.log import acting_inputs
 from mechfit.simulation.solution_checks import check_solution
 from mechfit.simulation.time_refinement import mesh_cautions, mesh_report
 
@@ -257,24 +258,17 @@ def _chi_squared_tail(value: float, dof: int) -> float:
 
 def _inputs(estimation: EstimationSolution) -> pd.DataFrame:
     """The table `Fit.inputs`: the time, position, inputs and differing initial values of each sample."""
-    problem, collocation_system = estimation.problem, estimation.optimum.solution.trajectory.collocation
-    data = collocation_system.data[collocation_system.output_points[problem.order]]
+    problem, trajectory = estimation.problem, estimation.optimum.solution.trajectory
     columns = {}
     if (time := problem.bound_model.symbol_table.time_name) is not None:
         columns[time] = problem.samples.time[problem.order]
     if (space := problem.bound_model.symbol_table.space) is not None and not np.isnan(problem.samples.position).all():
         columns[space.name] = np.nan_to_num(problem.samples.position[problem.order], nan=space.ends[0])
-    for k, quantity in enumerate(problem.bound_model.equations.inputs, 1):
-        columns[quantity.name] = np.where(np.isnan(data[:, k]), quantity.value or 0.0, data[:, k])
-    equations = problem.bound_model.equations
-    for quantity in equations.tracer.driven:
-        acting = equations.function(equations.structure.reduced(equations.tracer.value(quantity)))
-        arguments = estimation.optimum.solution.trajectory.arguments[collocation_system.output_points[problem.order]]
-        columns[quantity.name] = acting(arguments)[:, 0]
+    columns |= acting_inputs(problem.bound_model.equations, trajectory, problem.order)
     experiments = problem.samples.experiment[problem.order]
     for name, values in _differing_initial_values(problem.bound_model.timeline).items():
         columns[name] = values[experiments]
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(data)))
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(problem.order)))
 
 
 def _differing_initial_values(timeline: Timeline) -> dict[str, Array]:

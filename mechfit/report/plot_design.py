@@ -23,6 +23,7 @@ from mechfit.report.figure_style import (
     panel_figure,
     plain_label,
 )
+from mechfit.report.time_axis import TimeAxis, mark_events, split_events
 
 _MOST_CURVES = 7
 """The most inputs and responses that get a panel. With a design's two other panels, they fill three rows."""
@@ -37,7 +38,7 @@ def _plan_figure(result: OptimizationResultBase, experiments: list[Any], spare_p
 
     Each stepped input and each response is drawn over time. One more panel has the other decision variables.
     """
-    table = result.trajectory
+    table, events = split_events(result.trajectory)
     is_dynamic = table.attrs["mesh"]["elements"] > 0
     stepped = table.attrs["inputs"]
     names = [*stepped, *table.attrs["responses"]][:_MOST_CURVES] if is_dynamic else []
@@ -46,13 +47,17 @@ def _plan_figure(result: OptimizationResultBase, experiments: list[Any], spare_p
     figure, axes = panel_figure(len(names) + (1 if len(scalars) else 0) + spare_panels)
     groups = [rows for _, rows in table.groupby("experiment", sort=False)]
     units = table.attrs.get("units")
+    colour_of = dict(zip(table["experiment"].unique(), colours(len(groups)), strict=True))
     for ax, name in zip(axes, names, strict=False):
-        for rows, experiment, colour in zip(groups, experiments, colours(len(groups)), strict=True):
+        place = TimeAxis(table.iloc[:, 1])
+        for rows, experiment, colour in zip(groups, experiments, colour_of.values(), strict=True):
             is_sampled = isinstance(result, Design) and name in (experiment.responses or ())
-            _draw_trajectory(ax, rows, name, experiment, table.attrs.get("space"), colour, is_sampled)
+            _draw_trajectory(ax, rows, name, experiment, table.attrs.get("space"), colour, is_sampled, place)
         for limit in table.attrs.get("limits", {}).get(name, ()):
             ax.axhline(limit, color=GREY, lw=1, ls="--")
         ax.set(xlabel=plain_label(table.columns[1], units), ylabel=plain_label(name, units))
+        mark_events(ax, events, colour_of)
+        place.finish(ax)
     if names:
         add_legend(figure, axes[: len(names)], [rows["experiment"].iloc[0] for rows in groups], "plan", markers=False)
     if len(scalars):
@@ -61,18 +66,29 @@ def _plan_figure(result: OptimizationResultBase, experiments: list[Any], spare_p
 
 
 def _draw_trajectory(
-    ax: Any, rows: pd.DataFrame, name: str, experiment: Any, space: str | None, colour: Any, is_sampled: bool
+    ax: Any,
+    rows: pd.DataFrame,
+    name: str,
+    experiment: Any,
+    space: str | None,
+    colour: Any,
+    is_sampled: bool,
+    place: TimeAxis,
 ) -> None:
     """One input or response of one experiment over time, at each position. If `is_sampled`, dots mark the samples."""
     condition = experiment.conditions.get(name)
     is_step = isinstance(condition, pd.Series) and "ramp" not in condition.attrs
     for position, line in rows.groupby(space, dropna=False) if space else [(None, rows)]:
-        ax.plot(line.iloc[:, 1], line[name], color=colour, drawstyle="steps-pre" if is_step else "default")
+        x, values = line.iloc[:, 1].to_numpy(), line[name].to_numpy()
+        is_final = x == np.inf
+        ax.plot(x[~is_final], values[~is_final], color=colour, drawstyle="steps-pre" if is_step else "default")
+        if is_final.any():
+            ax.plot(place(x[is_final]), values[is_final], "_", color=colour, ms=14, mew=1.5)
         if is_sampled:
             times = np.array(experiment.times)
             if space:
                 times = times[experiment.data[space] == position]
-            ax.plot(times, np.interp(times, line.iloc[:, 1], line[name]), "o", color=colour, ms=4)
+            ax.plot(place(times), np.interp(place(times), place(x), values), "o", color=colour, ms=4)
 
 
 def _draw_ranges(ax: Any, variables: pd.DataFrame) -> None:

@@ -27,7 +27,7 @@ from mechfit.report.figure_style import (
     scatter_style,
 )
 from mechfit.report.plot_fields import draw_field, field_labels
-from mechfit.report.time_axis import Events, TimeAxis, mark_events, with_jumps
+from mechfit.report.time_axis import Events, TimeAxis, mark_events, split_events, with_jumps
 
 _MOST_FIELDS = 3
 """Each field takes a row of three panels, so this leaves a row of `MOST_PANELS` for the other responses."""
@@ -78,7 +78,7 @@ def draw_fit(fit: Fit) -> Figure:
 
 def _draw_fitted_field(axes: list[Any], fit: Fit, response: str, experiment: str, rows: pd.DataFrame) -> None:
     """Three panels for one field in one experiment. `rows` are its rows of the residuals, with the time as `x`."""
-    curves, events = _without_events(fit.curves)
+    curves, events = split_events(fit.curves)
     curves = curves[(curves["response"] == response) & (curves["experiment"] == experiment)]
     data = pd.DataFrame({"t": rows["x"], "z": rows[fit.space], "value": rows["measured"]})
     model = curves.rename(columns={"x": "t", "line": "z"}) if len(curves) else data.assign(value=rows["predicted"])
@@ -87,16 +87,9 @@ def _draw_fitted_field(axes: list[Any], fit: Fit, response: str, experiment: str
     mark_events(axes[0], events, {experiment: GREY})
 
 
-def _without_events(table: pd.DataFrame) -> tuple[pd.DataFrame, Events]:
-    """A table and its events apart, since pandas would copy those at every step."""
-    bare = pd.DataFrame(table, copy=False)
-    bare.attrs = {key: value for key, value in table.attrs.items() if key != "events"}
-    return bare, table.attrs.get("events", [])
-
-
 def _draw_responses(parent: Any, axes: list[Any], fit: Fit, table: pd.DataFrame, responses: list[str]) -> None:
     """A panel for each of these responses, which are no fields. `table` is the residuals, with the abscissa as `x`."""
-    curves, events = _without_events(fit.curves)
+    curves, events = split_events(fit.curves)
     colour_of = dict(zip(fit.question.experiments, colours(len(fit.question.experiments)), strict=True))
     for ax, response in zip(axes, responses, strict=True):
         data = table[table["response"] == response]
@@ -214,7 +207,7 @@ def _data_and_curves(ax: Any, fit: Fit, data: pd.DataFrame, curves: pd.DataFrame
 
 def draw_table(table: pd.DataFrame) -> Figure:
     """A simulation or a prediction: each response against time, or against the input that varies most."""
-    table, events = _without_events(table)
+    table, events = split_events(table)
     numeric = table.select_dtypes("number")
     responses = [name for name in table.attrs.get("responses", numeric.columns[1:]) if name in numeric]
     inputs = [name for name in numeric if name not in responses and name.removesuffix("_se") not in responses]

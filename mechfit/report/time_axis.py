@@ -48,6 +48,13 @@ class TimeAxis:
         ax.text(self._break, 0, "//", transform=ax.get_xaxis_transform(), ha="center", va="center")
 
 
+def split_events(table: pd.DataFrame) -> tuple[pd.DataFrame, Events]:
+    """A table and its events apart, since pandas would copy those at every step."""
+    bare = pd.DataFrame(table, copy=False)
+    bare.attrs = {key: value for key, value in table.attrs.items() if key != "events"}
+    return bare, table.attrs.get("events", [])
+
+
 def mark_events(ax: Any, events: Events, colour_of: Mapping[str, Any]) -> None:
     """Mark each event and switch of the runs in `colour_of`: in its run's colour, or in grey if runs share it."""
     marks: dict[float, Any] = {}

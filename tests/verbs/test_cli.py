@@ -69,6 +69,42 @@ def test_an_option_without_effect_is_named(capsys, more, words):
     assert words in capsys.readouterr().err
 
 
+TANK = """
+from tests.simulation.events.references import driven
+model = driven({"y": lambda m, t: m.k * (m.u[t] - m.y[t])}, {"u": 0}, k=0.5, lag=1)
+"""
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        (["--steady", "--condition", "u=2"], [2, 2]),
+        (["--before", "u=1", "--condition", "u=2"], [2 - np.exp(-1.5), 2]),
+        (["--initial", "y=0", "--event", "1, 2: y += 1"], [np.exp(-1) + np.exp(-0.5), 0]),
+        (["--initial", "y=0", "--event", "lag: u=1, y=2"], [1 + np.exp(-1), 1]),
+        (["--initial", "y=1", "--event", "once y < 0.5: y = 1"], [2 * np.exp(-1.5), 0]),
+    ],
+)
+def test_events_and_steady_states(tmp_path, capsys, options, expected):
+    (tmp_path / "tank.py").write_text(TANK)
+    assert main(["simulate", "tank.py", "--times", "3,inf", *options]) == 0
+    assert list(pd.read_csv(io.StringIO(capsys.readouterr().out)).y) == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_fit_of_a_file_with_doses_and_a_sample_at_infinity(tmp_path):
+    (tmp_path / "tank.py").write_text(TANK)
+    (tmp_path / "run.csv").write_text("t,y,y (add)\n1,1,1\n2,1.5,\n3,1.25,\n∞,1,\n", "utf-8")
+    assert main(["fit", "tank.py", "run.csv", "-p", "k", "--steady", "--condition", "u=1", "--save", "fit.json"]) == 0
+    assert mf.load("fit.json").estimates["k"] == pytest.approx(np.log(2), rel=1e-5)
+
+
+@pytest.mark.parametrize("text", ["2", "2: A", ": A += 1", "T >= 3: A = 1", "2: A += 1, A += 2", "1, A > 2: A = 0"])
+def test_a_malformed_event_is_refused(capsys, text):
+    with pytest.raises(SystemExit, match="2"):
+        main(["simulate", MODEL, "--times", "1", "--event", text])
+    assert "--event" in capsys.readouterr().err.splitlines()[-1]
+
+
 def test_the_command_and_the_demo_as_processes(tmp_path):
     done = subprocess.run([sys.executable, "-m", "mechfit", "fit", "--help"], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")

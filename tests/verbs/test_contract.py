@@ -11,6 +11,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 
 import mechfit as mf
 from tests.cases import EXAMPLES, explicit, ode, params
+from tests.simulation.events.references import driven
 
 pytestmark = pytest.mark.filterwarnings("ignore::mechfit.MechfitWarning")
 ERRORS = ["constant", "per_response", "power", "log", "ar1", "determinant", "huber"]
@@ -85,6 +86,19 @@ def partial():
     return dynamic(m, {}, POINTS[::3], z=np.pi / 2)
 
 
+def with_events():
+    """From rest at y = 1 + a, the feed u stops after a dead time. Then come a dose, and another at a level."""
+    m = driven({"y": lambda m, t: -m.k * m.x * (m.y[t] - m.a - m.u[t])}, {"u": 0}, x=1, k=0.59, a=0.31)
+    events = [mf.Event(3.1, add={"y": 0.5}), mf.Event(falls={"y": 0.8}, add={"y": 0.25}, once=True)]
+    course = {"events": events, "steady": True}
+    feed, times, runs = mf.delayed({0: 1, 0.1: 0}, 0.2), np.append(POINTS, np.inf), []
+    for x in (1, 2):
+        shares = {0.3: 1, 3.1: 0.5, 0.3 + np.log(2) / (K * x): 0.25}
+        y = A + (times <= 0.3) + sum(size * np.exp(-K * x * (times - t)) * (times > t) for t, size in shares.items())
+        runs.append(mf.Experiment({"t": times, "y": measured(y, x)}, conditions={"x": x, "u": feed}, **course))
+    return Kind(m, runs, mf.Experiment({"t": [3.0, 4.0]}, conditions={"x": 1, "u": feed}, responses=["y"], **course))
+
+
 def flowsheet():
     pytest.importorskip("idaes")
     from saponification import ARRHENIUS, ENERGY, FLOW, HEAT, LEFT, TRUE_ENERGY, stirred_tank, tank_rows
@@ -100,6 +114,7 @@ KINDS = {
     "ODE": cache(ordinary),
     "DAE": cache(differential_algebraic),
     "PDE": cache(partial),
+    "events": cache(with_events),
     "flowsheet": cache(flowsheet),
 }
 
@@ -178,8 +193,9 @@ VERBS = {
 }
 
 REFUSED = {(verb, "PDE"): "takes no model with a space coordinate" for verb in ("kalman_filter", "diagnose")}
+WITHOUT_EVENTS = ("kalman_filter", "diagnose", "design_experiment", "design_weights", "optimize", "pareto")
 PAIRS = [
-    *((verb, kind, "constant") for kind in KINDS for verb in VERBS),
+    *((verb, kind, "constant") for kind in KINDS for verb in VERBS if kind != "events" or verb not in WITHOUT_EVENTS),
     *((verb, "ODE", errors) for errors in ERRORS[1:] for verb in VERBS),
     *(("estimate", kind, errors) for kind in KINDS if kind != "ODE" for errors in ERRORS[1:]),
 ]

@@ -14,7 +14,10 @@ from mechfit.errors import DataError, MechfitError, listing
 from mechfit.estimation.uncertainty.objective_surface import ObjectiveSurface
 from mechfit.numerics.casadi_functions import Array
 from mechfit.results import Block, Result, Table
-from mechfit.simulation.parametrized_model import bind_experiments
+from mechfit.simulation.collocation_evaluator import CollocationEvaluator
+from mechfit.simulation.events.drawing_times import last_drawn, with_both_sides
+from mechfit.simulation.events.log import acting_inputs, event_log
+from mechfit.simulation.parametrized_model import SimulationProblem, bind_experiments
 from mechfit.simulation.simulate import solve_to_tolerance, tabulate
 from mechfit.simulation.solution_checks import check_optimum
 
@@ -174,14 +177,19 @@ def _cautions(optimizer: DynamicOptimizer, best: LocalOptimum, idle: list[str]) 
     return cautions
 
 
-def _with_dense_times(plan: Plan) -> Plan:
-    """A plan sampled on a grid fine enough to draw, which holds its own times and its switches too."""
+def _with_dense_times(plan: Plan, jumps: Array, horizon: float) -> Plan:
+    """A plan sampled on a grid fine enough to draw, which holds its own times, its switches and both sides of `jumps`.
+
+    `horizon` is the length of the grid if the plan's only sample is at infinity.
+    """
     if plan.times is None or plan.rows or not plan.times.max() > plan.t0:
         return plan
     switches = [t for steps in plan.conditions.values() if isinstance(steps, pd.Series) for t in steps.index]
-    times = np.unique([*np.linspace(plan.t0, plan.times.max(), _CURVE_POINTS), *plan.times, *switches])
-    times = times[(times >= plan.t0) & (times <= plan.times.max())]
+    last = last_drawn(plan.t0, plan.times, np.append(jumps, switches), horizon)
+    times = np.unique([*np.linspace(plan.t0, last, _CURVE_POINTS), *plan.times, *switches])
+    times = with_both_sides(times[(times >= plan.t0) & (times <= last)], jumps, plan.t0)
     times = times[np.append(np.diff(times) > _SAME_TIME * np.ptp(times), True)]
+    times = np.append(times, np.unique(plan.times[plan.times > last]))
     if not plan.positions:
         return replace(plan, times=times)
     # Each sensor gets a curve. At the start itself, a field may have a jump.
@@ -194,22 +202,32 @@ def _with_dense_times(plan: Plan) -> Plan:
 def _dense_trajectory(
     scenario_model: ScenarioModel, plans: Sequence[Plan], responses: list[str] | None, stepped: list[str]
 ) -> pd.DataFrame:
-    """A table of the responses and the `stepped` inputs in each plan, fine enough to draw."""
-    dense = []
-    for plan in scenario_model.completed(plans):
-        if scenario_model.symbol_table.time_set is not None:
-            plan = _with_dense_times(plan)
-        dense.append(
-            replace(plan, responses=responses, precision={}, columns={}).experiment(scenario_model.symbol_table)
-        )
-    simulation = bind_experiments(scenario_model.planned, dense, scenario_model.planned.settings, goals=())
-    evaluator = solve_to_tolerance(simulation, quietly=True)
+    """A table of the responses and the `stepped` inputs in each plan, fine enough to draw.
+
+    If a first simulation meets events, a second has rows on both sides of each.
+    """
+    symbol_table, planned = scenario_model.symbol_table, scenario_model.planned
+    plans = [replace(plan, responses=responses, precision={}, columns={}) for plan in scenario_model.completed(plans)]
+
+    def solved(events: list[dict[str, Any]]) -> tuple[SimulationProblem, CollocationEvaluator]:
+        dense = []
+        for plan in plans:
+            if symbol_table.time_set is not None:
+                jumps = np.array([event["time"] for event in events if event["experiment"] == plan.name])
+                plan = _with_dense_times(plan, jumps, float(np.ptp(symbol_table.times)))
+            dense.append(plan.experiment(symbol_table))
+        simulation = bind_experiments(planned, dense, planned.settings, goals=())
+        return simulation, solve_to_tolerance(simulation, quietly=True)
+
+    simulation, evaluator = solved([])
+    if events := event_log(simulation.discretized, evaluator.solution):
+        simulation, evaluator = solved(events)
     table = tabulate(simulation, evaluator, {"": evaluator.centre.outputs})
-    collocation, samples = evaluator.centre.collocation, simulation.discretized.bound_model.samples
+    samples = simulation.discretized.bound_model.samples
     rows = np.flatnonzero(samples.response == 0)
     rows = rows[np.lexsort((samples.row[rows], samples.experiment[rows]))]
-    for k, quantity in enumerate(simulation.discretized.equations.inputs, 1):
-        if quantity.name in stepped and quantity.name not in table:
-            table[quantity.name] = collocation.data[collocation.output_points[rows], k]
+    for name, values in acting_inputs(simulation.discretized.equations, evaluator.centre, rows).items():
+        if name in stepped and name not in table:
+            table[name] = values
     table.attrs["inputs"] = [name for name in dict.fromkeys(stepped) if name in table]
     return table

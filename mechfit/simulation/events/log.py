@@ -1,4 +1,4 @@
-"""Lists what happened in a solution, in the user's terms, for a table's `attrs["events"]`."""
+"""What happened in a solution, in the user's terms: its events, and the inputs as they acted."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -7,6 +7,7 @@ import numpy as np
 
 from mechfit.data.event_text import changes_in_words, crossing_in_words
 from mechfit.errors import listing
+from mechfit.models.dae.compiled import CompiledDAE
 from mechfit.models.hybrid.equations import HybridEquations
 from mechfit.models.hybrid.forms import Arrival, Changes, Watch
 from mechfit.models.hybrid.switches import Switch
@@ -59,6 +60,18 @@ def event_log(discretized: DiscretizedModel, solution: MeshSolution) -> list[dic
         }
         for row, k in enumerate(order)
     ]
+
+
+def acting_inputs(equations: CompiledDAE, trajectory: Trajectory, samples: Array) -> dict[str, Array]:
+    """The value of each input at these samples, by name, after any dead time and whatever an event has set."""
+    points = trajectory.collocation.output_points[samples]
+    data, inputs = trajectory.collocation.data[points], {}
+    for k, quantity in enumerate(equations.inputs, 1):
+        inputs[quantity.name] = np.where(np.isnan(data[:, k]), quantity.value or 0.0, data[:, k])
+    for quantity in equations.tracer.driven:
+        acting = equations.function(equations.structure.reduced(equations.tracer.value(quantity)))
+        inputs[quantity.name] = acting(trajectory.arguments[points])[:, 0]
+    return inputs
 
 
 def _jumps(layout: EventLayout, hybrid: HybridEquations) -> Iterator[_Happening]:

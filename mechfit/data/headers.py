@@ -8,7 +8,7 @@ _CACHED_HEADERS = 1024
 """The experiments of a fit mostly share their headers, so each is parsed once."""
 _TRAILING_UNIT = re.compile(r"(.+?)\s*(?:[(（]((?:[^()]|\([^()]*\))*)[)）]|\[([^\[\]]*)\]|\s/\s*(.+))")
 _INITIAL = re.compile(r"(.+?)\s*\(0\)")
-_SHAPE = re.compile(r"(.+?)\s*[(\[](ramp|steps|(?i:add|set to))[)\]](.*)")
+_SHAPE = re.compile(r"(.+?)\s*[(（\[](ramp|steps|(?i:add|set to))[)）\]](.*)")
 EVENT_SHAPES = ("add", "set to")
 """What marks a column of events: doses, or new values."""
 _UNIT = re.compile(

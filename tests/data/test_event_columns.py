@@ -6,6 +6,7 @@ import pytest
 
 import mechfit as mf
 from tests.cases import decay
+from tests.simulation.events.references import driven
 
 TABLE = pd.DataFrame(
     {
@@ -41,6 +42,20 @@ def test_a_unit_row_converts_a_column_that_holds_infinity(tmp_path):
     table = mf.read_table(written(tmp_path, "t,A,A (add)\nmin,mol/L,mol/L\n1,0.5,1\n2,0.75,\ninf,0,\n"))
     mf.write_table(table[1:], tmp_path / "again.xlsx")
     assert mf.read_table(tmp_path / "again.xlsx").attrs["units"] == {"t": "min", "A": "mol/L", "A (add)": "mol/L"}
+
+
+def test_doses_are_never_taken_for_measurements(tmp_path):
+    run = mf.Experiment({"t": [1, 2], "A （mol/L） （ADD）": [1, None]}, initial={"A": 0})
+    assert mf.simulate(decay(HALVING), run)["A"].tolist() == pytest.approx([0, 0.5], abs=1e-6)
+    run = mf.Experiment(written(tmp_path, "t,A\nmin,(add)\n1,1\n2,0\n"), initial={"A": 0})
+    with pytest.raises(mf.MechfitError, match="Put it in the header"):
+        mf.simulate(decay(), run)
+
+
+def test_a_logged_input_does_not_end_early_for_a_sample_at_infinity():
+    model = driven({"y": lambda m, t: m.u[t] - m.y[t]}, {"u": 0})
+    run = mf.Experiment({"t": [*range(20), np.inf], "u (ramp)": [*range(20), None]}, initial={"y": 0})
+    assert mf.simulate(model, run)["y"].iloc[-1] == pytest.approx(19)
 
 
 def test_only_a_time_can_be_infinite(tmp_path):

@@ -87,14 +87,15 @@ def partial():
 
 
 def with_events():
-    """From rest at y = 1 + a, the feed u stops after a dead time. Then come a dose, and another at a level."""
-    m = driven({"y": lambda m, t: -m.k * m.x * (m.y[t] - m.a - m.u[t])}, {"u": 0}, x=1, k=0.59, a=0.31)
-    events = [mf.Event(3.1, add={"y": 0.5}), mf.Event(falls={"y": 0.8}, add={"y": 0.25}, once=True)]
+    """From rest at y = 1 + a, the feed u stops after a dead time. It resumes at a level, and a dose follows."""
+    m = driven({"y": lambda m, t: -m.k * m.x * (m.y[t] - m.a - m.u[t])}, {"u": 0}, x=1, k=0.5, a=0.4)
+    events = [mf.Event(3.1, add={"y": 0.5}), mf.Event(falls={"y": 0.8}, set={"u": 0.25})]
     course = {"events": events, "steady": True}
     feed, times, runs = mf.delayed({0: 1, 0.1: 0}, 0.2), np.append(POINTS, np.inf), []
     for x in (1, 2):
-        shares = {0.3: 1, 3.1: 0.5, 0.3 + np.log(2) / (K * x): 0.25}
+        shares = {0.3: 1, 3.1: 0.5, (resumed := 0.3 + np.log(2) / (K * x)): -0.25}
         y = A + (times <= 0.3) + sum(size * np.exp(-K * x * (times - t)) * (times > t) for t, size in shares.items())
+        y += 0.25 * (times > resumed)
         runs.append(mf.Experiment({"t": times, "y": measured(y, x)}, conditions={"x": x, "u": feed}, **course))
     return Kind(m, runs, mf.Experiment({"t": [3.0, 4.0]}, conditions={"x": 1, "u": feed}, responses=["y"], **course))
 

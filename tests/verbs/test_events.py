@@ -181,6 +181,12 @@ def test_workers_give_the_same_draws(name):
     pd.testing.assert_frame_equal(mf.bootstrap(fit, 6, workers=2).samples, mf.bootstrap(fit, 6).samples, rtol=1e-6)
 
 
+def test_a_known_dead_time_does_not_make_a_record_late():
+    case = CASES["delay"]
+    table = mf.simulate(case.model(), case.run(0), values={"k": 0.6, "a": 1.4})
+    np.testing.assert_allclose(table.y, case.exact(TIMES, 0.6, 1.4), rtol=1e-5)
+
+
 def test_the_inputs_are_those_that_act():
     lag, delay = fitted("lag"), fitted("delay")
     np.testing.assert_allclose(lag.inputs.u, np.tile(0.5 + (TIMES > 1.4), 2))

@@ -73,6 +73,8 @@ class Headers:
 
     def _conversion(self, unit: str, quantity: ModelQuantity | None, where: str) -> tuple[Conversion, str]:
         """Convert to a quantity's declared unit, or else to the one that its Expression implies."""
+        if unit.lower() in EVENT_SHAPES:
+            raise MismatchError(f"{where} has '{unit}' as its unit. Put it in the header, as in '{quantity} ({unit})'.")
         target = self.time_units if quantity is None else quantity.units
         if quantity is None or target is not None or (implied := implied_unit(self.symbol_table, quantity)) is None:
             return conversion(unit, target, where), str(unit if target is None else target)

@@ -175,6 +175,8 @@ def _late_inputs(bound_experiments: Sequence[BoundExperiment], equations: Compil
             if not isinstance(condition, InputSignal | np.ndarray):
                 continue
             profile = bound_experiment.profile(quantity)
+            if quantity in bound_experiment.delays:  # as it was recorded
+                profile = bound_experiment.delays[quantity][0]
             is_late = profile.times[0] > (
                 bound_experiment.t0 if isinstance(condition, InputSignal) else bound_experiment.require_times().min()
             )

@@ -47,19 +47,21 @@ def check_input_records(bound_experiments: Sequence[BoundExperiment]) -> Iterato
 def _caution_about(bound_experiment: BoundExperiment, quantity: ModelQuantity) -> str | None:
     """A caution if a record seems to be indexed by row, to miss the run, or to be a smooth curve taken as steps."""
     record = bound_experiment.record(quantity)
-    end = float(bound_experiment.require_times().max())
+    times = bound_experiment.require_times()
+    is_endless, times = np.isinf(times).any(), times[np.isfinite(times)]
+    end = float(times.max(initial=bound_experiment.t0))
     is_column = isinstance(bound_experiment.conditions[quantity], np.ndarray)
     name = f"'{quantity}' in {bound_experiment.label}"
     last = record.times[-1]
     if record.is_meant or not np.ptp(record.values):
         return None
-    if record.is_by_row and not _counts_time(record.times, bound_experiment.require_times()):
+    if record.is_by_row and not (len(times) and _counts_time(record.times, times)):
         return (
             f"{name} is indexed {record.times[0]:g} to {last:g}, which look like row numbers, and they are taken as "
             f"times. The last sample is at t = {end:g}. Index it by time, as in table.set_index('t')['{quantity}']. "
             "If they are times, name the index with rename_axis('t')."
         )
-    if bound_experiment.t0 < end <= record.times[0]:
+    if bound_experiment.t0 < end <= record.times[0] and not is_endless:
         return (
             f"The record of {name} starts at t = {record.times[0]:g}, and the last sample is at t = {end:g}, so only "
             f"its first value, {record.values[0]:g}, is used. Count its times from the start of the run."

@@ -58,6 +58,11 @@ def test_a_logged_input_does_not_end_early_for_a_sample_at_infinity():
     assert mf.simulate(model, run)["y"].iloc[-1] == pytest.approx(19)
 
 
+def test_a_comment_like_a_row_at_infinity_gets_a_warning(tmp_path):
+    with pytest.warns(mf.MechfitWarning, match="line 4"):
+        mf.read_table(written(tmp_path, "t,A\n1,0.5\n2,0.25\n#inf,0.01\n"))
+
+
 def test_only_a_time_can_be_infinite(tmp_path):
     with pytest.raises(mf.DataError, match=r"line 3.*'inf' is not a number"):
         mf.read_table(written(tmp_path, "A,t\n1,1\ninf,2\n3,3\n"))

@@ -14,7 +14,7 @@ import numpy as np
 from mechfit.data.headers import find_header, is_unit
 from mechfit.data.io.condition_lines import StatedValue, read_conditions, read_row_of_conditions
 from mechfit.data.io.number_formats import CellColumn
-from mechfit.data.io.raw_cells import MISSING, Cell, Comment, RawCells, filled, is_numeric, text_of
+from mechfit.data.io.raw_cells import INFINITY, MISSING, Cell, Comment, RawCells, filled, is_numeric, text_of
 from mechfit.data.io.read_options import Hints
 from mechfit.data.io.table_detection import TableRegion
 from mechfit.data.io.timestamps import is_stamp
@@ -199,7 +199,7 @@ def _is_like_a_row(comment: Comment, numeric: list[bool | None]) -> bool:
     expected = [
         cell for cell, kind in pairs if (is_numeric(cell) if kind is None else kind) and cell.lower() not in MISSING
     ]
-    count = sum(map(is_numeric, expected))
+    count = sum(is_numeric(cell) or cell.lower() in INFINITY for cell in expected)
     if not count or 2 * count <= len(expected) or (len(cells) < len(numeric) and count < 2):
         return False
     return numeric[0] or not is_numeric(cells[0]) or _MARKED_LABEL.fullmatch(comment.first) is not None

@@ -16,7 +16,7 @@ PUBLIC |= {
     if inspect.ismodule(module)
     for member in module.__all__
 }
-CONSTRUCTED = ["Belief", "Experiment", "Parameter", "Steps"]
+CONSTRUCTED = ["Belief", "Event", "Experiment", "Parameter", "Steps"]
 CALLED = {name: item for name, item in PUBLIC.items() if inspect.isfunction(item) or name in CONSTRUCTED}
 RESULTS = {name: item for name, item in PUBLIC.items() if dataclasses.is_dataclass(item) and name not in CONSTRUCTED}
 METHODS = {

@@ -80,6 +80,11 @@ def _is_checked_inside(inequality: Inequality) -> bool:
     return not (is_floor or inequality.bounded.whole)
 
 
+def _is_checked_after_events(inequality: Inequality) -> bool:
+    """Whether it is checked at each link too, where only the states have their new values yet."""
+    return inequality.bounded is not None and inequality.is_constant_bound and is_state(inequality.bounded)
+
+
 def _shortened(found: list[str]) -> list[str]:
     """The first few distinct cautions, and a count of the others."""
     found = list(dict.fromkeys(found))
@@ -162,6 +167,8 @@ class _SolutionChecks:
             return
         has_inner_points = any(_is_checked_inside(group[0]) for group in groups.values())
         everywhere = np.arange(len(self.collocation.data)) if has_inner_points else self._starts_and_ends()
+        links = self.collocation.link_points
+        everywhere = np.union1d(everywhere, links) if len(links) else everywhere
         for at_start in (False, True):
             selected = {key: group for key, group in groups.items() if (key[2].where is Where.START) == at_start}
             parts = [part for group in selected.values() for each in group for part in (each.value, each.level)]
@@ -171,6 +178,8 @@ class _SolutionChecks:
             rows = dict(zip(formulas, self._evaluate(formulas.values(), everywhere, at_start), strict=True))
             for (_, _, window, _), group in selected.items():
                 points = window.points(self.collocation, only_ends=not _is_checked_inside(group[0]))
+                if window == ALL_ALONG and len(links) and _is_checked_after_events(group[0]):
+                    points = np.union1d(points, links)
                 values = np.array([rows[id(each.value)] for each in group])
                 levels = np.array([rows.get(id(each.level), np.full(len(everywhere), np.nan)) for each in group])
                 for row, each in zip(levels, group, strict=True):

@@ -62,9 +62,9 @@ def test_every_representation_on_an_input(kind):
 def test_a_table_of_a_state_is_simulated_and_fitted(kind):
     model = draining(kind)
     result = mf.simulate(model, mf.Experiment(times=TIMES, initial={"h": 4.5}))
-    np.testing.assert_allclose(result["h"], drained(0.8), atol=1e-4)
+    np.testing.assert_allclose(result["h"], drained(0.8), atol=1e-6)
     fit = mf.estimate(model, mf.Experiment({"t": TIMES, "h": drained(0.6)}, initial={"h": 4.5}), ["k"])
-    assert fit.estimates["k"] == pytest.approx(0.6, rel=1e-4)
+    assert fit.estimates["k"] == pytest.approx(0.6, rel=1e-6)
 
 
 def test_a_table_of_an_algebraic_unknown():

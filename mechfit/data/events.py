@@ -63,8 +63,8 @@ class Event:
         set: Mapping[str, Any] | None = None,
         once: bool = False,
     ) -> None:
-        listed: Any = at if _is_list(at) else [] if at is None else [at]
-        times = tuple(_value("The time of an event", time) for time in listed)
+        listed: Any = at if is_list(at) else [] if at is None else [at]
+        times = tuple(event_value("The time of an event", time) for time in listed)
         if not isinstance(once, bool | np.bool_):
             raise DataError(f"once must be True or False, not {once!r}.")
         vars(self).update(  # the class is frozen, and its fields are not the arguments as they were given
@@ -107,11 +107,12 @@ def _rebuild(options: dict[str, Any]) -> Event:
     return Event(**options)
 
 
-def _is_list(value: Any) -> bool:
+def is_list(value: Any) -> bool:
+    """Whether it holds several values. A name, a dict and an array without dimensions do not."""
     return isinstance(value, Iterable) and not isinstance(value, str | Mapping) and getattr(value, "ndim", 1) > 0
 
 
-def _value(label: str, value: Any) -> Value:
+def event_value(label: str, value: Any) -> Value:
     """A number or a name. A Pyomo component stands for its name."""
     if hasattr(value, "parent_block"):
         return str(value.name)
@@ -127,12 +128,12 @@ def _by_name(kind: str, entries: Any, n_times: int = 0) -> Mapping[str, Any]:
     checked: dict[str, Amount] = {}
     for name, value in ({} if entries is None else entries).items():
         label = f"{kind}['{name}']"
-        if _is_list(value) and not hasattr(value, "parent_block"):
+        if is_list(value) and not hasattr(value, "parent_block"):
             checked[str(name)] = amounts = tuple(finite_numbers(f"Each amount in {label}", value))
             if len(amounts) != n_times or not n_times:
                 raise DataError(f"{label} has {len(amounts)} values, and the event has {n_times} times.")
         else:
-            checked[str(name)] = _value(label, value)
+            checked[str(name)] = event_value(label, value)
     return MappingProxyType(checked)
 
 
@@ -174,6 +175,6 @@ def delayed(series: pd.Series | Mapping[float, float], by: Value) -> Delayed:
         )
     if not isinstance(series, pd.Series | Mapping):
         raise DataError(f"delayed takes a Series indexed by time, or a dict by time, not a {type(series).__name__}.")
-    if isinstance(by := _value("The dead time", by), float) and by < 0:
+    if isinstance(by := event_value("The dead time", by), float) and by < 0:
         raise DataError(f"The dead time must not be negative, and is {by:g}.")
     return Delayed(series, by)

@@ -65,7 +65,7 @@ class ReactorBuilder:
         reactions, constants, reference: As the public functions take them.
         axis: The name of the continuous set along which the balances are integrated, or None at steady state.
         length: The length of a second set `z`, for a reactor in both time and space.
-        computes_temperature: Whether `T` is left for an energy balance to add, and so is no input.
+        leaves_temperature: Whether `T` is left for an energy balance to add.
     """
 
     def __init__(
@@ -75,7 +75,7 @@ class ReactorBuilder:
         constants: Numbers,
         reference: float | None,
         length: float | None = None,
-        computes_temperature: bool = False,
+        leaves_temperature: bool = False,
     ) -> None:
         pairs = _with_laws(reactions)
         self.reactions = [parse_reaction(reaction) for reaction, _ in pairs]
@@ -93,7 +93,7 @@ class ReactorBuilder:
         if length is not None:
             self.sets.append(self.add("z", ContinuousSet(bounds=(0, finite_number("length", length)))))
         self._add_mass_action_constants()
-        if reference is not None and not computes_temperature:
+        if reference is not None and not leaves_temperature:
             self.input("T", finite_number("reference", reference), units=pyo.units.K)
         for name in self.species:
             self.add(name, pyo.Var(*self.sets, bounds=(0, None)))

@@ -2,7 +2,8 @@
 
     rho_cp·V·dT/dt = heat_release + rho_cp·F·(T_in − T) − heat_flow,    heat_release = −V Σ ΔHⱼ rⱼ,
 
-where F is the volumetric feed rate, and `heat_flow` leaves through the wall.
+where F is the volumetric feed rate, and `heat_flow` leaves through the wall. The balance gives either the temperature
+or, where that is an input, the heat flow.
 """
 
 from collections.abc import Callable, Iterable
@@ -32,6 +33,7 @@ class EnergyMode(Enum):
 
     NONE = None
     ISOTHERMAL = "isothermal"
+    PROGRAMMED = "programmed"
     ADIABATIC = "adiabatic"
     JACKET = "jacket"
 
@@ -40,11 +42,16 @@ class EnergyMode(Enum):
         """Whether the balance gives the temperature."""
         return self in (EnergyMode.ADIABATIC, EnergyMode.JACKET)
 
+    @property
+    def has_derivative(self) -> bool:
+        """Whether the temperature is a Var with a DerivativeVar."""
+        return self.has_state or self is EnergyMode.PROGRAMMED
+
 
 def energy_mode(heats: Heats, energy: str | None) -> EnergyMode:
     """The mode that a reactor's two arguments ask for."""
     if energy not in [mode.value for mode in EnergyMode]:
-        raise ModelError(f"energy must be 'isothermal', 'adiabatic' or 'jacket', not {energy!r}.")
+        raise ModelError(f"energy must be 'isothermal', 'programmed', 'adiabatic' or 'jacket', not {energy!r}.")
     if heats is None and energy is not None:
         raise ModelError("An energy balance needs `heats`, the enthalpy of each reaction.")
     return EnergyMode.NONE if heats is None else EnergyMode(energy or "isothermal")
@@ -73,9 +80,11 @@ class EnergyBalance:
         self._add_heats(heats)
         if per_volume is None:
             builder.constant("V", 1.0, (0, None))
-        if mode.has_state or feed:
+        if mode.has_derivative or feed:
             builder.constant("rho_cp", 1.0, (0, None))
-        if mode.has_state:
+        if mode is EnergyMode.PROGRAMMED and not builder.sets:
+            raise ModelError("A steady tank has no programme. Use energy='isothermal'.")
+        if mode.has_derivative:
             guess = builder.reference or _ROOM_TEMPERATURE
             temperature = builder.add("T", pyo.Var(*builder.sets, bounds=(0, None), units=pyo.units.K))
             if builder.sets:
@@ -120,7 +129,10 @@ class EnergyBalance:
 
         def heat_flow(m: Any, *index: Any) -> Any:
             c = ComponentsAt(m, index)
-            return c.UA * (c.T - c.T_jacket) if mode is EnergyMode.JACKET else c.heat_release + by_feed(c)
+            if mode is EnergyMode.JACKET:
+                return c.UA * (c.T - c.T_jacket)
+            stored = c.rho_cp * c.V * c.dT if mode is EnergyMode.PROGRAMMED else 0
+            return c.heat_release + by_feed(c) - stored
 
         def balance(m: Any, *index: Any) -> Any:
             c = ComponentsAt(m, index)

@@ -22,14 +22,15 @@ from mechfit._util.checked_calls import checked
 from mechfit.errors import ModelError
 from mechfit.models.options import by_name
 from mechfit.models.reactor_builder import ComponentsAt, Numbers, Reactions, ReactorBuilder
+from mechfit.models.reactor_dosing import Dosing, add_constant_volume, add_dosing, addition, dosing_rule, withdrawal
 from mechfit.models.reactor_energy import ENERGY_RULES, EnergyBalance, Heats, energy_mode
 
-__all__ = ["batch", "dispersed_tube", "fed_batch", "plug_flow", "stirred_tank"]
+__all__ = ["addition", "batch", "dispersed_tube", "fed_batch", "plug_flow", "stirred_tank", "withdrawal"]
 
 _LEAST_RESIDENCE = 1e-9
 """An empty vessel counts as holding what its feed brings in this time, which keeps F/V finite."""
 _TINY = 1e-60
-"""Keeps F/V from being 0/0 before the feed begins."""
+"""Keeps F/V and V/V² from being 0/0 in an empty vessel."""
 
 
 def _numbers(name: str, value: Any) -> dict[str, Any]:
@@ -39,7 +40,7 @@ def _numbers(name: str, value: Any) -> dict[str, Any]:
 _RULES = {"reactions": checked_later, "constants": _numbers, "reference": amount, "initial": _numbers}
 
 
-@checked(**_RULES, **ENERGY_RULES)
+@checked(dosing=dosing_rule, **_RULES, **ENERGY_RULES)
 def batch(
     reactions: Reactions,
     *,
@@ -48,6 +49,7 @@ def batch(
     initial: Numbers = None,
     heats: Heats = None,
     energy: str | None = None,
+    dosing: Dosing = False,
 ) -> pyo.ConcreteModel:
     """A batch reactor of constant volume: dC/dt = Σ νr.
 
@@ -63,8 +65,11 @@ def batch(
         heats: The enthalpy of each reaction, negative if it is exothermic. These become the constants `dH1`, …, and
             add the responses `heat_release`, by the reactions, and `heat_flow`, out through the wall.
         energy: With `"isothermal"`, the default, the wall takes whatever heat keeps the temperature constant. With
+            `"programmed"` each experiment gives `T`, as a `ramp`, and `heat_flow` has the term in dT/dt too. With
             `"jacket"` or `"adiabatic"` the temperature `T` is a state. A jacket takes `UA`·(T − `T_jacket`).
             The constants `V`, `UA` and `rho_cp`, the heat capacity of a unit of volume, are 1 by default.
+        dosing: Whether it is to take an `addition` or a `withdrawal`. A dict also declares constants by name, for the
+            times and amounts that are to be fitted or varied. The volume `V` is then a state, with an initial value.
 
     Returns:
         A Pyomo model over the time `t`, with a Var for each species, the rates `r[1]`, `r[2]`, …, and the constants as
@@ -83,12 +88,15 @@ def batch(
         0.368
     """
     mode = energy_mode(heats, energy)
-    builder = ReactorBuilder(reactions, "t", constants, reference, computes_temperature=mode.has_state)
-    balance = EnergyBalance(builder, mode, heats)
+    builder = ReactorBuilder(reactions, "t", constants, reference, leaves_temperature=mode.has_derivative)
+    if dosing:
+        add_constant_volume(builder)
+    balance = EnergyBalance(builder, mode, heats, None, (lambda c: c.V / (c.V**2 + _TINY)) if dosing else None)
+    add_dosing(builder, dosing, mode.has_state)
     return builder.finish(lambda c, name, production: production, initial, balance.add_equations)
 
 
-@checked(**_RULES, **ENERGY_RULES)
+@checked(dosing=dosing_rule, **_RULES, **ENERGY_RULES)
 def fed_batch(
     reactions: Reactions,
     *,
@@ -97,6 +105,7 @@ def fed_batch(
     initial: Numbers = None,
     heats: Heats = None,
     energy: str | None = None,
+    dosing: Dosing = False,
 ) -> pyo.ConcreteModel:
     """A fed-batch reactor: dV/dt = F and dC/dt = F/V·(C_in − C) + Σ νr.
 
@@ -115,8 +124,11 @@ def fed_batch(
         heats: The enthalpy of each reaction, negative if it is exothermic. These become the constants `dH1`, …, and
             add the responses `heat_release`, by the reactions, and `heat_flow`, out through the wall.
         energy: With `"isothermal"`, the default, the wall takes whatever heat keeps the temperature constant. With
+            `"programmed"` each experiment gives `T`, as a `ramp`, and `heat_flow` has the term in dT/dt too. With
             `"jacket"` or `"adiabatic"` the temperature `T` is a state. A jacket takes `UA`·(T − `T_jacket`).
             The feed is at `T_in`. `UA` and `rho_cp`, the heat capacity of a unit of volume, are 1 by default.
+        dosing: Whether it is to take an `addition` or a `withdrawal`. A dict also declares constants by name, for the
+            times and amounts that are to be fitted or varied.
 
     Returns:
         A Pyomo model over the time `t`, with a Var for each species, the rates `r[1]`, `r[2]`, …, and the constants as
@@ -135,7 +147,7 @@ def fed_batch(
         0.184
     """
     mode = energy_mode(heats, energy)
-    builder = ReactorBuilder(reactions, "t", constants, reference, computes_temperature=mode.has_state)
+    builder = ReactorBuilder(reactions, "t", constants, reference, leaves_temperature=mode.has_derivative)
     for name in ["F", *(f"{species}_in" for species in builder.species)]:
         builder.input(name, 0.0)
     builder.add("dV", DerivativeVar(builder.add("V", pyo.Var(*builder.sets, bounds=(0, None)))))
@@ -152,6 +164,7 @@ def fed_batch(
         return c.F / volume * (c[f"{name}_in"] - c[name]) + production
 
     balance = EnergyBalance(builder, mode, heats, lambda c: c.F, per_volume)
+    add_dosing(builder, dosing, mode.has_state)
     return builder.finish(transport, initial, balance.add_equations)
 
 
@@ -183,6 +196,7 @@ def stirred_tank(
         heats: The enthalpy of each reaction, negative if it is exothermic. These become the constants `dH1`, …, and
             add the responses `heat_release`, by the reactions, and `heat_flow`, out through the wall.
         energy: With `"isothermal"`, the default, the wall takes whatever heat keeps the temperature constant. With
+            `"programmed"` each experiment gives `T`, as a `ramp`, and `heat_flow` has the term in dT/dt too. With
             `"jacket"` or `"adiabatic"` the temperature `T` is a state. A jacket takes `UA`·(T − `T_jacket`).
             The feed is at `T_in`. `V`, `UA` and `rho_cp`, the heat capacity of a unit of volume, are 1 by default.
 
@@ -204,7 +218,7 @@ def stirred_tank(
     """
     mode = energy_mode(heats, energy)
     builder = ReactorBuilder(
-        reactions, None if steady else "t", constants, reference, computes_temperature=mode.has_state
+        reactions, None if steady else "t", constants, reference, leaves_temperature=mode.has_derivative
     )
     builder.input("tau", None)
     for species in builder.species:

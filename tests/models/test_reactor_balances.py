@@ -107,6 +107,31 @@ def test_the_heat_flow_of_an_isothermal_calorimeter():
     np.testing.assert_allclose(result["heat_flow"], release - 2000, rtol=2e-5)
 
 
+@pytest.mark.parametrize("kind", ["batch", "fed_batch", "stirred_tank"])
+@pytest.mark.parametrize("reference", [None, 300])
+def test_the_heat_flow_under_a_programme(kind, reference):
+    inputs = {"batch": {"V": 2}, "fed_batch": {"F": 0.2}, "stirred_tank": {"V": 2, "tau": 10}}[kind]
+    inputs |= {} if kind == "batch" else {"A_in": 0, "T_in": 290}
+    constants = {"k1": 0.3, "rho_cp": 4000} | inputs | ({"E1": 0} if reference else {})
+    model = getattr(mf.reactors, kind)(
+        "A -> B", constants=constants, reference=reference, heats=HEAT, energy="programmed"
+    )
+    initial = {"A": 1} | ({"V": 2} if kind == "fed_batch" else {})
+    plan = mf.Experiment(times=TIMES, initial=initial, conditions={"T": mf.ramp({0: 300, 5: 310})})
+    moles, volume = 2 * np.exp(-(0.3 + 0.1 * (kind == "stirred_tank")) * TIMES), 2 + 0.2 * TIMES * (kind == "fed_batch")
+    by_feed = 4000 * 0.2 * (kind != "batch") * (290 - np.minimum(300 + 2 * TIMES, 310))
+    exact = -HEAT * 0.3 * moles + by_feed - 4000 * volume * 2 * (TIMES < 5)
+    np.testing.assert_allclose(mf.simulate(model, plan)["heat_flow"], exact, atol=1e-6 * np.abs(exact).max())
+
+
+def test_a_programme_has_to_be_given_and_needs_a_time():
+    model = mf.reactors.batch("A -> B", heats=HEAT, energy="programmed")
+    with pytest.raises(mf.ModelError, match=r"'d?T'"):
+        mf.simulate(model, mf.Experiment(times=[1], initial={"A": 1}, responses=["heat_flow"]))
+    with pytest.raises(mf.ModelError, match="no programme"):
+        mf.reactors.stirred_tank("A -> B", steady=True, heats=HEAT, energy="programmed")
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

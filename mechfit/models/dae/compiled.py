@@ -236,6 +236,8 @@ class CompiledDAE:
                 with suppress(ModelError):
                     found[field] = trace_expression(tracer, field)
         for quantity in (q for q in self.symbol_table.by_path.values() if q.whole is None and not q.is_outside):
+            if quantity.name in self.symbol_table.unreported:
+                continue
             if quantity.kind is QuantityKind.VARIABLE and structure.determines(quantity):
                 if quantity.antiderivative is None or quantity.derivative:
                     found[quantity] = tracer.symbol(quantity)

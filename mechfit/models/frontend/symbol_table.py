@@ -44,6 +44,8 @@ from mechfit.models.tables import replace_tables
 T = TypeVar("T")
 DEFAULT_STARTS = "default_starts"
 """The name of a Suffix that gives, for some states, the fixed initial value that is only a default."""
+UNREPORTED = "unreported"
+"""The name of a Suffix that lists the Expressions which are responses only if an experiment names them."""
 _BOUND_MARGIN = 1e-3
 """A guess is moved this share of the range inside its bounds, on which the equations are often singular."""
 
@@ -207,6 +209,8 @@ class SymbolTable:
         """By `id`, each declared member of a Var or a mutable Param: its quantity, its time and the member itself."""
         defaults = self.model.component(DEFAULT_STARTS)
         self._default_starts = defaults if isinstance(defaults, pyo.Suffix) else None
+        unreported = self.model.component(UNREPORTED)
+        self.unreported = {each.name for each in unreported} if isinstance(unreported, pyo.Suffix) else set()
         self._bounds = BoundsReader(self.locator)
         self._add_new_components()
         self._read_final_values()

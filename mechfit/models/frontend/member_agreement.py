@@ -49,6 +49,8 @@ def agrees(tracer: RuleTracer, traced: ca.SX, tape: ExpressionTape, time: float)
     for at in (time, time + margin, time - margin):
         known = {tracer.time.element_hash(): at, tracer.final_time.element_hash(): last}
         known |= {switch.mode.element_hash(): FREE for switch in tracer.switches.jumps if switch.mode is not None}
+        for driven in tracer.driven.values():  # as before any event has set the input
+            known |= {symbol.element_hash(): float(symbol is driven.share) for symbol in driven}
         for rule in rules:
             inside = at + margin if time == first else min(at, last - margin)
             try:

@@ -172,7 +172,7 @@ def _late_inputs(bound_experiments: Sequence[BoundExperiment], equations: Compil
     for quantity in (q for q in equations.inputs if equations.n_states and q.value == 0):
         for bound_experiment in bound_experiments:
             condition = bound_experiment.conditions.get(quantity)
-            if not isinstance(condition, InputSignal | np.ndarray):
+            if not isinstance(condition, InputSignal | np.ndarray) or quantity in bound_experiment.delays:
                 continue
             profile = bound_experiment.profile(quantity)
             is_late = profile.times[0] > (

@@ -53,6 +53,11 @@ class TestADelayedRecord:
         assert_fits_as(lag(), exact, T, [2, 1.8], ["tau", "dead"], **options)
 
 
+def test_a_delayed_record_that_begins_at_the_start_is_not_late():
+    plan = mf.Experiment(times=[1], initial={"A": 2}, conditions={"u": mf.delayed({0: 2, 3: 1}, 0.5)})
+    assert mf.simulate(lag(), plan)["A"][0] == pytest.approx(2)
+
+
 def test_a_delay_in_a_state_is_refused_by_name():
     with pytest.raises(mf.DataError, match="'A' is a state, it cannot be delayed"):
         mf.delayed("A", 1)

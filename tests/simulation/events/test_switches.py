@@ -192,6 +192,12 @@ def test_many_kinks_of_a_damped_oscillator():
     np.testing.assert_allclose(simulated(m, T, x=1, v=0)["x"], exact.y[0], atol=2e-6)
 
 
+def test_a_rule_with_the_time_and_an_input_that_an_event_sets():
+    m = driven({"A": lambda m, t: m.valve[t] * MinExpression((t, m.end))}, {"valve": 1}, end=1)
+    plan = mf.Experiment(times=[1, 3], initial={"A": 0}, events=[mf.Event(2, set={"valve": 0})])
+    np.testing.assert_allclose(mf.simulate(m, plan)["A"], [0.5, 1.5])
+
+
 def test_a_condition_on_an_input_that_an_event_sets():
     m = driven({"A": lambda m, t: If(m.valve[t] * (1 + m.A[t]) > 0, 1, 0)}, {"valve": 1})
     plan = mf.Experiment(times=[1, 3], initial={"A": 0}, events=[mf.Event(2, set={"valve": 0})])

@@ -193,7 +193,7 @@ def test_many_kinks_of_a_damped_oscillator():
 
 
 def test_a_rule_with_the_time_and_an_input_that_an_event_sets():
-    m = driven({"A": lambda m, t: m.valve[t] * MinExpression((t, m.end))}, {"valve": 1}, end=1)
+    m = driven({"A": lambda m, t: m.valve[t] * MinExpression((t, m.most))}, {"valve": 1}, most=1)
     plan = mf.Experiment(times=[1, 3], initial={"A": 0}, events=[mf.Event(2, set={"valve": 0})])
     np.testing.assert_allclose(mf.simulate(m, plan)["A"], [0.5, 1.5])
 

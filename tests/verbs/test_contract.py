@@ -194,9 +194,8 @@ VERBS = {
 }
 
 REFUSED = {(verb, "PDE"): "takes no model with a space coordinate" for verb in ("kalman_filter", "diagnose")}
-WITHOUT_EVENTS = ("kalman_filter", "diagnose", "design_experiment", "design_weights", "optimize", "pareto")
 PAIRS = [
-    *((verb, kind, "constant") for kind in KINDS for verb in VERBS if kind != "events" or verb not in WITHOUT_EVENTS),
+    *((verb, kind, "constant") for kind in KINDS for verb in VERBS),
     *((verb, "ODE", errors) for errors in ERRORS[1:] for verb in VERBS),
     *(("estimate", kind, errors) for kind in KINDS if kind != "ODE" for errors in ERRORS[1:]),
 ]

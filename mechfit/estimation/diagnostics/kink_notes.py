@@ -11,7 +11,8 @@ def kink_notes(estimation: EstimationSolution) -> tuple[str, ...]:
     labels = estimation.problem.parameter_map.labels
     names = [label for label, is_on_kink in zip(labels, on_kink, strict=False) if is_on_kink]
     return (
-        f"The minimum lies on a kink in {listing(names or labels)}, as when a break point falls on a sampling time. "
+        f"The minimum lies on a kink in {listing(names or labels)}, as when a break point or a jump falls on a "
+        "sampling time. "
         "The standard errors are one-sided, from the side that determines the parameters less well, and so are only "
         "approximate. profile gives intervals that hold on both sides.",
     )

@@ -5,7 +5,8 @@ the collocation equations at every iterate. `LocalSearch.from_start` goes throug
 
 1. It simulates at the start. If that fails or runs away, `SimultaneousSolver` starts from the data instead.
 2. It descends. If the fit is poor, it also tries the start from the data, and starts that are decades away.
-3. It descends to the end on a mesh that meets the tolerance, and looks for a way off any plateau.
+3. It descends to the end on a mesh that meets the tolerance, and looks for a way off any plateau. Events whose times
+   are estimated are tried between other samples.
 4. IPOPT solves the full NLP, and the mesh is refined, until both hold at once and the Hessian shows a minimum.
 
 A descent that stalls short of a minimum may have met a kink, and `minimise_over_kinks` goes on from there. A minimum on
@@ -20,6 +21,7 @@ import numpy as np
 
 from mechfit.errors import MismatchError, ModelError, SolveError, listing
 from mechfit.estimation.problem import EstimationProblem
+from mechfit.estimation.solve.event_timing import cliffs_between, distant_cells, neighbouring_cells
 from mechfit.estimation.solve.ipopt_polish import LocalMinimum, optimum_at, run_ipopt
 from mechfit.estimation.solve.simultaneous import SimultaneousSolver
 from mechfit.numerics.casadi_functions import Array
@@ -29,6 +31,7 @@ from mechfit.numerics.nlp.levenberg_marquardt import Iterate, LeastSquaresProble
 from mechfit.numerics.nlp.objectives import FeasibleSet
 from mechfit.numerics.nlp.reduced_hessian import ReducedHessian
 from mechfit.simulation.discretized import MeshSolution
+from mechfit.simulation.events.event_times import has_moving_events
 from mechfit.simulation.integration import SMOOTH
 from mechfit.simulation.narrow_pulses import has_moving_pulses, resolves_pulses
 from mechfit.simulation.solution_checks import moving_jump
@@ -69,6 +72,8 @@ _PLATEAU = 1e3
 """A parameter is on a plateau if it must change by this many times its size to move the residuals by theirs."""
 _MOST_ESCAPES = 5
 """How often a search tries to leave a plateau."""
+_MOST_RETIMINGS, _PROMISING, _SHORT_DESCENT = 12, 3, 6
+"""How often events may be moved past samples, how many of those trials are followed each time, and for how long."""
 _DECADES = (1, 2, 3, 4.5, 6, 7.5, 9, 11, 13)
 """The powers of ten by which a scan multiplies and divides parameters."""
 _INSTEAD_OF_ZERO = 1e-6
@@ -216,6 +221,7 @@ class LocalSearch:
         """
         most_steps = _PATIENCE if self.is_dynamic else _MOST_STEPS
         best = self._descended(start, roughly=True, most_steps=most_steps)
+        best = self._retimed(best, start)
         if self._is_poor(best):
             best = self._descended(best, most_steps=most_steps)
         if may_use_data and self._is_poor(best):
@@ -232,7 +238,39 @@ class LocalSearch:
             if (escape := self._off_plateau(theta, best)) is None:
                 break
             best = self._settled(self._descended(escape, roughly=True))
+        if (retimed := self._retimed(best)) is not best:
+            best = self._settled(retimed)
         return self._finished(best)
+
+    def _retimed(self, found: Iterate, start: Iterate | None = None) -> Iterate:
+        """The best iterate that is reached by moving events past samples, which no descent can see beyond.
+
+        While the fit is poor, they are also moved right across their runs, at its parameters and those of the `start`.
+        """
+        for _ in range(_MOST_RETIMINGS):
+            if not has_moving_events(found.trajectory):
+                break
+            better = self._best_from(neighbouring_cells(found), found)
+            if better is found and self._is_poor(found):
+                origins = [found, start] if start and has_moving_events(start.trajectory) else [found]
+                for origin in origins:
+                    better = self._best_from(distant_cells(origin), better)
+                start = None
+            if better is found:
+                break
+            found = better
+        return found
+
+    def _best_from(self, trials: list[Array], rival: Iterate) -> Iterate:
+        """The best of a rival and of short descents from the most promising of some parameters."""
+        feasible_set, starts = self.least_squares.feasible_set, []
+        for trial in np.clip(trials, feasible_set.lower, feasible_set.upper) if trials else ():
+            solved = self._afresh(rival.trajectory, trial) if feasible_set.allows(trial) else None
+            if solved and (start := rival.on(solved)).cost < np.inf and start.is_smooth:
+                starts.append(start)
+        for start in sorted(starts, key=lambda start: start.cost)[:_PROMISING]:
+            rival = self._better(rival, self._descended(start, roughly=True, most_steps=_SHORT_DESCENT))
+        return rival
 
     def _on_preferred_roots(self, found: Iterate) -> Iterate:
         """Solve again from the guesses, and go on from there if that gives better roots.
@@ -423,7 +461,7 @@ class LocalSearch:
         if not self._has_curvature(found) or (self.steps_left <= 0 and "max_iter" in self.options):
             return found, None
         tolerance = max(_SETTLED, _NEAR_ENOUGH**2 / len(found.residual)) if self.is_dynamic else _SETTLED
-        better, kink = minimise_over_kinks(found, tolerance / 2)
+        better, kink = minimise_over_kinks(found, tolerance / 2, cliffs_between)
         if better.trajectory is not found.trajectory:
             self.observe("condensed", better.trajectory)
         return better, kink

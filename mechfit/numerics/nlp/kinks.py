@@ -12,8 +12,11 @@ kink, and converges along it as Newton's method does, whatever the kink's direct
 The end is verified by new evaluations just off the kink, one on each side. Their one-sided gradients must balance,
 Σ λᵢ gᵢ = 0 with λ > 0, and the slope must rise across each kink between them, so that the objective rises on every
 side. H must be positive along the kink.
+
+The objective may also jump. A *cliff* that a step has run into becomes a constraint on all later steps.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -55,9 +58,18 @@ _INVOLVED = 1e-3
 _RESTORATIONS = 8
 """The Newton steps that bring a point back within the constraints among the parameters."""
 
+_AT_CLIFF = 0.1
+"""A point is back from a cliff once it is within this share of the cliff's margin."""
+
+Cliff = Callable[[Iterate], tuple[float, Array]]
+"""Gives a function of θ and its gradient. It is 1 where the objective jumps, and 0 a safe margin before that."""
+
 
 class Kink(NamedTuple):
-    """The kink of a minimum: an iterate just off it on each side, and a mask of the parameters that cross it."""
+    """The kink of a minimum: an iterate just off it on each side, and a mask of the parameters that cross it.
+
+    A cliff has only one side.
+    """
 
     sides: list[Iterate]
     parameters: Array
@@ -71,25 +83,28 @@ class _Pieces(NamedTuple):
     hessians: Array
 
 
-def minimise_over_kinks(start: Iterate, tolerance: float) -> tuple[Iterate, Kink | None]:
+def minimise_over_kinks(
+    start: Iterate, tolerance: float, find_cliffs: Callable[[Iterate, Iterate], list[Cliff]] = lambda near, far: []
+) -> tuple[Iterate, Kink | None]:
     """Go on from an iterate at which a method for smooth problems has stalled.
 
     Args:
         start: It must have finite first and second derivatives.
         tolerance: The share of the sum of squares that is too small to matter, or to be trusted.
+        find_cliffs: Gives the cliffs that lie between two iterates. One that is found twice compares equal.
 
     Returns:
         A minimum and its kink. Without a kink, the iterate is one from which a smooth method can finish, or else the
         start itself.
     """
-    search = _BundleSearch(start, tolerance)
+    search = _BundleSearch(start, tolerance, find_cliffs)
     if not search.run():
         return start, None
     sides = [start.on(side.evaluation) for side in search.bundle]
-    if len(sides) == 1:
+    if len(sides) == 1 and not len(search.cliff_normals):
         return sides[0], None
     gradients = search.pieces(search.bundle).gradients
-    jumps = np.abs(gradients[1:] - gradients[0])
+    jumps = np.abs(np.vstack([gradients[1:] - gradients[0], search.cliff_normals]))
     is_involved = np.any(jumps > _INVOLVED * jumps.max(axis=1, keepdims=True), axis=0)
     return start.on(search.centre.evaluation), Kink(sides, is_involved)
 
@@ -101,9 +116,12 @@ class _BundleSearch:
         centre: The best iterate so far.
         bundle, weights: The iterates that stand for the pieces, and their multipliers.
         crest: No row, or the normal of a crest beside the centre, which steps must not cross until they have converged.
+        cliffs, cliff_normals: The cliffs that were met, and the normal of each that held the last step back.
     """
 
-    def __init__(self, start: Iterate, tolerance: float) -> None:
+    def __init__(
+        self, start: Iterate, tolerance: float, find_cliffs: Callable[[Iterate, Iterate], list[Cliff]]
+    ) -> None:
         self.feasible_set = feasible_set = start.least_squares.feasible_set
         within_bounds = replace(start.least_squares, feasible_set=FeasibleSet(feasible_set.lower, feasible_set.upper))
         self.centre = Iterate(within_bounds, start.evaluation)
@@ -111,7 +129,9 @@ class _BundleSearch:
         self.multipliers = np.zeros(len(feasible_set.limits))
         self.units, self.scale = np.fmin(start.parameter_scale, start.sizes), start.residual_scale**2
         self.tolerance = tolerance
-        self.crest = np.zeros((0, len(self.units)))
+        self.crest = self.cliff_normals = np.zeros((0, len(self.units)))
+        self.find_cliffs = find_cliffs
+        self.cliffs: list[Cliff] = []
 
     def run(self) -> bool:
         """Take steps until the bundle shows a minimum, and return whether it does."""
@@ -171,7 +191,7 @@ class _BundleSearch:
         theta, least = self.centre.theta, _LEAST_CURVATURE * np.eye(len(self.units))
         active = pieces.gradients[self.weights > 0]
         on_bound = (theta <= self.feasible_set.lower) | (theta >= self.feasible_set.upper)
-        normals = linalg.orth(np.vstack([active - active[0], np.eye(len(theta))[on_bound]]).T)
+        normals = linalg.orth(np.vstack([active - active[0], np.eye(len(theta))[on_bound], self.cliff_normals]).T)
         exact = self._lagrangian_hessian(pieces) + least
         for curvature in _ACROSS:
             if np.linalg.eigvalsh(hessian := exact + curvature * normals @ normals.T)[0] > _LEAST_CURVATURE / 2:
@@ -191,9 +211,11 @@ class _BundleSearch:
             rows.append(feasible_set.limits.jacobian(theta).toarray() * units)
             room.append(np.maximum(-feasible_set.limits(theta), 0.0))
             is_equality.append(feasible_set.is_equality)
-        rows.append(self.crest)
-        room.append(np.zeros(len(self.crest)))
-        is_equality.append(np.zeros(len(self.crest), bool))
+        heights, normals = self._cliffs_at(self.centre)
+        lengths = np.linalg.norm(normals, axis=1) + 1e-300
+        rows += [self.crest, normals / lengths[:, None]]
+        room += [np.zeros(len(self.crest)), np.fmax(-heights, 0.0) / lengths]
+        is_equality.append(np.zeros(len(self.crest) + len(heights), bool))
         constraints = np.vstack(rows), np.concatenate(room), np.concatenate(is_equality)
         levels, hessian = self._lowered(pieces.levels), self._positive_hessian(pieces)
         if (step := minimax_step(levels, pieces.gradients, hessian, *constraints)) is None:
@@ -202,6 +224,7 @@ class _BundleSearch:
         bends = np.vecdot(np.matvec(pieces.hessians, step.change), step.change) / 2
         if bent := minimax_step(levels + bends - bends @ step.weights, pieces.gradients, hessian, *constraints):
             step = step._replace(change=bent.change)
+        self.cliff_normals = rows[-1][step.multipliers[len(step.multipliers) - len(heights) :] > 0]
         is_kept = step.weights > 0
         self.bundle = [iterate for iterate, keep in zip(self.bundle, is_kept, strict=True) if keep]
         self.weights, self.multipliers = (
@@ -218,6 +241,8 @@ class _BundleSearch:
         """Evaluate a step, which moves the centre or adds a piece, and return the next radius."""
         length = float(np.abs(step.change * self.units / self.centre.sizes).max())
         if (trial := self._evaluated(step.change)) is not None:
+            if trial.cost > self.centre.cost and self._meets_cliffs(trial):
+                return radius
             self._add(trial)
         if trial is not None and (self.centre.cost - trial.cost) / (2 * self.scale) > _SERIOUS * step.gain:
             self.centre = trial
@@ -229,8 +254,43 @@ class _BundleSearch:
                 return min(radius, length)
         return min(radius, length) / 4
 
+    def _cliffs_at(self, iterate: Iterate) -> tuple[Array, Array]:
+        """The function of each cliff, and its scaled gradient."""
+        found = [cliff(iterate) for cliff in self.cliffs]
+        normals = np.reshape([normal for _, normal in found], (len(found), len(self.units)))
+        return np.array([height for height, _ in found]), normals * self.units
+
+    def _meets_cliffs(self, trial: Iterate) -> bool:
+        """Whether a trial lies beyond new cliffs. The search then begins again, at a safe distance from them."""
+        if not (new := [cliff for cliff in self.find_cliffs(self.centre, trial) if cliff not in self.cliffs]):
+            return False
+        self.cliffs += new
+        self.centre = self._back_from_cliffs(self.centre) or self.centre
+        self.bundle, self.weights = [self.centre], np.ones(1)
+        return True
+
+    def _back_from_cliffs(self, iterate: Iterate | None) -> Iterate | None:
+        """An iterate near this one that is on the right side of every cliff, by Newton's method."""
+        is_held = np.zeros(len(self.cliffs), bool)
+        for _ in range(_RESTORATIONS):
+            if iterate is None:
+                break
+            heights, normals = self._cliffs_at(iterate)
+            if not np.any(heights > _AT_CLIFF):
+                return iterate
+            is_held |= heights > -_AT_CLIFF
+            is_held &= ~np.isnan(heights)
+            is_free = (self.feasible_set.lower < iterate.theta) & (iterate.theta < self.feasible_set.upper)
+            back = np.linalg.lstsq(normals[is_held] * is_free, heights[is_held])[0]
+            iterate = self._within_limits((iterate.theta - self.centre.theta) / self.units - back)
+        return None
+
     def _evaluated(self, change: Array) -> Iterate | None:
         """The iterate after a scaled step, brought back within the constraints. None if it has no derivatives."""
+        return self._back_from_cliffs(self._within_limits(change))
+
+    def _within_limits(self, change: Array) -> Iterate | None:
+        """The same, with no regard to the cliffs."""
         feasible_set = self.feasible_set
         lower, upper = feasible_set.lower, feasible_set.upper
         theta = self.centre.theta + change * self.units

@@ -61,13 +61,11 @@ def assert_simulates(case):
 @UNSHRUNK
 @given(cases)
 def test_any_events_simulate_as_scipy_does(case):
-    assume(not (case.tie == "threshold" and "valve" in case.scheduled))  # the first of the open faults
     assert_simulates(case)
 
 
-OPEN_FAULTS = {
+TIES = {
     "a switch is touched at an event": Case(("valve",), jump="in B", tie="threshold"),
-    "sliding along a kink": Case(rate="Expr_if", jump="sliding", steady="at rest", tie="cap", threshold=0.3),
     "a level is reached at a step": Case(
         rate="table", watched="thermostat", delay="steps", steady="under another input", tie="level"
     ),
@@ -75,10 +73,26 @@ OPEN_FAULTS = {
 }
 
 
-@pytest.mark.xfail(strict=True, raises=(mf.SolveError, AssertionError))
-@pytest.mark.parametrize("name", OPEN_FAULTS)
-def test_a_case_that_still_fails(name):
-    assert_simulates(OPEN_FAULTS[name])
+@pytest.mark.parametrize("name", TIES)
+def test_things_that_happen_at_one_time(name):
+    assert_simulates(TIES[name])
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        Case(("named halving",), jump="sliding", delay="ramp", steady="but for B", second=1.5, dead=0.81),
+        Case(("doses", "valve"), timed="tent", watched="thermostat", steady="at rest", level=1.2),
+    ],
+)
+def test_a_fit_that_starts_at_the_truth_on_a_tie_stays_there(case):
+    evaluator, places = fitted(case, case.values, exact := reference(case, case.values))
+    np.testing.assert_allclose(evaluator.centre.outputs, exact[places], atol=10 * ACCURACY, rtol=0)
+
+
+def test_two_jumps_cannot_both_slide_on_one_surface():
+    with pytest.raises(mf.SolveError):
+        assert_simulates(Case(rate="Expr_if", jump="sliding", steady="at rest", tie="cap", threshold=0.3))
 
 
 @FEWER

@@ -172,12 +172,6 @@ def test_an_input_whose_value_was_baked_in():
         mf.simulate(m, mf.Experiment(times=[1], initial={"A": 1}, conditions={"k": 2}))
 
 
-def test_a_jump_whose_time_depends_on_a_parameter():
-    m = ode({"A": lambda m, t: -m.k * pyo.Expr_if(m.A[t] >= 0.5, 2, 1) * m.A[t]}, k=0.5)
-    with pytest.raises(mf.ModelError, match="'balance_A' jumps"):
-        mf.estimate(m, mf.Experiment({"t": [1, 2, 3], "A": [0.4, 0.25, 0.15]}, initial={"A": 1}), ["k"])
-
-
 def test_ctrl_c_stops_ipopt(monkeypatch):
     calls, objective = [], FullSpaceNLP.objective
 

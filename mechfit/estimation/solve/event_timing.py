@@ -22,6 +22,8 @@ _BEYOND = 100.0
 """The margins by which a trial takes an event past a sample."""
 _MOST_HOPS, _SCANNED_TIMES, _MOST_SCANNED = 4, 16, 4
 """How many neighbouring cells are tried, how many times across a run, and for how many parameters."""
+_SCATTER = 0.4
+"""The share of their sizes by which parameters are scattered."""
 _DAMPING = 1e-6
 """What is added to the scaled Gauss–Newton matrix, so that a step exists on a ridge."""
 
@@ -65,6 +67,15 @@ def cliffs_between(near: Iterate, far: Iterate) -> list[Cliff]:
     return list(found)
 
 
+def on_the_same_side(old: Iterate, new: Iterate) -> Iterate:
+    """An iterate on a new mesh, moved back if the change of mesh has tipped it over a cliff."""
+    if not (new.cost > old.cost and new.is_smooth and (cliffs := cliffs_between(old, new))):
+        return new
+    heights, normals = map(np.array, zip(*(cliff(new) for cliff in cliffs), strict=True))
+    back = new.stepped(-np.linalg.lstsq(normals * new.sizes, np.nan_to_num(heights))[0] * new.sizes)
+    return back if back and back.is_smooth and back.cost < new.cost else new
+
+
 def neighbouring_cells(iterate: Iterate) -> list[Array]:
     """The parameters that take one event just past a sample, where that may gain more than it costs.
 
@@ -88,7 +99,10 @@ def neighbouring_cells(iterate: Iterate) -> list[Array]:
 
 
 def distant_cells(iterate: Iterate) -> list[Array]:
-    """The parameters that put an event, whose time they give, between other samples all across its run."""
+    """Parameters that put the events between quite other samples.
+
+    A parameter that gives a time is scanned across the run. Those that move an event on a state are scattered.
+    """
     events, theta, found = EventTimes(iterate.trajectory), iterate.theta, []
     effects = np.abs(events.slopes) * iterate.sizes * events.is_timed[:, None]
     moving = np.flatnonzero(effects.any(axis=1))
@@ -101,4 +115,7 @@ def distant_cells(iterate: Iterate) -> list[Array]:
         if iterate.least_squares.logarithmic[place]:  # the time is taken to be linear in the parameter itself
             changes = np.log1p(changes[changes > -1])
         found += list(theta + np.outer(changes, np.arange(len(theta)) == place))
+    if (is_scattered := events.slopes[~events.is_timed].any(axis=0)).any():
+        scatter = np.random.default_rng(0).uniform(-_SCATTER, _SCATTER, (2 * _SCANNED_TIMES, len(theta)))
+        found += list(theta + scatter * iterate.sizes * is_scattered)
     return found

@@ -21,11 +21,12 @@ import numpy as np
 
 from mechfit.errors import MismatchError, ModelError, SolveError, listing
 from mechfit.estimation.problem import EstimationProblem
-from mechfit.estimation.solve.event_timing import cliffs_between, distant_cells, neighbouring_cells
+from mechfit.estimation.solve.event_timing import cliffs_between, distant_cells, neighbouring_cells, on_the_same_side
 from mechfit.estimation.solve.ipopt_polish import LocalMinimum, optimum_at, run_ipopt
 from mechfit.estimation.solve.simultaneous import SimultaneousSolver
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.collocation.trajectory import Trajectory, solve_collocation
+from mechfit.numerics.linalg.dense import jitter
 from mechfit.numerics.nlp.kinks import Kink, minimise_over_kinks
 from mechfit.numerics.nlp.levenberg_marquardt import Iterate, LeastSquaresProblem, levenberg_marquardt
 from mechfit.numerics.nlp.objectives import FeasibleSet
@@ -59,6 +60,8 @@ _ROUNDS = 8
 _KINKED_ROUND = 2
 """A dynamic model that has not settled after this many of those rounds is taken to have a kink."""
 
+_ASIDE = 1e-6
+"""The share by which a start is moved off a tie of events at which the model has no derivative."""
 _BESIDE = 1e-8
 """A side of a kink within this share of the parameters' sizes can stand for the minimum itself."""
 
@@ -132,6 +135,11 @@ class LocalSearch:
         """
         try:
             start = self._iterate(simulated) if simulated else self._simulated(theta)
+            if not start.is_smooth and has_moving_events(start.trajectory):  # round numbers can make events coincide
+                aside = theta + _ASIDE * jitter(theta.shape) * np.where(theta == 0, 1.0, theta)
+                start = self._simulated(
+                    np.clip(aside, self.least_squares.feasible_set.lower, self.least_squares.feasible_set.upper)
+                )
             self._check_start(start)
         except SolveError as failure:
             if not self.is_dynamic or self.discretized.scheme.field_columns:  # data give no start for a field
@@ -248,11 +256,9 @@ class LocalSearch:
         While the fit is poor, they are also moved right across their runs, at its parameters and those of the `start`.
         """
         for _ in range(_MOST_RETIMINGS):
-            if not has_moving_events(found.trajectory):
-                break
-            better = self._best_from(neighbouring_cells(found), found)
-            if better is found and self._is_poor(found):
-                origins = [found, start] if start and has_moving_events(start.trajectory) else [found]
+            origins = [origin for origin in (found, start) if origin and has_moving_events(origin.trajectory)]
+            better = self._best_from(neighbouring_cells(found), found) if found in origins else found
+            if origins and better is found and self._is_poor(found):
                 for origin in origins:
                     better = self._best_from(distant_cells(origin), better)
                 start = None
@@ -394,7 +400,7 @@ class LocalSearch:
                 with suppress(SolveError, ModelError):
                     solution = integrate(self.discretized, better.theta)
                     if (fresh := better.on(solution.trajectory)).cost < np.inf and fresh.is_smooth:
-                        better = fresh
+                        better = on_the_same_side(better, fresh)
                 allowed = max(_ROUGH, _ROUGHER * better.trajectory.roughness().max())
             self.observe("condensed", better.trajectory)
             return better
@@ -413,7 +419,7 @@ class LocalSearch:
                     solution = integrate(self.discretized, found.theta)
                 solution = refine(self.discretized, solution)
                 if (iterate := found.on(solution.trajectory)).cost < np.inf and iterate.is_smooth:
-                    found = iterate
+                    found = on_the_same_side(found, iterate)
         return self._descended(found)
 
     def _finished(self, found: Iterate) -> LocalMinimum:
@@ -453,7 +459,7 @@ class LocalSearch:
                     return optimum
                 if not self.is_dynamic or is_kinked:
                     raise self._failure(found, flaw)
-            found = found.on(solution.trajectory)
+            found = on_the_same_side(found, found.on(solution.trajectory))
         raise self._failure(found, self._flaw(found) or "they keep changing as the mesh is refined")
 
     def _over_kinks(self, found: Iterate) -> tuple[Iterate, Kink | None]:

@@ -248,6 +248,8 @@ def _approach(watcher: Watcher, agenda: Agenda, j: int, room: float, aims: int, 
         return (SHORTEN, 0.5) if low < -band and row[len(row) - 1] > -band and not is_brief else (CLEAR, 1.0)
     if start > band or not has_dipped:
         is_out = outside >= 0 or start > band
+        if is_out:  # it stays on the surface, by the measure of this step, while it acts
+            watcher.bands[j] = max(watcher.bands[j], min(band, -2 * start))
         return (_from_surface(watcher, agenda, j, band, change, is_brief) if is_out else CLEAR), 0.2
     root = _first_root(curve, band)
     if root < np.inf or outside >= 0:

@@ -198,8 +198,9 @@ def as_meant(series: pd.Series) -> pd.Series:
 
 
 def mappable(table: pd.DataFrame) -> list[str]:
-    """The names that `columns` can map: the headers, and those of the conditions above the table."""
-    stated = [line["name"] for key in ("conditions", "former conditions") for line in table.attrs.get(key, ())]
+    """The names that `columns` can map: the headers, and those of the conditions and labels above the table."""
+    keys = ("conditions", "former conditions", "stated labels")
+    stated = [line["name"] for key in keys for line in table.attrs.get(key, ())]
     return [*table.columns, *(name for name in dict.fromkeys(stated) if name not in table.columns)]
 
 

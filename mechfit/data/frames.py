@@ -116,6 +116,9 @@ def _joined_attrs(tables: Sequence[pd.DataFrame | pd.Series], is_stacked: bool) 
     attrs |= {"file": origin("the table", (), list(readings)), "units": units, "is_reshaped": True}
     if conditions := _joined_conditions(tables, is_stacked):
         attrs["conditions"] = conditions
+    stated = [table.attrs.get("stated labels", []) for table in tables]
+    if shared := [line for line in stated[0] if not is_stacked or all(line in lines for lines in stated)]:
+        attrs["stated labels"] = shared
     return attrs
 
 

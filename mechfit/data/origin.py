@@ -5,6 +5,7 @@ All of it lives in the table's `attrs`, under these keys:
     file               an `Origin`
     units              the unit of each column that has one from a row of units, by header
     conditions         a `FileCondition` for each name and number outside the table
+    stated labels      a `FileLabel` for each name and text outside the table, such as `lot, A7`
     spellings          the `Spellings` of each column of labels that was read as numbers, by header
     time               the header of the column that was turned from time stamps into elapsed time
     parts              the header of the column that names each row's sheet or block
@@ -43,6 +44,15 @@ class FileCondition(TypedDict):
     """Whether it is plainly meant as a quantity, so that a model without it is worth a warning."""
     is_remark: bool
     """Whether it is in a comment and has no unit. It may then be a mere note, so it is never applied."""
+    part: str | None
+    """The sheet or block that it holds for, in a table that joins several."""
+
+
+class FileLabel(TypedDict):
+    """A name and a text from a line above the table, which may say what group a run is in."""
+
+    name: str
+    text: str
     part: str | None
     """The sheet or block that it holds for, in a table that joins several."""
 

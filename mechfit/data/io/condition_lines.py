@@ -1,11 +1,11 @@
 """Reads the names and numbers in a line above a table: `T (K), 330`, `T, 330, K` or `T = 330 K; P = 2 bar`."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from mechfit.data.headers import is_unit, split_unit, without_brackets
-from mechfit.data.io.labels import is_identifier
+from mechfit.data.io.labels import as_label, is_identifier
 from mechfit.data.io.raw_cells import Cell, filled, is_numeric, text_of
 from mechfit.data.io.timestamps import is_stamp
 
@@ -18,6 +18,7 @@ _ASSIGNMENT = re.compile(r"\s*(?:=|:(?!\d\d)|(?<!\d):)\s*")
 _BETWEEN_STATEMENTS = re.compile(
     r"[,;|]\s+|[;|]|,(?=[^\W\d])(?![^\[]*\])|\s+(?=[^\W\d][\w.]*(?:\s*[(\[][^()]*[)\]])?\s*[=:])"
 )
+_BETWEEN_LABELS = re.compile(r"[;|]|,(?!\d)")
 _BOOKKEEPING = re.compile(r"page|version|date|year|rows?|columns?|(?:data )?points|samples|count", re.I)
 """Names that describe the file, and not the run."""
 
@@ -57,6 +58,56 @@ def read_row_of_conditions(names: Sequence[Cell], values: Sequence[Cell]) -> lis
     is_named = len(pairs) > 1 or any(is_numeric(value) for _, value in pairs)
     is_row = is_named and 2 * sum(is_numeric(value) for _, value in pairs) > len(pairs)
     return [stated for name, value in pairs for stated in _named_value(name, value)] if is_row else []
+
+
+def read_labels(row: Sequence[Cell], sep: str | None) -> dict[str, str]:
+    """The labels that a row states, by name: `lot, A7`, `lot = 007; catalyst: Pd`, or `Lot A7`.
+
+    A number is a label only if its name says so, as `lot` does, or if it has a leading zero. Any other is a condition.
+    """
+    texts = [text for text in map(text_of, row) if text not in ("", "=", ":")]
+    line = " ".join(filter(None, map(text_of, row)))
+    if len(line) > _LONGEST:
+        return {}
+    pairs: list[Sequence[str]]
+    if sep != " " and len(texts) > 1 and not _ASSIGNMENT.search(texts[0].rstrip(":= ")):
+        pairs = list(zip(texts[::2], texts[1::2], strict=True)) if len(texts) % 2 == 0 else []
+    elif _ASSIGNMENT.search(line):
+        pieces = _BETWEEN_LABELS.split(line if sep == " " else "; ".join(texts))
+        pairs = [pair for piece in pieces for pair in _assignments(piece)]
+    else:
+        name, _, label = line.rpartition(" ")
+        pairs = [(name, label)] if is_identifier(name) or (sep == " " and len(texts) == 2) else []
+    return _labels_among(pairs)
+
+
+def _assignments(text: str) -> list[list[str]]:
+    """The name and the text of `sample ID: A 7`, or of each statement in `lot = A7 T = 330`."""
+    pieces = _BETWEEN_STATEMENTS.split(text) if len(_ASSIGNMENT.findall(text)) > 1 else [text]
+    return [_ASSIGNMENT.split(piece, maxsplit=1) for piece in pieces if _ASSIGNMENT.search(piece)]
+
+
+def read_row_of_labels(names: Sequence[Cell], values: Sequence[Cell]) -> dict[str, str]:
+    """The labels in a row of conditions that has their names in the row above."""
+    return _labels_among(zip(map(text_of, names), map(text_of, values), strict=False))
+
+
+def _labels_among(pairs: Iterable[Sequence[str]]) -> dict[str, str]:
+    """Those pairs of a name and a text whose text is a label, and not a quantity."""
+    stripped = [(name.strip(":= "), as_label(text)) for name, text in pairs]
+    return {
+        name: text
+        for name, text in stripped
+        if name[:1].isalpha()
+        and filled([text])
+        and (is_identifier(name) or is_stamp(text) or re.fullmatch(r"0\d+", text) or not _is_quantity(text))
+    }
+
+
+def _is_quantity(text: str) -> bool:
+    """Whether a text is a number, perhaps with a unit."""
+    found = _VALUE.fullmatch(text)
+    return is_numeric(text) or (found is not None and is_unit(found[2]))
 
 
 def _in_cells(cells: list[Cell]) -> Iterator[StatedValue]:

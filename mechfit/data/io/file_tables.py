@@ -191,9 +191,13 @@ def _tables_in(grid: RawCells, hints: Hints, labels: Sequence[str]) -> list[Name
         parts += [NamedTable(block.title, table)] if labels else _split_at_gaps(table, grid, block)
         numeric.append(_which_hold_numbers(block, columns, as_typed))
     loose_lines = LooseLines(grid, blocks, numeric, hints)
-    for part, conditions in zip(parts, loose_lines.conditions(list(map(_span, parts)), decimal_marks), strict=True):
+    spans = list(map(_span, parts))
+    stated = zip(loose_lines.conditions(spans, decimal_marks), loose_lines.labels(spans), strict=True)
+    for part, (conditions, stated_labels) in zip(parts, stated, strict=True):
         if conditions:
             part.table.attrs = part.table.attrs | {"conditions": conditions}
+        if stated_labels:
+            part.table.attrs = part.table.attrs | {"stated labels": stated_labels}
     loose_lines.warn()
     if len(parts) == 1:
         return [NamedTable(None, parts[0].table)]
@@ -307,7 +311,7 @@ def _as_frame(
         _refuse_summary_row(table[table.columns[0]], lines, grid)
     table.attrs["file"] = origin(grid.source, lines)
     for header, column in columns.items():
-        is_numbered = is_identifier(header) and table[header].dtype.kind == "f"
+        is_numbered = (is_identifier(header) or column.is_padded) and table[header].dtype.kind == "f"
         if is_numbered and (spellings := spellings_of(column.texts(), table[header].tolist())):
             table.attrs.setdefault("spellings", {})[header] = spellings
     stated = zip(block.headers, block.units, strict=False)

@@ -64,14 +64,14 @@ def spellings_of(texts: Sequence[str | None], numbers: Sequence[float]) -> Spell
     return Spellings({as_label(number): text for text, number in zip(texts, numbers, strict=True) if text})
 
 
-def labels_in(table: pd.DataFrame, header: str) -> Any:
-    """The label of each row, as it was typed. The column has no empty cell."""
+def labels_in(table: pd.DataFrame, header: str) -> np.ndarray:
+    """The label of each row, as it was typed, with None for an empty cell."""
     spellings = table.attrs.get("spellings", {}).get(header, {})
     codes, distinct = pd.factorize(table[header])
     labels = [
         as_label(cell) if isinstance(cell, str) else spellings.get(as_label(cell), as_label(cell)) for cell in distinct
     ]
-    return np.array(labels, object)[codes]
+    return np.array([label or None for label in labels] + [None], object)[codes]  # a missing cell has the code −1
 
 
 def folded(label: str) -> str:

@@ -12,13 +12,19 @@ from typing import NamedTuple
 import numpy as np
 
 from mechfit.data.headers import find_header, is_unit
-from mechfit.data.io.condition_lines import StatedValue, read_conditions, read_row_of_conditions
+from mechfit.data.io.condition_lines import (
+    StatedValue,
+    read_conditions,
+    read_labels,
+    read_row_of_conditions,
+    read_row_of_labels,
+)
 from mechfit.data.io.number_formats import CellColumn
 from mechfit.data.io.raw_cells import INFINITY, MISSING, Cell, Comment, RawCells, filled, is_numeric, text_of
 from mechfit.data.io.read_options import Hints
 from mechfit.data.io.table_detection import TableRegion
 from mechfit.data.io.timestamps import is_stamp
-from mechfit.data.origin import FileCondition
+from mechfit.data.origin import FileCondition, FileLabel
 from mechfit.errors import DataError, listing, warn
 
 _MARKED_LABEL = re.compile(r"[#%*].*|\S+")
@@ -45,6 +51,7 @@ class LooseLines:
     ) -> None:
         self.grid, self.blocks, self.hints = grid, blocks, hints
         self._stated: list[tuple[int, StatedValue]] = []
+        self._labels: dict[int, dict[str, str]] = {}
         self._commented: list[int] = []
         self._left_out: list[int] = []
         headings = {line for block in blocks for line in block.heading_lines}
@@ -75,6 +82,7 @@ class LooseLines:
                 )
             self._commented.append(line)
         else:
+            self._labels[line] = read_labels(comment.cells, self.grid.sep)
             stated = read_conditions(comment.cells, self.grid.sep)
             self._stated += [(line, entry._replace(is_plain=entry.is_plain and bool(entry.unit))) for entry in stated]
 
@@ -84,7 +92,11 @@ class LooseLines:
         `above` is the row before it, if that is outside too, since it may hold the names of this row's values.
         """
         grid, line, row = self.grid, self.grid.lines[k], self.grid.rows[k]
-        stated = read_row_of_conditions(above, row) or read_conditions(row, grid.sep)
+        if stated := read_row_of_conditions(above, row):
+            self._labels |= {grid.lines[k - 1]: {}, line: read_row_of_labels(above, row)}
+        else:
+            stated = read_conditions(row, grid.sep)
+            self._labels[line] = read_labels(row, grid.sep)
         is_skipped = line < (self.hints.header or 0)
         self._stated += [(line, entry._replace(is_plain=entry.is_plain and not is_skipped)) for entry in stated]
         cells = [cell for cell in filled(row) if not is_stamp(cell)]
@@ -157,6 +169,25 @@ class LooseLines:
                 is_shared = name in above_title and name not in later
                 conditions.append(first_by_name[name] if is_shared else first_by_name[name] | {"value": None})
         return [sorted(conditions, key=lambda condition: condition["name"]) for conditions in by_run]
+
+    def labels(self, spans: list[Span]) -> list[list[FileLabel]]:
+        """For each experiment, the labels that the lines between it and the one before state.
+
+        A label that is stated only above all tables and their titles holds for all.
+        """
+        by_run: list[list[FileLabel]] = [[] for _ in spans]
+        last_lines = [span.last for span in spans]
+        top = self._first_title_line(spans)
+        shared: list[FileLabel] = []
+        for line, stated in sorted(self._labels.items()):
+            run = bisect_left(last_lines, line)
+            if run < len(spans) and line < spans[run].first:
+                labels: list[FileLabel] = [{"name": name, "text": text, "part": None} for name, text in stated.items()]
+                by_run[run] += labels
+                shared += labels if line < top else []
+        later = {label["name"] for labels in by_run[1:] for label in labels}
+        shared = [label for label in shared if label["name"] not in later]
+        return [by_run[0], *(shared + labels for labels in by_run[1:])]
 
     def _first_title_line(self, spans: list[Span]) -> int:
         """Where the lines that belong to the first experiment alone begin."""

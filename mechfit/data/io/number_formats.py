@@ -52,6 +52,8 @@ _ANY_NUMBER = re.compile(rf"^(?:{_NUMBER_PATTERNS['.']}|{_NUMBER_PATTERNS[',']})
 _PLAIN_NUMBER = rf"[-+]?\d+(?:\.\d*|,\d\d?)?{_EXPONENT}"
 _LIMIT = re.compile(r"^[<>≤≥]=? ?[-+.,]?\d", re.M)
 """A limit of detection, such as `<0.01`."""
+_DIGITS = re.compile(r"[\d\n]*")
+_PADDED = re.compile(r"^0\d", re.M)
 _NO_LABEL = frozenset({"", "n/a", "N/A", "nan", "NaN", "NaT", "<NA>", "#N/A", "#NA", "#NV", "#N/D"})
 """What is missing even among words. `none`, `Na` and `-` are not: they can name a catalyst, a species and a level."""
 _SAMPLE_CELLS = 1000
@@ -131,6 +133,11 @@ class CellColumn:
         if self.may_be_time:
             valid += sum(text in INFINITY for text in sample.lower().split("\n"))
         return 2 * (valid + len(_LIMIT.findall(sample))) >= filled
+
+    @property
+    def is_padded(self) -> bool:
+        """Whether the cells are whole numbers and some have a leading zero, as labels such as `007` do."""
+        return _DIGITS.fullmatch(self._joined) is not None and _PADDED.search(self._joined) is not None
 
     @cached_property
     def decimal_marks(self) -> set[str]:

@@ -221,10 +221,12 @@ def _groups(
         yield None, with_elapsed_time(table, hints)[0]
         return
     table.attrs["labels"] = headers
-    labels = pd.DataFrame({header: labels_in(table, header) for header in headers})
+    labels = pd.DataFrame({header: labels_in(table, header) for header in headers}).fillna("")
     for header in headers:
         if header != table.attrs.get("parts") and not any(find_header(name, [header]) for name in verbatim):
-            labels[header] = _spelled_alike(table, labels, header, hints)
+            alike = _spelled_alike(table, labels, header, hints)
+            if (alike != labels[header].to_numpy(object)).any():
+                labels[header] = table[header] = alike
     codes = labels.groupby(headers, sort=False).ngroup().to_numpy()
     groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     names = labels.iloc[[rows[0] for rows in groups]].itertuples(index=False, name=None)

@@ -166,8 +166,9 @@ def _joined(parts: list[NamedTable]) -> pd.DataFrame:
         joined.attrs["units"] = units
     joined.attrs |= joined_spellings([table for _, table in parts])
     joined.attrs["file"] = origin(min(sources).partition(", sheet '")[0] if len(sources) > 1 else sources.pop(), lines)
-    if conditions := [line | {"part": name} for name, table in parts for line in table.attrs.get("conditions", ())]:
-        joined.attrs["conditions"] = conditions
+    for key in ("conditions", "stated labels"):
+        if stated := [line | {"part": name} for name, table in parts for line in table.attrs.get(key, ())]:
+            joined.attrs[key] = stated
     return joined
 
 

@@ -8,7 +8,7 @@ from itertools import pairwise, zip_longest
 import numpy as np
 
 from mechfit.data.headers import is_plainly_unit, is_unit, without_brackets
-from mechfit.data.io.condition_lines import read_conditions
+from mechfit.data.io.condition_lines import read_conditions, read_labels
 from mechfit.data.io.labels import is_identifier
 from mechfit.data.io.raw_cells import INFINITY, Cell, RawCells, filled, is_numeric, text_of
 from mechfit.data.io.read_options import SECONDS, Hints
@@ -279,15 +279,16 @@ class _TableFinder:
                 "Give the right header's line with header=.",
             )
         known = {stated.name for k in preamble for stated in read_conditions(rows[k], self.grid.sep)}
+        labels = {name for k in preamble for name in read_labels(rows[k], self.grid.sep)}
         for before, block in zip([None, *blocks], blocks, strict=False):
-            above = preamble if before is None else self._take_heading(before, known)
+            above = preamble if before is None else self._take_heading(before, known, labels)
             titles = [k for k in above if not self._states_conditions(k)] or above
             block.title = " ".join(filled(rows[titles[-1]])) if above else self.grid.comment_above(block.header_line)
 
-    def _take_heading(self, before: TableRegion, known: set[str]) -> list[int]:
+    def _take_heading(self, before: TableRegion, known: set[str], labels: set[str]) -> list[int]:
         """Remove from the end of a block the titles and conditions that belong to the next.
 
-        `known` are the names of the conditions above the first table.
+        `known` are the names of the conditions above the first table, and `labels` those of the labels there.
         """
         rows = self.grid.rows
         first = before.rows[0]
@@ -300,6 +301,7 @@ class _TableFinder:
             is_title = self._is_title(k, first) or (is_lone and (bool(before.title) or len(rows[k]) == 1))
             stated = read_conditions(rows[k], self.grid.sep) if self._states_conditions(k) else []
             is_known = bool(stated) and all(entry.name in known for entry in stated)
+            is_known |= not labels.isdisjoint(read_labels(rows[k], self.grid.sep))
             is_condition = is_known or (bool(stated) and self._begins_with_number(first) and not is_labelled)
             if not is_title and not is_condition:
                 break

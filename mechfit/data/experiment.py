@@ -37,7 +37,8 @@ class Experiment:
 
     Args:
         data: A DataFrame, a dict of columns or a path. Headers are names in the model: time, inputs,
-            responses, `A(0)` for an initial value, and `A (add)` for doses. An empty cell is a missing measurement.
+            responses, `A(0)` for an initial value, and `A (add)` for doses. An empty cell is a missing measurement,
+            and one such as `"<0.03"` is a censored one.
         times: The sampling times, where `data` has none. A sample at infinity is the final steady state.
         responses: What to report or fit. By default, the measured columns, or else everything.
         conditions: Inputs by name: a number, a `Series` of steps indexed by time, a `ramp`, a `delayed` record, or a
@@ -45,8 +46,10 @@ class Experiment:
         initial: Initial values by name: a number or a column's name. A field also takes a function of position, or a
             `Series` indexed by position.
         columns: Maps headers to names in the model, or to `None` to leave them out.
-        sigma: Known standard deviations: a number, or a dict from response to a number or a column.
-        weights: Relative weights of the squared residuals, in the same forms.
+        sigma: Known standard deviations: a number, or a dict from response to a number, a column, or a component of
+            the model that gives it by a formula. An entry for an input, or for an initial value such as `A(0)`, says
+            that it was measured with error.
+        weights: Relative weights of the squared residuals: a number, or a dict from response to a number or a column.
         t0: The start, as a number or a column's name. By default, where the model's time set starts.
         name: What results call this experiment.
         events: Each `Event` that happens during the run.
@@ -394,6 +397,8 @@ class _ArgumentChecks:
         """The argument `sigma` or `weights`, as `kind` says."""
 
         def checked(label: str, value: Any) -> float | str:
+            if kind == "sigma" and isinstance(value, str):  # without such a column, it names a formula of the model
+                return find_header(value, self.headers) or value
             value = self.number_or_column(label, value)
             if isinstance(value, float) and (value <= 0 if kind == "sigma" else value < 0):
                 rule = "be positive" if kind == "sigma" else "not be negative"

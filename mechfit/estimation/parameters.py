@@ -11,11 +11,24 @@ import pandas as pd
 
 from mechfit._util.argument_rules import amount, checked_later, flag
 from mechfit._util.checked_calls import checked
+from mechfit.data.io.labels import as_label
 from mechfit.data.numbers import finite_number
 from mechfit.errors import DataError
+from mechfit.estimation.priors import Prior, from_scipy
 
 
-@checked(start=amount, bounds=checked_later, log=flag, local=flag, prior=checked_later)
+def _grouping(name: str, value: Any) -> Any:
+    """Read `local` or `random`: a flag, the name of a column or a condition, or a dict from experiment to group."""
+    if isinstance(value, Mapping | pd.Series) and len(value):
+        return {str(run): None if pd.isna(group) else as_label(group) for run, group in value.items()}
+    if isinstance(value, str) and value.strip():
+        return value
+    if isinstance(value, Mapping | str):
+        raise DataError(f"{name} must be True, the name of a column or a condition, or a dict from experiment to group.")
+    return flag(name, value)
+
+
+@checked(start=amount, bounds=checked_later, log=flag, local=_grouping, prior=checked_later, random=_grouping)
 @dataclass(frozen=True)
 class Parameter:
     """How to estimate one parameter. All numbers are in the parameter's own units, even with `log`.
@@ -23,10 +36,15 @@ class Parameter:
     Args:
         start: Where the search begins. By default, the experiment's value or the model's.
         bounds: `(low, high)`, where `None` is no limit. By default, those of the `Var`. A local parameter
-            also takes a dict of them, by experiment.
+            also takes a dict of them, by group.
         log: Search in its logarithm, which keeps it positive.
-        local: Give it one value for each experiment, labelled `k@run1`.
-        prior: The `(mean, standard deviation)` of a Gaussian prior.
+        local: Give it one value for each experiment, labelled `k@run1`. The name of a column or a condition gives one
+            for each value of that, and a dict from experiment to group one for each group. An experiment that has no
+            group gives the parameter as a condition, or with the group None takes the model's value.
+        prior: The `(mean, standard deviation)` of a Gaussian prior, or a frozen SciPy `norm`, `lognorm`, `laplace`,
+            `loglaplace`, `uniform` or `loguniform`.
+        random: Let it vary between experiments, or between groups that are given as for `local`. It is then normal
+            about its mean, or with `log` log-normal about its median. The start, bounds and prior are those of the mean.
 
     Raises:
         DataError: If the bounds are not an ordered pair, or the prior's standard deviation is not positive.
@@ -46,15 +64,18 @@ class Parameter:
     start: float | None = None
     bounds: Any = None
     log: bool = False
-    local: bool = False
-    prior: tuple[float, float] | None = None
+    local: bool | str | Mapping[str, Any] = False
+    prior: Any = None
+    random: bool | str | Mapping[str, Any] = False
 
     def __post_init__(self) -> None:
         # The form of the bounds depends on `local`, so they cannot be normalised before the fields are set.
         if self.bounds is not None:
-            object.__setattr__(self, "bounds", _read_bounds(self.bounds, self.local))
+            object.__setattr__(self, "bounds", _read_bounds(self.bounds, bool(self.local)))
         if self.prior is not None:
             object.__setattr__(self, "prior", _read_prior(self.prior))
+        if self.random and self.local == self.random:
+            raise DataError("A parameter cannot be both local and random in the same groups. Choose one.")
 
 
 Parameters: TypeAlias = str | Iterable[str] | Mapping[str, float | Parameter | None] | pd.Series
@@ -91,9 +112,12 @@ def _read_bounds(bounds: Any, is_local: bool) -> tuple[float | None, ...] | dict
     return _finite_or_none(bounds)
 
 
-def _read_prior(prior: Any) -> tuple[float, float]:
-    """The checked mean and standard deviation of a prior."""
-    mean, sd = (finite_number("Each number of a prior", x) for x in _pair("A prior", prior, "(mean, sd)"))
+def _read_prior(prior: Any) -> tuple[float, float] | Prior:
+    """The checked mean and standard deviation of a Gaussian prior, or another distribution."""
+    if isinstance(prior, Prior) or hasattr(prior, "dist"):
+        return prior if isinstance(prior, Prior) else from_scipy(prior)
+    form = "(mean, sd), or a frozen SciPy distribution such as stats.lognorm(0.5, scale=2)"
+    mean, sd = (finite_number("Each number of a prior", x) for x in _pair("A prior", prior, form))
     if sd <= 0:
         raise DataError(f"A prior is (mean, sd), and its sd must be positive, not {sd:g}.")
     return mean, sd

@@ -87,8 +87,9 @@ def solve_starts(discretized: DiscretizedModel, theta: Array, is_probe: bool = F
 def _known_quantities(discretized: DiscretizedModel) -> list[tuple[int, ModelQuantity, bool]]:
     """Each parameter and input that is no initial value: its place in the slots and data, and if it is a logarithm."""
     free, inputs = discretized.equations.free, discretized.equations.inputs
-    slots = [(k, quantity, is_log) for k, (quantity, is_log) in enumerate(free.items()) if not is_state(quantity)]
-    return slots + [(len(free) + 1 + k, quantity, False) for k, quantity in enumerate(inputs)]
+    places = [(k, quantity, is_log) for k, (quantity, is_log) in enumerate(free.items()) if not is_state(quantity)]
+    places += [(len(free) + 1 + k, quantity, False) for k, quantity in enumerate(inputs)]
+    return [place for place in places if place[1].kind is not QuantityKind.AUXILIARY]
 
 
 def _initialise_flowsheet(discretized: DiscretizedModel, known: Array) -> None:

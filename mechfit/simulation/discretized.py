@@ -9,6 +9,7 @@ IIA method (Hairer and Wanner, Solving Ordinary Differential Equations II).
 """
 
 import copy
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -64,11 +65,10 @@ class DiscretizedModel:
     """Builds the collocation system of a bound model on any mesh.
 
     Args:
-        slots: The index in θ of each parameter in each experiment, as (experiments, parameters).
-        logarithms: Whether the outputs are the logarithms of the responses.
+        slots: The index in θ of each parameter in each segment, as (segments, parameters).
+        logarithms: The responses whose outputs are their logarithms.
 
     Attributes:
-        slots: The same indices for each segment.
         measured: The measurement of each output, or its logarithm.
         knots: The time keys that every mesh has as boundaries: the starts, the switches and the samples.
         inner: The time keys of the samples that are not among those, because a fit has so many.
@@ -76,18 +76,20 @@ class DiscretizedModel:
         grid_error: The error of the grid in space, once it has been estimated.
     """
 
-    def __init__(self, bound_model: BoundModel, slots: Array, logarithms: bool = False) -> None:
+    def __init__(self, bound_model: BoundModel, slots: Array, logarithms: Collection[ModelQuantity] = ()) -> None:
         self.bound_model, self.equations, self.timeline = bound_model, bound_model.equations, bound_model.timeline
-        self.slots = slots[self.timeline.experiment]
-        self.measured = np.log(bound_model.samples.measured) if logarithms else bound_model.samples.measured
-        samples = bound_model.samples
+        self.slots, samples = slots, bound_model.samples
+        is_log = [k >= samples.n_formulas and quantity in logarithms for k, quantity in enumerate(samples.responses)]
+        self.measured = samples.measured
+        if any(is_log):
+            self.measured = np.log(samples.measured, out=samples.measured.copy(), where=np.array(is_log)[samples.response])
         self._index_samples()
         first = np.array([part.start for part in self._probes], int)
         self.probed = samples.response[first]
         """The response behind each piece of the outputs."""
         positions = [None if np.isnan(position) else position for position in samples.position[first].tolist()]
         self._responses = [
-            self.equations.response(samples.responses[k], logarithms, at)
+            self.equations.response(samples.responses[k], is_log[k], at)
             for k, at in zip(self.probed.tolist(), positions, strict=True)
         ]
         self.tolerance = bound_model.settings.tolerance / (1 if bound_model.symbol_table.space is None else 2)

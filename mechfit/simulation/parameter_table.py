@@ -31,10 +31,10 @@ class ParameterRecord:
 
     Attributes:
         name: The model's quantity, such as `k[1]`.
-        group: The name of the experiment that the value belongs to, or None if all share it.
+        group: The experiment, or the group of them, that the value belongs to, or None if all share it.
         is_logarithmic: Whether the search moves its logarithm.
         bounds: The least and the greatest value, in the user's units.
-        prior: The mean and the standard deviation of a Gaussian prior, in the user's units.
+        prior: The mean and the standard deviation of its prior, or of a Gaussian like it, in the user's units.
     """
 
     name: str
@@ -110,11 +110,6 @@ class ParameterTable:
     def upper(self) -> Array:
         """The upper bounds on θ."""
         return self.to_theta(self.bounds[:, 1])
-
-    @cached_property
-    def priors(self) -> Array:
-        """The means and the standard deviations of the priors, as two columns, with NaN where there is none."""
-        return np.array([record.prior or (np.nan, np.nan) for record in self.records], float).reshape(-1, 2)
 
     def to_theta(self, values: Array) -> Array:
         """θ for values in the user's units, which may be rows of several cases."""

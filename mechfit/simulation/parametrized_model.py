@@ -2,9 +2,10 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from mechfit._util.computing import computing
 from mechfit.data.experiment import Experiment, as_experiments
@@ -15,9 +16,17 @@ from mechfit.models.frontend.symbol_table import ModelQuantity, SymbolTable
 from mechfit.models.options import SolveOptions
 from mechfit.numerics.casadi_functions import Array
 from mechfit.simulation.binding.bound_model import BoundModel
+from mechfit.simulation.binding.groups import Grouping, groups_of
 from mechfit.simulation.discretized import DiscretizedModel
 from mechfit.simulation.parameter_table import ParameterTable, join_label, split_label
 from mechfit.simulation.space_refinement import SpaceRefiner
+
+
+class RandomEffect(NamedTuple):
+    """How a parameter varies between groups, and the own value of each group that was fitted."""
+
+    grouping: Grouping
+    values: Mapping[str, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +49,10 @@ class ParametrizedModel:
     """What each fitted experiment said of a parameter. That was only its start."""
     decisions: tuple[str, ...] = ()
     """The inputs that an optimisation varies."""
+    groupings: Mapping[str, Grouping] = field(default_factory=dict)
+    """For each local parameter, what decides its group. By default that is the experiment."""
+    effects: Mapping[str, RandomEffect] = field(default_factory=dict)
+    """The random parameters. The estimate is their mean, which a new group takes."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "model": private_copy(concrete(self.model))}  # the user's own cannot be pickled
@@ -48,6 +61,12 @@ class ParametrizedModel:
     def parameters(self) -> tuple[str, ...]:
         """The quantities that take their values from the estimates."""
         return tuple(name for name in self.table.names if name not in self.decisions)
+
+    @property
+    def labels(self) -> list[str]:
+        """The columns and conditions that name groups."""
+        groupings = [*self.groupings.values(), *(effect.grouping for effect in self.effects.values())]
+        return [grouping for grouping in groupings if isinstance(grouping, str)]
 
     @property
     def replaced(self) -> list[str]:
@@ -93,18 +112,34 @@ def as_source(source: Any) -> ParametrizedModel:
     return source.as_source() if hasattr(type(source), "as_source") else ParametrizedModel(source)
 
 
+class EffectInUse(NamedTuple):
+    """A random parameter in a simulation. Each array has an entry for each segment.
+
+    Attributes:
+        slot: Its column in the slots.
+        fitted: The fitted group whose own value the segment takes, or else None.
+        new: A number for each new group, which takes the mean. It is −1 for the others, and where a value is given.
+    """
+
+    slot: int
+    fitted: Array
+    new: Array
+
+
 @dataclass(frozen=True, eq=False)
 class SimulationProblem:
     """A parametrised model bound to experiments, ready to be solved.
 
     Attributes:
-        theta: The estimates, then the varied values, then the numbers that replace an estimate in one experiment.
+        theta: The estimates, then the varied values, then the numbers that replace an estimate in some segments.
         varied: The index in θ of each varied quantity, by name.
+        effects: How the segments take each random parameter, by name.
     """
 
     discretized: DiscretizedModel
     theta: Array
     varied: Mapping[str, int]
+    effects: Mapping[str, EffectInUse] = field(default_factory=dict)
 
     def thetas(self, cases: Array) -> Array:
         """A θ for each row of `cases`, which has a column for each varied quantity."""
@@ -171,7 +206,7 @@ def _bind_on_grid(
     goals: Iterable[str] | None,
     like: BoundModel | None,
 ) -> SimulationProblem:
-    """Bind on the grid that the settings have, and work out which entry of θ each experiment uses for a parameter."""
+    """Bind on the grid that the settings have, and work out which entry of θ each segment uses for a parameter."""
     named, fitted = source.named(experiments)
     symbol_table = like.symbol_table if like else SymbolTable(source.model, settings)
     local = {label: value for label, value in settings.values.items() if source.table.is_local(label)}
@@ -185,51 +220,107 @@ def _bind_on_grid(
     )
     needed = None if goals is None else [quantity for name in goals for quantity in symbol_table.find(name, "the call")]
     bound_model = BoundModel(
-        symbol_table, named, dict.fromkeys(free, False), settings, False, needed, like, source.decisions
+        symbol_table, named, dict.fromkeys(free, False), settings, False, needed, like, source.decisions, source.labels
     )
 
     theta = list(source.estimates.values())
-    position = {label: k for k, label in enumerate(source.estimates)}
     places = {quantity.name: len(theta) + k for k, quantity in enumerate(varied_quantities)}
     theta += [
         overridden.get(q, source.estimates.get(q.name, np.nan if q.value is None else q.value))
         for q in varied_quantities
     ]
-    slots = np.zeros((len(named), len(free)), int)
-    for row, name in enumerate(named):
-        for k, quantity in enumerate(free):
-            if quantity in varied_quantities:
-                slots[row, k] = places[quantity.name]
-                continue
-            label = join_label(quantity.name, name if quantity.name not in position and name in fitted else None)
-            value = bound_model.stated[row].get(quantity)
-            if (name in fitted and value == source.stated[name].get(quantity.name)) or (
-                keeps_estimates and value == source.estimates.get(label)
-            ):
-                value = None
-            value = local.get(label, value)
-            if value is None and label not in position:
-                value = _new_local(bound_model, row, quantity)
-            if value is None:
-                slots[row, k] = position[label]
-            else:
-                slots[row, k] = len(theta)
-                theta.append(value)
-    return SimulationProblem(DiscretizedModel(bound_model, slots), np.array(theta, float), places)
+    assignment = _Assignment(source, bound_model, theta, fitted, local, keeps_estimates)
+    slots = np.zeros((bound_model.timeline.size, len(free)), int)
+    for k, quantity in enumerate(free):
+        slots[:, k] = places[quantity.name] if quantity in varied_quantities else assignment.places(k, quantity)
+    return SimulationProblem(DiscretizedModel(bound_model, slots), np.array(theta, float), places, assignment.effects)
 
 
-def _new_local(bound_model: BoundModel, row: int, quantity: ModelQuantity) -> float:
-    """The value of a local parameter in an experiment that was not fitted: as stated, or as measured at the start."""
-    bound_experiment = bound_model.bound_experiments[row]
-    if quantity in bound_model.stated[row]:
-        return bound_model.stated[row][quantity]
-    if (
-        is_state(quantity)
-        and (measured := bound_model.timeline.measured_at_start(bound_experiment).get(quantity)) is not None
-    ):
-        return measured
-    raise MismatchError(
-        f"'{quantity}' was estimated for each experiment, and {bound_experiment.label} is not one of those. "
-        f"Give it a value in `{'initial' if is_state(quantity) else 'conditions'}`, "
-        "or give the experiment the name of a fitted one."
-    )
+class _Assignment:
+    """Finds the entry of θ that each segment takes for an estimated quantity, and adds to θ those that it lacks.
+
+    Args:
+        fitted: The names of the experiments that were fitted.
+        replaced: The call's values for the parameters of single groups, by label.
+    """
+
+    def __init__(
+        self,
+        source: ParametrizedModel,
+        bound_model: BoundModel,
+        theta: list[float],
+        fitted: set[str],
+        replaced: Mapping[str, float],
+        keeps_estimates: bool,
+    ) -> None:
+        self.source, self.bound_model, self.theta = source, bound_model, theta
+        self.fitted, self.replaced, self.keeps_estimates = fitted, replaced, keeps_estimates
+        self.positions = {label: k for k, label in enumerate(source.estimates)}
+        self.effects: dict[str, EffectInUse] = {}
+
+    def _groups(self, grouping: Grouping) -> Array:
+        """The group of each segment. An experiment's name counts only if it is the one that was fitted."""
+        timeline = self.bound_model.timeline
+        is_fitted = np.array([run.name in self.fitted for run in timeline.bound_experiments])
+        return np.where(is_fitted[timeline.experiment] | isinstance(grouping, str), groups_of(timeline, grouping), None)
+
+    def places(self, slot: int, quantity: ModelQuantity) -> Array:
+        """The index in θ for each segment."""
+        timeline, name, none = self.bound_model.timeline, quantity.name, np.full(self.bound_model.timeline.size, None)
+        effect = self.source.effects.get(name)
+        groups = none if name in self.positions else self._groups(self.source.groupings.get(name, True))
+        keys = zip(timeline.experiment.tolist(), groups, self._groups(effect.grouping) if effect else none, strict=True)
+        found: dict[tuple[int, Any, Any], tuple[int, str | None, int]] = {}
+        new_groups: dict[Any, int] = {}
+        for experiment, group, member in dict.fromkeys(by_segment := list(keys)):
+            label, fitted, new = join_label(name, group), None, -1
+            value = self._given(experiment, quantity, label)
+            if value is None and effect and member in effect.values:
+                value, fitted = effect.values[member], member
+            elif value is None and label not in self.positions:
+                value = self._of_new_group(experiment, quantity, group)
+            elif value is None and effect:
+                new = new_groups.setdefault(experiment if member is None else member, len(new_groups))
+            found[experiment, group, member] = self.positions[label] if value is None else len(self.theta), fitted, new
+            self.theta += [] if value is None else [value]
+        places, fitted_groups, new_numbers = zip(*map(found.__getitem__, by_segment), strict=True)
+        if effect:
+            self.effects[name] = EffectInUse(slot, np.array(fitted_groups, object), np.array(new_numbers))
+        return np.array(places)
+
+    def _given(self, experiment: int, quantity: ModelQuantity, label: str) -> float | None:
+        """The value that the call or an experiment puts in place of an estimate. A fitted one's start is none."""
+        name, source = self.bound_model.bound_experiments[experiment].name, self.source
+        value = self.bound_model.stated[experiment].get(quantity)
+        is_start = name in self.fitted and value == source.stated[name].get(quantity.name)
+        if is_start or (self.keeps_estimates and value == source.estimates.get(label)):
+            value = None
+        return self.replaced.get(label, value)
+
+    def _of_new_group(self, experiment: int, quantity: ModelQuantity, group: str | None) -> float:
+        """The value of a local parameter in a group that has no estimate: as stated, or as measured at the start."""
+        run, grouping = self.bound_model.bound_experiments[experiment], self.source.groupings.get(quantity.name, True)
+        is_left_out = isinstance(grouping, Mapping) and run.name in self.fitted
+        if (value := known_value(self.bound_model, experiment, quantity, is_left_out)) is not None:
+            return value
+        option = "initial" if is_state(quantity) else "conditions"
+        if isinstance(grouping, str):
+            has = f"no '{grouping}'" if pd.isna(group) else f"the new value '{group}'"
+            raise MismatchError(
+                f"'{quantity}' was estimated for each '{grouping}', and {run.label} has {has}. Give it a '{grouping}' "
+                f"that was fitted, or a value in `{option}`."
+            )
+        raise MismatchError(
+            f"'{quantity}' was estimated for each experiment, and {run.label} is not one of those. Give it a value in "
+            f"`{option}`, or give the experiment the name of a fitted one."
+        )
+
+
+def known_value(bound_model: BoundModel, experiment: int, quantity: ModelQuantity, or_declared: bool) -> float | None:
+    """A parameter's value as an experiment states it or measures it at the start, or else perhaps the model's."""
+    values = [bound_model.stated[experiment].get(quantity)]
+    if is_state(quantity):
+        values.append(bound_model.timeline.measured[experiment].get(quantity))
+    if or_declared:
+        values.append(bound_model.equations.starts.declared_value(quantity) if is_state(quantity) else quantity.value)
+    return next((value for value in values if value is not None), None)

@@ -172,8 +172,7 @@ class ScenarioSimulation:
         thetas = np.tile(self.simulation.theta, (len(scenario_model.thetas), 1))
         thetas[:, : scenario_model.thetas.shape[1]] = scenario_model.thetas
         if scenario_model.is_logarithmic and not scenario_model.goals:
-            first_segments = np.unique(single.timeline.experiment, return_index=True)[1]
-            single = DiscretizedModel(single.bound_model, single.slots[first_segments], logarithms=True)
+            single = DiscretizedModel(single.bound_model, single.slots, single.bound_model.samples.responses)
         self.single = single
         self.stacked, self.places = single.repeated(*thetas.shape)
         self.solution: MeshSolution = refine(

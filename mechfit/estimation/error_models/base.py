@@ -8,7 +8,7 @@ for independent and Gaussian with one standard deviation σ, so that it minimise
 of which the second sum is over the parameters p that have a prior of mean μ and standard deviation s.
 
 Many methods take the vector u = (θ, η, y): the model's parameters as they are searched, then any parameters η of the
-noise, and then the n predictions. `dof` is n less the number of determinate parameters. The *cost* is twice the
+noise, and last the n predictions. A `Composite` has more entries before those. `dof` is n less the number of determinate parameters. The *cost* is twice the
 objective: a sum of squares, or −2 log likelihood up to a constant.
 
 A fit uses an error model in this order (see `solve.driver`):
@@ -32,6 +32,7 @@ To add an error model, write a subclass with a `name` and a `description`, and l
 import copy
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import casadi as ca
@@ -44,6 +45,7 @@ from mechfit.numerics.nlp.levenberg_marquardt import LeastSquaresProblem
 from mechfit.numerics.nlp.likelihood import Density
 from mechfit.numerics.nlp.objectives import FeasibleSet, GaussNewtonObjective, SumOfSquares
 from mechfit.numerics.nlp.reduced_hessian import ReducedHessian
+from mechfit.numerics.sparse_terms import joined
 
 if TYPE_CHECKING:
     from mechfit.estimation.problem import EstimationProblem
@@ -76,7 +78,7 @@ class ErrorModel:
         weights: The factor of each residual, √weight / sigma, of shape (n,).
         counts: How many times each sample counts, of shape (n,). It is 1, except in a resampled data set.
         is_known: Whether every sigma is known, so that the size of the noise is not estimated.
-        priors: The residual (p − μ)/s of each prior, as a function of θ.
+        priors: The residual of each prior, such as (p − μ)/s, as a function of θ.
         size: The root mean square of the weighted measurements, or 1 if they are all zero.
         scale: The σ of a weighted residual. It sets how much the priors count beside the data.
         cautions: The texts of warnings, which the fit will raise.
@@ -122,7 +124,7 @@ class ErrorModel:
         data do not suit it.
         """
         self.problem, self.parameter_map, self.samples = problem, problem.parameter_map, problem.samples
-        self.measured, self.weights = problem.discretized.measured, problem.weights
+        self.measured, self.weights = problem.measured, problem.weights
         self.counts = np.ones(len(self.weights), int)
         self.is_known = problem.sigma_is_known
         self.priors = self.parameter_map.prior_terms
@@ -141,8 +143,16 @@ class ErrorModel:
         return other
 
     def deviations(self, outputs: Array) -> Array:
-        """The weighted residuals r = w·(y − m), from predictions y whose last axis has length n."""
-        return self.weights * (outputs - self.measured)
+        """The weighted residuals r = w·(y − m), from an array whose last axis ends with the n predictions y."""
+        return self.weights * (outputs[..., -len(self.weights) :] - self.measured)
+
+    def as_fitted(self, u: Array) -> Self:
+        """The error model with the measurements and the weights that a fit reports, which by default are its own."""
+        return self
+
+    def rss(self, u: Array) -> float:
+        """The weighted sum of squares that a fit reports."""
+        return float(self.counts @ self.as_fitted(u).deviations(u) ** 2)
 
     def pilot(self) -> LeastSquaresProblem:
         """The weighted least-squares problem in θ alone, with which every search begins."""
@@ -252,7 +262,30 @@ class ErrorModel:
         `hessian` is the reduced Hessian of the objective at the solution u, and `exact` asks for its second-order
         terms too. Override this only if the covariance is not `variance` times its inverse.
         """
-        return hessian.root(exact) * math.sqrt(self.variance(u, dof, exact))
+        return self._with_gaussian_priors(hessian, u).root(exact) * math.sqrt(self.variance(u, dof, exact))
+
+    def _with_gaussian_priors(self, hessian: ReducedHessian, u: Array) -> ReducedHessian:
+        """The Hessian in which a Laplace prior counts as a Gaussian of its variance, and a log-uniform one not at all.
+
+        Their own second derivatives are zero or infinite, and say nothing of how wide the posterior is.
+        """
+        table, places = self.parameter_map, joined([part.slots for part in self.priors.parts], int).tolist()
+        if all(prior is None or prior.family.endswith("norm") for prior in (table.distributions[k] for k in places)):
+            return hessian
+        jacobian, second, values, residuals = hessian.jacobian.copy(), hessian.second.copy(), table.to_values(u), self.priors(u)
+        curvatures = self.priors.hessian(u, residuals).diagonal()
+        for row, k in enumerate(places):
+            if (prior := table.distributions[k]) and not prior.family.endswith("norm"):
+                gaussian = prior.as_gaussian(values[k])
+                slope = (values[k] if table.logarithmic[k] else 1.0) / gaussian[1] if gaussian else 0.0
+                jacobian[len(self.weights) + row] = self._prior_weight * slope * hessian.basis[k]
+                second -= self._prior_weight**2 * curvatures[k] * np.outer(hessian.basis[k], hessian.basis[k])
+        return replace(hessian, jacobian=jacobian, second=second)
+
+    @property
+    def _prior_weight(self) -> float:
+        """The factor of the priors' residuals in `least_squares_problem`."""
+        return self.scale if self.is_least_squares else 1.0
 
     def outputs(self, u: Array) -> Array:
         """The n predictions y, which are the end of u. With `is_logarithmic` they are logarithms."""
@@ -260,7 +293,7 @@ class ErrorModel:
 
     def _jacobian_term(self) -> float:
         """The log Jacobian that turns a density of weighted residuals into one of the measurements."""
-        return float(np.log(self.weights).sum() - (self.measured.sum() if self.is_logarithmic else 0.0))
+        return float(np.log(self.weights).sum() - self.measured[self.problem.is_logarithmic].sum())
 
     def log_likelihood(self, u: Array) -> float:
         """The log density of the measurements at u, without the priors, and with an unknown σ at its best value.

@@ -56,6 +56,8 @@ class Huber(ErrorModel):
     """The standard normal density at the threshold."""
     _MEAN_SQUARE = _INSIDE - 2 * THRESHOLD * _DENSITY + THRESHOLD**2 * (1 - _INSIDE)
     """E ψ² for Gaussian errors."""
+    NORMALISER = _INSIDE + 2 * _DENSITY / THRESHOLD
+    """The integral of exp(−ρ), over that of a Gaussian."""
 
     def least_squares_problem(self) -> LeastSquaresProblem:
         """Huber's loss at the present scale, with the priors."""
@@ -111,7 +113,7 @@ class Huber(ErrorModel):
         if exact or math.isnan(mean_square):
             return super().covariance_root(hessian, u, dof, exact)
         z = self.deviations(self.outputs(u)) / self.scale
-        factors = np.ones(len(hessian.residual))
+        factors, hessian = np.ones(len(hessian.residual)), self._with_gaussian_priors(hessian, u)
         factors[: len(z)] = np.sqrt(np.maximum(np.abs(z) / self.THRESHOLD, 1) / mean_square) * inside / correction
         return replace(hessian, jacobian=factors[:, None] * hessian.jacobian).root(False)
 
@@ -119,7 +121,7 @@ class Huber(ErrorModel):
         """The log-likelihood under the density that is proportional to exp(−ρ(z))."""
         z = np.abs(self.deviations(self.outputs(u))) / self.scale
         clipped = np.minimum(z, self.THRESHOLD)
-        normaliser = math.sqrt(2 * math.pi) * (self._INSIDE + 2 * self._DENSITY / self.THRESHOLD)
+        normaliser = math.sqrt(2 * math.pi) * self.NORMALISER
         return self._jacobian_term() - float(clipped @ (z - clipped / 2)) - len(z) * math.log(normaliser * self.scale)
 
     def estimates(self, u: Array, dof: int) -> dict[str, float]:

@@ -100,17 +100,20 @@ class ParametricErrorModel(ErrorModel):
         response = self.samples.response
         return np.sqrt(np.bincount(response, deviations**2) / np.bincount(response))
 
-    def prepared(self, pilot: Trajectory) -> tuple[Self, Trajectory]:
-        """A copy with `rms` and `table` set from the pilot fit, and that fit with the start of η after θ."""
-        deviations = self.deviations(pilot.outputs)
+    def started(self, outputs: Array) -> Self:
+        """A copy with `rms` and `table` set from the predictions of the pilot fit."""
+        deviations = self.deviations(outputs)
         floor = _LEAST_RMS * self._rms(self.weights * self.measured) + 1e-300
         error_model = self.replace(rms=np.maximum(self._rms(deviations), floor))
         error_model.table = np.array(
             error_model.start(deviations / error_model.rms[self.samples.response]), float
         ).reshape(-1, 4)
-        return error_model, Trajectory(
-            pilot.collocation, np.append(pilot.theta, error_model.table[:, 0]), pilot.unknowns
-        )
+        return error_model
+
+    def prepared(self, pilot: Trajectory) -> tuple[Self, Trajectory]:
+        error_model = self.started(pilot.outputs)
+        theta = np.append(pilot.theta, error_model.table[:, 0])
+        return error_model, Trajectory(pilot.collocation, theta, pilot.unknowns)
 
     @property
     def normalisers(self) -> Array:
@@ -127,7 +130,7 @@ class ParametricErrorModel(ErrorModel):
 
     def likelihood(self, with_priors: bool = False) -> Likelihood:
         """The negative log-likelihood as a function of u, without its constant."""
-        densities = [self._counted(density, len(self.parameter_map) + len(self.table)) for density in self.densities()]
+        densities = [self._counted(density, int(self.places(np.zeros(1, int))[0])) for density in self.densities()]
         if with_priors:
             densities += self._prior_densities()
         return Likelihood(densities, float(np.linalg.norm(self.normalisers * self.measured).clip(*_DATA_NORM_RANGE)))
@@ -178,6 +181,33 @@ class ParametricErrorModel(ErrorModel):
         return {f"{prefix}[{name}]": float(value) for name, value in zip(self.names, values, strict=True)}
 
 
+class OneVariance(ParametricErrorModel):
+    """Independent errors of one variance, as a part of a likelihood. η is log(σ / rms), unless sigma is known."""
+
+    name = "constant"
+    description = "one variance"
+    uses_sigma = True
+    threshold = math.inf
+
+    def _rms(self, deviations: Array) -> Array:
+        return np.full(len(self.names), 1.0 if self.is_known else np.sqrt(np.mean(deviations**2)))
+
+    def start(self, deviations: Array) -> list[NoiseParameter]:
+        if not self.is_known and np.count_nonzero(self.samples.side == 0) < 2:
+            raise DataError(f"The noise of {listing(self.names)} cannot be estimated from one value. Give its sigma.")
+        return [] if self.is_known else [NoiseParameter(0.0, LEAST_LOG, np.inf, True)]
+
+    def densities(self) -> list[Density]:
+        y, *log_sigma, measured, weight = ca.vertsplit(arguments := ca.SX.sym("a", 3 + len(self.table)))
+        places = self.places(np.arange(len(self.samples)))
+        slots = np.column_stack([places, np.full((len(places), len(self.table)), len(self.parameter_map))])
+        data = np.column_stack([self.measured, self.normalisers])
+        return [Density(arguments, weight * (y - measured), sum(log_sigma, ca.SX(0)), slots, data, self.threshold)]
+
+    def estimates(self, u: Array, dof: int) -> dict[str, float]:
+        return {"sigma": float(self.rms[0] * math.exp(each) * math.sqrt(self.variance(u, dof))) for each in self.eta(u)}
+
+
 class PerResponse(ParametricErrorModel):
     """Independent Gaussian errors with a variance for each response. η holds each response's log(σ / rms)."""
 
@@ -218,7 +248,8 @@ class Power(ParametricErrorModel):
     def noise_level(cls, estimates: Mapping[str, float], response: str, predicted: Array) -> Array | float:
         if f"a[{response}]" not in estimates:
             return math.nan
-        return estimates[f"a[{response}]"] + estimates[f"b[{response}]"] * np.abs(predicted) ** estimates["power"]
+        power = estimates["power" if "power" in estimates else f"power[{response}]"]
+        return estimates[f"a[{response}]"] + estimates[f"b[{response}]"] * np.abs(predicted) ** power
 
     def start(self, deviations: Array) -> list[NoiseParameter]:
         if few := self._responses_with_fewer(4):

@@ -8,7 +8,7 @@ Every function here takes the same column of arguments, which has three parts:
   numbers of the initial conditions, and the values of the sampled rules. With events, some slopes and the modes follow.
 """
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -27,6 +27,7 @@ from mechfit.models.frontend.constraints import Relations, trace_constraints, tr
 from mechfit.models.frontend.inequalities import Inequality, read_bounds
 from mechfit.models.frontend.rule_tracer import RuleTracer, SumError, When
 from mechfit.models.frontend.sx import column
+from mechfit.models.dae.shifts import Shift
 from mechfit.models.frontend.symbol_table import ModelQuantity, QuantityKind
 from mechfit.models.hybrid.equations import HybridEquations, moving_switches
 from mechfit.models.hybrid.forms import EventForms
@@ -55,8 +56,12 @@ class CompiledDAE:
         candidates: Free variables that every experiment has a column for.
         everything: Whether to add to the responses all that the model determines.
         forms: Those of the experiments' events.
+        shifts: The errors of the inputs and initial values that were measured.
+        partly_known: The free parameters for which some segments have a number instead.
 
     Attributes:
+        free: The parameters that have a slot. After those given come the entries of the `shifts`.
+        overridable: The parameters that a number in the data replaces, unless that is NaN.
         hybrid: What the events and the moving switches add, if there are any.
         structure: The causalised equations.
         outputs: The traced expression of each response.
@@ -66,7 +71,7 @@ class CompiledDAE:
         bounds: The bounds of the unknowns, the inputs and the parameters.
         slots: A symbol for each free parameter, of shape (len(free), 1).
         free_values: Each free parameter's value in terms of its slot.
-        numbers: A symbol for the stated or measured value in each initial condition, of shape (n_states, 1).
+        numbers: A symbol for the stated or measured value in each initial condition, and then for each of those.
         at_start: The positions in `inputs` of those whose value at the start is used later.
         arguments: The column of all symbols that the compiled functions take.
         rates: The compiled (f, g).
@@ -80,11 +85,15 @@ class CompiledDAE:
         candidates: Collection[ModelQuantity],
         everything: bool,
         forms: EventForms | None = None,
+        shifts: Sequence[Shift] = (),
+        partly_known: Sequence[ModelQuantity] = (),
     ) -> None:
         forms = forms or EventForms()
         self.tracer = tracer
         self.symbol_table = tracer.symbol_table
-        self.free = free
+        entries = [entry for shift in shifts for entry in shift.entries]
+        self.free = {**free, **dict.fromkeys(entries, False)}
+        self.overridable = [*partly_known, *entries]
         self.constant_inputs: dict[ModelQuantity, str] = {}
         """The inputs that must not change over time, each with the reason."""
         self.initialized_values: Callable[[ModelQuantity], float | None] | None = None
@@ -103,7 +112,18 @@ class CompiledDAE:
         self.outputs = {q: expression for q, expression in outputs.items() if q not in structure.inputs}
         constant_parameters = [quantity for quantity in free if not is_state(quantity)]
         parameter_keys = [(q, when) for q in constant_parameters for when in When]
-        self._parameter_symbols = column(tracer.symbol(*key) for key in parameter_keys)
+        shifted = {
+            key: shift
+            for shift in shifts
+            for key in ((shift.quantity, when) for when in When)
+            if key in tracer.symbols and not shift.is_initial
+        }
+        positions = {
+            (quantity, when): tracer.symbol(shift.position, When.START if when is When.START else When.NOW)
+            for (quantity, when), shift in shifted.items()
+            if shift.position
+        }
+        self._parameter_symbols = column(tracer.symbol(*key) for key in [*parameter_keys, *shifted])
         self._followed = moving_switches(structure, forms, self._parameter_symbols)
         self.hybrid: HybridEquations | None = None
         if structure.x and (self._followed or forms.actions or forms.settles):
@@ -116,9 +136,13 @@ class CompiledDAE:
         """The Vars whose values the equations give."""
         self.bounds = self._read_bounds(constant_parameters)
 
-        self.slots = ca.SX.sym("slot", len(free))
-        self.free_values = {q: sx.exp(self.slots[k]) if free[q] else self.slots[k] for k, q in enumerate(free)}
-        self.numbers = ca.SX.sym("number", self.n_states)
+        self.slots = ca.SX.sym("slot", len(self.free))
+        self.free_values = {q: sx.exp(self.slots[k]) if self.free[q] else self.slots[k] for k, q in enumerate(self.free)}
+        self.numbers = ca.SX.sym("number", self.n_states + len(self.overridable))
+        for k, quantity in enumerate(self.overridable, self.n_states):
+            number = self.numbers[k]
+            self.free_values[quantity] = ca.if_else(ca.fabs(number) < ca.inf, number, self.free_values[quantity])
+        self._initial_shifts = {shift.quantity: shift.value(self.free_values) for shift in shifts if shift.is_initial}
         self.at_start = [k for k, q in enumerate(self.inputs) if (q, When.START) in tracer.symbols]
         self.arguments = self._arguments()
         self._final_inputs = {q: tracer.symbols[q, When.END] for q in self.inputs if (q, When.END) in tracer.symbols}
@@ -128,13 +152,17 @@ class CompiledDAE:
             *((symbol, tracer.symbol(quantity)) for quantity, symbol in self._final_inputs.items()),
             (tracer.final_time, tracer.time),
         ]
+        for (quantity, when), shift in shifted.items():
+            given = tracer.symbol(quantity, When.NOW if when is When.END else when)
+            true = given + shift.value(self.free_values, positions.get((quantity, when)))
+            replacements.append((tracer.symbol(quantity, when), true))
         self._slotted = {symbol.element_hash(): value for symbol, value in replacements}
         """What `slotted` puts in place of each symbol."""
         self._on_path = {old.element_hash(): new for old, new in self.hybrid.along_the_path()} if self.hybrid else {}
 
         parameters = column([self._parameter_symbols, self.slots])
         self.starts = InitialConditionBuilder(
-            structure, self.outputs, self.numbers, self._free_initial_values(), parameters
+            structure, self.outputs, self.numbers, self._free_initial_values(), parameters, self._initial_shifts
         )
         self.rates = self._rates()
         self._starts: dict[Any, tuple[InitialEquations, PointFunction]] = {}
@@ -197,7 +225,10 @@ class CompiledDAE:
     def jump(self) -> PointFunction:
         """The unknowns after a link, from the point before it."""
         assert self.hybrid is not None
-        jumps = self.hybrid.jumps(self.numbers, self._free_initial_values())
+        stated = ca.SX(self.numbers)
+        for k, state in enumerate(self.structure.states):
+            stated[k] += self._initial_shifts.get(state, 0)
+        jumps = self.hybrid.jumps(stated, self._free_initial_values())
         on_path = {
             action: dict(zip(new, sx.entries(self.slotted(column(new.values()))), strict=True))
             for action, new in jumps.items()
@@ -433,7 +464,7 @@ class CompiledDAE:
             times: Shape (n,).
             inputs: The inputs at those times, of shape (n, len(self.inputs)).
             first_inputs: The inputs at the start of each point's experiment, of the same shape.
-            numbers: The values in the initial conditions, of shape (n, n_states).
+            numbers: The values of the symbols of that name, with a row for each point.
         """
         pointwise = [rule(times) for rule in self._sampled_rules]
         return np.column_stack([times, inputs, first_inputs[:, self.at_start], numbers, *pointwise])

@@ -75,6 +75,7 @@ class InitialConditionBuilder:
         numbers: A symbol for the stated or measured value in each condition, of shape (n_states, 1).
         free: The estimated initial values, in terms of their slots.
         parameters: Every symbol that stands for a free parameter.
+        shifts: What is added to an experiment's number for a quantity, if that was measured with error.
     """
 
     def __init__(
@@ -84,9 +85,10 @@ class InitialConditionBuilder:
         numbers: ca.SX,
         free: Mapping[ModelQuantity, ca.SX],
         parameters: ca.SX,
+        shifts: Mapping[ModelQuantity, ca.SX],
     ) -> None:
         self.structure, self.outputs, self.numbers = structure, outputs, numbers
-        self._parameters, self._estimated = parameters, free
+        self._parameters, self._estimated, self._shifts = parameters, free, shifts
         self._n_states = len(structure.x)
         self._unknowns = [
             structure.tracer.symbol(*key) for key in [*structure.x, *((q, When.NOW) for q in structure.z)]
@@ -255,7 +257,8 @@ class InitialConditionBuilder:
         """The conditions that these quantities equal an experiment's numbers, with the states first."""
         states = set(self.structure.states)
         states_first = sorted(quantities, key=lambda quantity: quantity not in states)
-        return [self._condition(f"{q}(0)", self._value(q), quantity=q) for q in states_first]
+        values = {q: self._value(q) - self._shifts[q] if q in self._shifts else self._value(q) for q in states_first}
+        return [self._condition(f"{q}(0)", value, quantity=q) for q, value in values.items()]
 
     def _chosen(
         self,
@@ -302,7 +305,8 @@ class InitialConditionBuilder:
             behind = [rows[k] for k in self._closure(self._unknowns_in(value), dependencies)]
             return bool(self._parameters.numel()) and ca.depends_on(column([value, *behind]), self._parameters)
 
-        idle = {q for q in sampled if n and (q in numbers or not is_affected(values[q]))}
+        is_exact = {q: q not in self._shifts or q not in stated for q in numbers}
+        idle = {q for q in sampled if n and (is_exact[q] if q in numbers else not is_affected(values[q]))}
         overridden = {k for condition in from_call for k in condition.states}
         unused = {
             condition.name: condition.residual

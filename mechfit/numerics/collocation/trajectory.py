@@ -201,10 +201,10 @@ class Trajectory:
             total += np.bincount(places.ravel(), terms.ravel(), len(total))
         return total
 
-    def curvature(self, seeds: Array) -> Array:
-        """d²(seedsᵀy)/dθ², of shape (p, p)."""
+    def slot_curvature(self, seeds: Array) -> Array:
+        """The second derivatives of each segment's share of seedsᵀy by its slots, as (segments, slots, slots)."""
         collocation = self.collocation
-        n_slots, n_theta = collocation.slots.shape[1], len(self.theta)
+        n_slots = collocation.slots.shape[1]
         halves = np.zeros((len(collocation.counts), n_slots, n_slots))
         for (function, points), weights in collocation.lagrangian_terms(self.multipliers(seeds), seeds):
             hessian = function.hessian_entries
@@ -216,9 +216,13 @@ class Trajectory:
                 sweeps.project_hessians(
                     hessian.rows, hessian.columns, entries, some, segments, self.sensitivity, np.empty(n_slots), halves
                 )
-        places = collocation.slots[:, :, None] * n_theta + collocation.slots[:, None, :]
-        half = np.bincount(places.ravel(), halves.ravel(), n_theta**2).reshape(n_theta, n_theta)
-        return half + half.T
+        return halves + halves.transpose(0, 2, 1)
+
+    def curvature(self, seeds: Array) -> Array:
+        """d²(seedsᵀy)/dθ², of shape (p, p)."""
+        slots, n_theta = self.collocation.slots, len(self.theta)
+        places = slots[:, :, None] * n_theta + slots[:, None, :]
+        return np.bincount(places.ravel(), self.slot_curvature(seeds).ravel(), n_theta**2).reshape(n_theta, n_theta)
 
     def roughness(self) -> Array:
         """For each segment, the highest Legendre mode of any state in any element, relative to the state's size."""

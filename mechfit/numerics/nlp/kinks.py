@@ -124,7 +124,7 @@ class _BundleSearch:
     ) -> None:
         self.feasible_set = feasible_set = start.least_squares.feasible_set
         within_bounds = replace(start.least_squares, feasible_set=FeasibleSet(feasible_set.lower, feasible_set.upper))
-        self.centre = Iterate(within_bounds, start.evaluation)
+        self.centre = within_bounds.iterate(start.evaluation)
         self.bundle, self.weights = [self.centre], np.ones(1)
         self.multipliers = np.zeros(len(feasible_set.limits))
         self.units, self.scale = np.fmin(start.parameter_scale, start.sizes), start.residual_scale**2

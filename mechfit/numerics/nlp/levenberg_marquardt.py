@@ -82,6 +82,15 @@ class LeastSquaresProblem:
     afresh: Callable[[Any, Array], Evaluation | None] = lambda near, theta: None
     suits: Callable[[Any], bool] = lambda moved: True
 
+    def iterate(self, evaluation: Evaluation) -> "Iterate":
+        """This problem at an evaluation of the model."""
+        return Iterate(self, evaluation)
+
+    def moved(self, near: Evaluation, theta: Array) -> Evaluation | None:
+        """The model at another θ, from a nearby evaluation or else afresh. None if it cannot be solved there."""
+        evaluation = near.moved(theta)
+        return evaluation if evaluation and self.suits(evaluation) else self.afresh(near, theta)
+
     def sizes(self, theta: Array, parameter_scale: Array) -> Array:
         """What counts as a large change in each parameter, given its `Iterate.parameter_scale`.
 
@@ -203,7 +212,7 @@ class Iterate:
 
     def on(self, evaluation: Evaluation) -> "Iterate":
         """The same problem at another evaluation of the model."""
-        return Iterate(self.least_squares, evaluation)
+        return self.least_squares.iterate(evaluation)
 
     def stepped(self, step: Array) -> "Iterate | None":
         """The iterate at θ + step, clipped to the bounds. None if it breaks a constraint or cannot be evaluated.
@@ -214,11 +223,18 @@ class Iterate:
         theta = np.clip(self.theta + step, feasible_set.lower, feasible_set.upper)
         if not feasible_set.allows(theta):
             return None
-        evaluation = self.evaluation.moved(theta)
-        if not (evaluation and self.least_squares.suits(evaluation)):
-            evaluation = self.least_squares.afresh(self.evaluation, theta)
+        evaluation = self.least_squares.moved(self.evaluation, self.completed(theta))
         moved = self.on(evaluation) if evaluation else None
         return moved if moved and np.isfinite(moved.cost) else None
+
+    def completed(self, theta: Array) -> Array:
+        """All that the model is to be evaluated at, for another θ of the search."""
+        return theta
+
+    @property
+    def least_gain(self) -> float:
+        """The fall in the cost that is not worth another step."""
+        return (_PRECISION * self.residual_scale) ** 2
 
     @property
     def is_smooth(self) -> bool:
@@ -266,7 +282,7 @@ def _newton_step(iterate: Iterate) -> tuple[Iterate | None, bool]:
                 return trial, False
         return None, False
     step, predicted_gain = hessian.newton_step()
-    if predicted_gain <= (_PRECISION * iterate.residual_scale) ** 2:
+    if predicted_gain <= iterate.least_gain:
         return None, True
     if np.linalg.norm(step / iterate.sizes) > 1:
         return None, False

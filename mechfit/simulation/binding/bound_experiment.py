@@ -9,8 +9,9 @@ import pandas as pd
 
 from mechfit.data.events import Delayed, Event, Value
 from mechfit.data.experiment import Experiment, along, as_meant, ramp
-from mechfit.data.headers import split_shape
+from mechfit.data.headers import find_header, split_shape
 from mechfit.data.io.timestamps import is_stamp
+from mechfit.data.numbers import numbers_and_sides
 from mechfit.data.origin import place, readings_in
 from mechfit.data.repeated_times import clash_of_runs, distinct_rows
 from mechfit.errors import DataError, MismatchError, listing, suggestion
@@ -19,6 +20,7 @@ from mechfit.models.units import Conversion
 from mechfit.numerics.casadi_functions import Array
 from mechfit.simulation.binding.column_roles import ColumnRole, Headers
 from mechfit.simulation.binding.file_conditions import take_conditions
+from mechfit.simulation.binding.precision import Precision
 from mechfit.simulation.binding.rescaled_columns import choose_conversion
 
 _NAME_THE_UNIT = "Name the unit of the model's time, as in read_experiments(..., time_unit='min')."
@@ -97,12 +99,15 @@ class BoundExperiment:
 
     Args:
         free: The parameters of the call, which no line above the table can set.
+        labels: The columns and conditions that name groups, and so need not be in the model.
 
     Attributes:
         rows: The indices of the table's rows that hold anything. Every array has an entry for each of them.
         times, positions: The time of each row, if there are times, and its position in space, or NaN.
         t0: The time at which the run starts.
         columns: The columns named after a quantity. The bound model decides which are inputs and which measurements.
+        limits: For each of those with censored cells, which it holds as NaN: the limits, and their sides as −1, 0 or 1.
+        precision: What `sigma` and `weights` say.
         initial, conditions: The initial values and the inputs.
         delays: For each delayed input, its record and its dead time.
         events: The doses of its columns, and then its own events.
@@ -112,7 +117,7 @@ class BoundExperiment:
     """
 
     def __init__(
-        self, name: str, experiment: Experiment, headers: Headers, free: Collection[ModelQuantity] = ()
+        self, name: str, experiment: Experiment, headers: Headers, free: Collection[ModelQuantity] = (), labels: Collection[str] = ()
     ) -> None:
         self.name = name
         self.experiment = experiment
@@ -126,6 +131,9 @@ class BoundExperiment:
         self.positions: Array = np.full(len(self.rows), np.nan)
         self.t0 = float(self._symbol_table.times[0]) if self._symbol_table.times else 0.0
         self.columns: dict[ModelQuantity, Array] = {}
+        self.limits: dict[ModelQuantity, tuple[Array, Array]] = {}
+        self._sides: dict[str, Array] = {}
+        self._labels = [label for label in labels if not self._symbol_table.members(label)]
         self.initial: dict[ModelQuantity, float] = {}
         self.conditions: dict[ModelQuantity, Condition] = {}
         self.delays: dict[ModelQuantity, tuple[InputSignal, Value]] = {}
@@ -144,6 +152,7 @@ class BoundExperiment:
             self.responses = list(dict.fromkeys(quantity for members in found for quantity in members))
 
         spare = {*_named_columns(experiment), *self._attrs.get("labels", ())}
+        spare |= {header for label in self._labels if (header := find_header(label, self._cells))}
         clock = self._symbol_table.time_name or headers.clock
         elapsed = {self._attrs["time"]: str(clock)} if clock and "time" in self._attrs else {}
         self._meanings = dict(headers.resolve(list(self._cells), {**elapsed, **experiment.columns}, spare))
@@ -154,6 +163,8 @@ class BoundExperiment:
         self._read_options()
         self.unmatched_lines = take_conditions(self, self._attrs, headers, free)
         """The conditions above the table that name nothing in the model."""
+        self.unmatched_lines = [line for line in self.unmatched_lines if not find_header(line["name"], self._labels)]
+        self.precision = Precision(self, self._symbol_table)
 
     @property
     def label(self) -> str:
@@ -163,6 +174,11 @@ class BoundExperiment:
     def place(self, row: int) -> str:
         """Where a row is, for a message."""
         return self.label if self._table is None else f"{place(self._table, self.rows[row])} ({self.label})"
+
+    def _given_conditions(self) -> dict[ModelQuantity, Any]:
+        """The experiment's `conditions` by quantity, without those that only name a group."""
+        conditions = {name: value for name, value in self.experiment.conditions.items() if name not in self._labels}
+        return self._symbol_table.expand(conditions, "conditions")
 
     def _drop_case_mismatches(self) -> set[str]:
         """Note each column that matches a constant only without its letter case, and return those left out.
@@ -186,7 +202,7 @@ class BoundExperiment:
             is_constant = not quantity.is_timed and quantity.value is not None and quantity is not self._headers.clock
             if not is_constant or header not in loose:
                 continue
-            given = self._symbol_table.expand(self.experiment.conditions, "conditions").get(quantity)
+            given = self._given_conditions().get(quantity)
             levels = pd.Series(self._cells[header]).dropna().unique()
             known = quantity.value if given is None else given
             if isinstance(known, float) and all(level == known for level in levels):
@@ -232,6 +248,9 @@ class BoundExperiment:
             elif meaning.quantity is None:
                 self.times = values
             elif meaning.role is ColumnRole.VALUE:
+                if header in self._sides:
+                    sides = self._sides[header][self.rows]
+                    self.limits[meaning.quantity], values = (values, sides), np.where(sides, np.nan, values)
                 self.columns[meaning.quantity] = values
             elif not np.isnan(values).all():
                 self.initial |= self.spread(meaning.quantity, self._single_value(header, values))
@@ -343,7 +362,7 @@ class BoundExperiment:
             for member, number in self.spread(quantity, self._number(value, quantity)).items():
                 if self.initial.setdefault(member, number) != number:
                     raise DataError(f"'{quantity}' has two initial values in {self.label}: a column and `initial`.")
-        for quantity, value in symbol_table.expand(experiment.conditions, "conditions").items():
+        for quantity, value in self._given_conditions().items():
             condition: Any = value
             if isinstance(value, str):
                 condition = self._converted(value, self.numbers_in(value), quantity)
@@ -434,9 +453,13 @@ class BoundExperiment:
             numbers = cells.astype(float)
             wrong = np.isinf(numbers)
         else:
-            numbers = pd.to_numeric(pd.Series(cells), errors="coerce").to_numpy(float, na_value=np.nan)
+            numbers, sides = numbers_and_sides(cells)
             wrong = ~np.isfinite(numbers) & ~pd.isna(cells)
             wrong[wrong] = [str(cell).strip() != "" for cell in cells[wrong]]
+            if header in self._meanings and self._meanings[header].role is ColumnRole.VALUE and sides.any():
+                self._sides[header] = sides
+            else:
+                wrong |= sides != 0
         if header in self._meanings and self._meanings[header].role is ColumnRole.TIME:
             wrong &= numbers != np.inf  # that is the final steady state
         if wrong.any():
@@ -452,6 +475,15 @@ class BoundExperiment:
     def numbers_in(self, header: str) -> Array:
         """A column's numbers in the rows that are used, before any conversion."""
         return self._numbers(header)[self.rows]
+
+    def spreads_in(self, header: str, quantity: ModelQuantity) -> Array:
+        """A column of differences in a quantity, such as its standard deviations, in the model's units."""
+        change = self._conversion(header, quantity)[0] if self._unit(header) else None
+        return self.numbers_in(header) * (change or self._conversions.get(quantity, _AS_GIVEN)).factor
+
+    @property
+    def headers(self) -> list[str]:
+        return list(self._cells)
 
     def _unit(self, header: str) -> str | None:
         return self._attrs.get("units", {}).get(header) or self._headers.unit_in(header)
@@ -516,30 +548,6 @@ class BoundExperiment:
                 "If the table has several runs, split it with read_experiments(..., by=...)."
             )
         return distinct[0]
-
-    def precision(self, kind: str, measured: Mapping[ModelQuantity, Array]) -> dict[ModelQuantity, Array]:
-        """The `sigma` or `weights` of each row, for those of the measured responses that have them."""
-        given = getattr(self.experiment, kind)
-        if given is None:
-            return {}
-        by_response = (
-            self._symbol_table.expand(given, kind) if isinstance(given, Mapping) else dict.fromkeys(measured, given)
-        )
-        found = {}
-        for quantity in by_response.keys() & measured.keys():
-            value = by_response[quantity]
-            found[quantity] = self.numbers_in(value) if isinstance(value, str) else np.full(len(self.rows), value)
-            if isinstance(value, str) and kind == "sigma":
-                column_conversion = self._conversion(value, quantity)[0] if self._unit(value) else None
-                found[quantity] *= (column_conversion or self._conversions.get(quantity, _AS_GIVEN)).factor
-            is_valid = found[quantity] > 0 if kind == "sigma" else found[quantity] >= 0
-            if (wrong := ~is_valid & ~np.isnan(measured[quantity])).any():
-                row = int(wrong.argmax())
-                rule = "be positive" if kind == "sigma" else "not be negative"
-                raise DataError(
-                    f"The {kind} of '{quantity}' must {rule}, and is {found[quantity][row]:g} in {self.place(row)}."
-                )
-        return found
 
     def require_times(self) -> Array:
         """The time of each row, or an error that says how to give it."""

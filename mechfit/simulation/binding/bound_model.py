@@ -18,11 +18,13 @@ from mechfit.models.frontend.symbol_table import ModelQuantity, QuantityKind, Sy
 from mechfit.models.hybrid.forms import EventForms
 from mechfit.models.options import SolveOptions
 from mechfit.models.quiet_logging import silence
+from mechfit.numerics.casadi_functions import Array
 from mechfit.simulation.binding.bound_experiment import BoundExperiment, InputSignal
 from mechfit.simulation.binding.column_roles import Headers
 from mechfit.simulation.binding.input_checks import check_inputs
 from mechfit.simulation.binding.observations import Observations
 from mechfit.simulation.binding.timeline import Timeline
+from mechfit.simulation.binding.uncertain_inputs import UncertainInputs
 from mechfit.simulation.events.binding import BoundEvents
 
 
@@ -37,6 +39,13 @@ class BoundModel:
         goals: What an optimisation needs besides the responses. The model may then have equations at the end.
         like: A bound model whose experiments differ only in their numbers, so that its equations serve again.
         varied: The names that an optimisation varies. It says itself which of them have no effect.
+        labels: The columns and conditions that name groups of experiments.
+        partly_known: The parameters that some experiments may know. So may any for which only some have a condition.
+        counts_start: Whether a fit keeps the samples at the start that no parameter affects. By default it keeps those
+            whose noise is a formula.
+
+    Attributes:
+        uncertain: In a fit, the inputs that were measured with error.
     """
 
     def __init__(
@@ -49,6 +58,9 @@ class BoundModel:
         goals: Iterable[ModelQuantity] | None = None,
         like: "BoundModel | None" = None,
         varied: Collection[str] = (),
+        labels: Collection[str] = (),
+        partly_known: Collection[ModelQuantity] = (),
+        counts_start: bool | None = None,
     ) -> None:
         self.symbol_table = symbol_table
         self.free = free
@@ -56,7 +68,7 @@ class BoundModel:
         self.fitting = fitting
         headers = Headers(symbol_table)
         self.bound_experiments = [
-            BoundExperiment(name, experiment, headers, free) for name, experiment in experiments.items()
+            BoundExperiment(name, experiment, headers, free, labels) for name, experiment in experiments.items()
         ]
         self.cautions = headers.cautions
         """What the caller should warn of."""
@@ -74,13 +86,14 @@ class BoundModel:
             constant = partial(self._constant, bound_experiment, values)
             self.events.append(BoundEvents(bound_experiment, symbol_table, constant))
             self._add_derivatives(bound_experiment)
+        self._partly_known = [q for q in free if fitting and (q in partly_known or self.is_known_in_some(q))]
+        self.uncertain = UncertainInputs((), (), False)
         try:
             with silence():
-                constants = {quantity: value for quantity, value in values.items() if not is_state(quantity)}
-                self.equations: CompiledDAE = like.equations if like else self._compile(constants, goals or ())
+                self.equations: CompiledDAE = like.equations if like else self._compile(values, goals or ())
             if goals is None and (final := self.equations.structure.at_end):
                 raise boundary_value_problem(final[0].name)
-            self._take_inferred_inputs()
+            self._take_inferred_inputs(values)
             self._check_dynamic()
             self.samples = Observations(self.bound_experiments, self.equations, fitting)
             self.timeline = Timeline(self.bound_experiments, self.events, self.equations, self.samples)
@@ -89,8 +102,9 @@ class BoundModel:
             raise
         self._refuse_changes_of_held_inputs()
         self.roots: RootChoices = like.roots if like else RootChoices(self.equations)
+        self._refuse_censored_inputs()
         if fitting:
-            self.samples = self.samples.without(self.timeline.idle)
+            self.samples = self.samples.without(self._uncounted(counts_start))
         if like is None:
             self.cautions += self._omissions()
             self._note_overridden(varied)
@@ -114,6 +128,26 @@ class BoundModel:
         """Issue each caution as a warning."""
         for caution in self.cautions:
             warn(caution)
+
+    def is_known_in_some(self, quantity: ModelQuantity) -> bool:
+        """Whether a parameter is a condition of some experiments, and not of all."""
+        return not is_state(quantity) and len({quantity in stated for stated in self.stated}) > 1
+
+    def _uncounted(self, counts_start: bool | None) -> Array:
+        """The samples at the start that a fit leaves out. One that gives its own initial value never counts."""
+        samples, timeline = self.samples, self.timeline
+        is_counted = timeline.idle & (samples.formula >= 0 if counts_start is None else counts_start)
+        for k in np.flatnonzero(is_counted).tolist():
+            quantity, experiment = samples.responses[samples.response[k]], samples.experiment[k]
+            is_stated = quantity in self.bound_experiments[experiment].initial
+            is_counted[k] = is_stated or quantity not in timeline.starts[experiment].numbers
+        return samples.with_their_formulas(timeline.idle & ~is_counted)
+
+    def _refuse_censored_inputs(self) -> None:
+        for run in self.bound_experiments:
+            for quantity in run.limits.keys() - run.columns.keys():
+                place = run.place(int(np.flatnonzero(run.limits[quantity][1])[0]))
+                raise DataError(f"The input '{quantity}' is only a limit in {place}. Only a response can be censored.")
 
     def _overrides(self, by_name: Mapping[str, float]) -> dict[ModelQuantity, float]:
         """The call's `values` by quantity. That of a field goes to each of its nodes that is a state."""
@@ -200,7 +234,8 @@ class BoundModel:
     ) -> float | None:
         """A quantity's value in an experiment, if it is one number that is known beforehand."""
         is_plain = quantity.kind in (QuantityKind.INPUT, QuantityKind.CONSTANT) and not quantity.is_timed
-        if not is_plain or quantity in self.free or quantity in self._varied:
+        is_uncertain = self.fitting and quantity in bound_experiment.precision.entries("sigma")
+        if not is_plain or quantity in self.free or quantity in self._varied or is_uncertain:
             return None
         if quantity in bound_experiment.conditions:
             return bound_experiment.level(quantity)
@@ -239,9 +274,14 @@ class BoundModel:
             stated.update((quantity, float(level)) for level in levels)
         return stated
 
-    def _compile(self, constants: Mapping[ModelQuantity, float], goals: Iterable[ModelQuantity]) -> CompiledDAE:
-        """Trace the model's rules and compile them. The `constants` enter the equations as numbers."""
+    def _compile(self, values: Mapping[ModelQuantity, float], goals: Iterable[ModelQuantity]) -> CompiledDAE:
+        """Trace the model's rules and compile them. The `values` of constants enter the equations as numbers."""
+        constants = {quantity: value for quantity, value in values.items() if not is_state(quantity)}
         given = self._given_inputs()
+        if self.fitting:
+            is_dynamic = any(map(is_state, self.symbol_table.by_path.values()))
+            self.uncertain = UncertainInputs(self.bound_experiments, {*self.free, *values}, is_dynamic)
+            given = self._given_inputs() if self.uncertain.shifts else given
         outputs = dict.fromkeys([*self._wanted_outputs(), *goals])
         candidates = self._candidate_inputs()
         is_plan = any(
@@ -252,8 +292,10 @@ class BoundModel:
         self.symbol_table.loosen_bounds([*constants, *given])
         forms = self._event_forms()
         tracer = RuleTracer(self.symbol_table, constants, given, self._time_span(), starts_together, forms.driven)
+        shifts, is_plan = self.uncertain.shifts, is_plan and not self.fitting
+        tracer.used.update(shift.position for shift in shifts if shift.position)
         try:
-            return CompiledDAE(tracer, self.free, outputs, candidates, is_plan and not self.fitting, forms)
+            return CompiledDAE(tracer, self.free, outputs, candidates, is_plan, forms, shifts, self._partly_known)
         except ModelError as error:
             if self._programmes and isinstance(error, OverDeterminedError):  # one has a balance in the model
                 raise self._state_as_condition(next(iter(self._programmes))) from None
@@ -303,7 +345,9 @@ class BoundModel:
         """What the equations have to compute: the responses, and the scalars that are given an initial value."""
         wanted: list[ModelQuantity] = []
         for bound_experiment in self.bound_experiments:
-            wanted.extend(bound_experiment.responses or bound_experiment.columns)
+            wanted.extend(responses := bound_experiment.responses or bound_experiment.columns)
+            measured = [quantity for quantity in responses if quantity in bound_experiment.columns]
+            wanted.extend(bound_experiment.precision.formulas(measured).values() if self.fitting else ())
             wanted.extend(quantity for quantity in bound_experiment.initial if not quantity.whole)
         return wanted
 
@@ -325,13 +369,21 @@ class BoundModel:
         low, high = float(times.min()), float(times[times < np.inf].max())
         return low, high if high > low else low + 1.0
 
-    def _take_inferred_inputs(self) -> None:
-        """Move to the conditions each column that the structure of the equations has shown to be an input."""
-        for quantity in self.equations.structure.inputs:
+    def _take_inferred_inputs(self, values: Mapping[ModelQuantity, float]) -> None:
+        """Move to the conditions each column that the structure of the equations has shown to be an input.
+
+        If one of those has a sigma, the equations are compiled again, with its error.
+        """
+        for quantity in (inferred := self.equations.structure.inputs):
             for bound_experiment in self.bound_experiments:
                 if quantity not in bound_experiment.columns:
                     raise MismatchError(f"The input '{quantity}' has no value in {bound_experiment.label}.")
                 bound_experiment.conditions[quantity] = bound_experiment.columns.pop(quantity)
+        if self.fitting and any(q in run.precision.entries("sigma") for q in inferred for run in self.bound_experiments):
+            for run in self.bound_experiments:
+                run.conditions = {q: each for q, each in run.conditions.items() if q.kind is not QuantityKind.AUXILIARY}
+            with silence():
+                self.equations = self._compile(values, ())
 
     def _omissions(self) -> list[str]:
         """The tracer's notes, and the inequalities that can be neither enforced nor checked."""

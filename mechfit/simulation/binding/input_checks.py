@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 
+from mechfit.data.headers import initial_of
 from mechfit.errors import MismatchError, listing, suggestion
 from mechfit.models.dae.compiled import CompiledDAE
 from mechfit.models.frontend.symbol_table import ModelQuantity, QuantityKind
@@ -61,11 +62,14 @@ def _idle_precision(bound_experiments: Sequence[BoundExperiment], equations: Com
         for bound_experiment in bound_experiments
         for quantity in [*(bound_experiment.responses or ()), *bound_experiment.columns]
     }
+    inputs = {*equations.inputs, *(q for q in _left_to_the_model(equations) if len(set(q.values.values())) == 1)}
     for kind in ("sigma", "weights"):
         idle = []
         for bound_experiment in bound_experiments:
             if isinstance(given := getattr(bound_experiment.experiment, kind), Mapping):
-                named = {name: equations.symbol_table.find(name, kind) for name in given}
+                named = {name: equations.symbol_table.find(name, kind) for name in given if kind != "sigma" or not initial_of(name)}
+                if kind == "sigma":  # a fit takes the error of an input, and a simulation has no use for any sigma
+                    named = {n: members for n, members in named.items() if inputs.isdisjoint(members)}
                 # A plan may keep the entries of responses that it does not use this time, if it lacks none.
                 is_complete = set(bound_experiment.responses or ()) <= {
                     q for members in named.values() for q in members

@@ -12,11 +12,14 @@ from mechfit.models.frontend.symbol_table import ModelQuantity
 from mechfit.numerics.casadi_functions import Array
 from mechfit.simulation.binding.bound_experiment import BoundExperiment
 
-_FIELDS = ("response", "experiment", "row", "segment", "time", "position", "measured", "sigma", "weight")
+_FIELDS = ("response", "experiment", "row", "segment", "time", "position", "measured", "sigma", "weight", "side", "formula")
 
 
 class Observations:
     """The samples of all experiments, as parallel arrays sorted by response and position.
+
+    If the noise of a measurement is a formula of the model, that has to be computed too. Those values come first, as
+    samples of responses of their own, and `measurements` leaves them out.
 
     Attributes:
         responses: The quantities that are sampled.
@@ -26,6 +29,9 @@ class Observations:
         time, position: When and where it is taken, in the model's units. Only a field has a position: others have NaN.
         measured, sigma: The measurement and its standard deviation, or NaN where they are not known.
         weight: Its weight in the objective.
+        side: −1 if it is only known to be below `measured`, 1 if above, and otherwise 0.
+        formula: The index in `responses` of the formula of its noise, or −1.
+        n_formulas: The number of the first `responses` that are such formulas.
     """
 
     response: Array
@@ -37,6 +43,8 @@ class Observations:
     measured: Array
     sigma: Array
     weight: Array
+    side: Array
+    formula: Array
 
     def __init__(self, bound_experiments: Sequence[BoundExperiment], equations: CompiledDAE, fitting: bool) -> None:
         series = [
@@ -44,17 +52,20 @@ class Observations:
             for k, bound_experiment in enumerate(bound_experiments)
             for each in _series_of(k, bound_experiment, equations, fitting)
         ]
-        quantities, experiments, *columns = zip(*series, strict=True)
-        self.responses: list[ModelQuantity] = list(dict.fromkeys(quantities))
-        index = {quantity: k for k, quantity in enumerate(self.responses)}
+        series[:0] = [each.of_formula() for each in series if each.formula]
+        quantities, formulas, serves, experiments, *columns = zip(*series, strict=True)
+        index = {key: k for k, key in enumerate(dict.fromkeys(zip(quantities, serves, strict=True)))}
+        self.responses: list[ModelQuantity] = [quantity for quantity, _ in index]
+        self.n_formulas = sum(served is not None for _, served in index)
         lengths = np.array([len(each.time) for each in series])
-        response = np.repeat([index[quantity] for quantity in quantities], lengths)
+        response = np.repeat([index[key] for key in zip(quantities, serves, strict=True)], lengths)
+        formula = np.repeat([index.get(key, -1) for key in zip(formulas, quantities, strict=True)], lengths)
         experiment = np.repeat(experiments, lengths)
         row = np.arange(len(response)) - np.repeat(lengths.cumsum() - lengths, lengths)
-        is_sample, time, position, measured, sigma, weight = map(np.concatenate, columns)
+        is_sample, time, position, measured, sigma, weight, side = map(np.concatenate, columns)
         kept = np.flatnonzero(is_sample)
         kept = kept[np.lexsort((np.nan_to_num(position[kept]), response[kept]))]
-        arrays = (response, experiment, row, experiment, time, position, measured, sigma, weight)
+        arrays = (response, experiment, row, experiment, time, position, measured, sigma, weight, side, formula)
         self._set_arrays(array[kept] for array in arrays)
         if not equations.n_states:  # each row that has a sample is then a segment of its own
             self.segment = np.unique(self.experiment * lengths.max() + self.row, return_inverse=True)[1]
@@ -87,11 +98,50 @@ class Observations:
         kept._set_arrays(getattr(self, name)[~dropped] for name in _FIELDS)
         return kept
 
+    def part(self, is_kept: Array) -> "Observations":
+        """The samples that a mask marks, with only their own responses. They must all be measurements."""
+        part = self.without(~is_kept)
+        used, part.response = np.unique(part.response, return_inverse=True)
+        part.responses, part.n_formulas = [self.responses[k] for k in used], 0
+        return part
+
+    @property
+    def is_measurement(self) -> Array:
+        return self.response >= self.n_formulas
+
+    def measurements(self) -> "Observations":
+        """The samples without the values of the formulas."""
+        if not self.n_formulas:
+            return self
+        part = self.without(~self.is_measurement)
+        part.response, part.responses = part.response - self.n_formulas, self.responses[self.n_formulas :]
+        part.n_formulas = 0
+        return part
+
+    def formula_samples(self) -> Array:
+        """For each sample, the index of the one that gives its noise, or −1."""
+        found, noisy, values = np.full(len(self), -1), np.flatnonzero(self.formula >= 0), np.flatnonzero(~self.is_measurement)
+        keys = ((noisy, self.formula), (values, self.response))
+        noisy, values = (k[np.lexsort((self.row[k], self.experiment[k], formula[k]))] for k, formula in keys)
+        found[noisy] = values
+        return found
+
+    def with_their_formulas(self, mask: Array) -> Array:
+        """A mask of some measurements, extended to the samples that give their noise."""
+        extended = mask & self.is_measurement
+        extended[self.formula_samples()[extended & (self.formula >= 0)]] = True
+        return extended
+
 
 class _Series(NamedTuple):
-    """One response of one experiment. Each array has an entry for every row, whether that is a sample or not."""
+    """One response of one experiment. Each array has an entry for every row, whether that is a sample or not.
+
+    `formula` gives its noise, and `serves` is the response whose noise it gives.
+    """
 
     quantity: ModelQuantity
+    formula: ModelQuantity | None
+    serves: ModelQuantity | None
     experiment: int
     is_sample: Array
     time: Array
@@ -99,6 +149,14 @@ class _Series(NamedTuple):
     measured: Array
     sigma: Array
     weight: Array
+    side: Array
+
+    def of_formula(self) -> "_Series":
+        """The series of the formula of its noise."""
+        assert self.formula is not None
+        unknown = np.full(len(self.time), np.nan)
+        position = self.position if self.formula.nodes else unknown
+        return self._replace(quantity=self.formula, formula=None, serves=self.quantity, position=position, measured=unknown)
 
 
 def _series_of(k: int, bound_experiment: BoundExperiment, equations: CompiledDAE, fitting: bool) -> Iterator[_Series]:
@@ -106,7 +164,10 @@ def _series_of(k: int, bound_experiment: BoundExperiment, equations: CompiledDAE
     columns, count = bound_experiment.columns, len(bound_experiment.rows)
     times = bound_experiment.require_times() if equations.symbol_table.times else np.zeros(count)
     responses = bound_experiment.responses or list(columns) or ([] if fitting else equations.defaults)
+    limits, formulas = bound_experiment.limits if fitting else {}, {}
     if fitting:
+        columns = columns | {quantity: values for quantity, (values, _) in limits.items() if quantity in columns}
+        formulas = bound_experiment.precision.formulas(quantity for quantity in responses if quantity in columns)
         measured = {quantity: columns[quantity] for quantity in responses if quantity in columns}
         sigma, weight = bound_experiment.precision("sigma", measured), bound_experiment.precision("weights", measured)
         sampled = {quantity: ~np.isnan(values) for quantity, values in measured.items()}
@@ -125,6 +186,8 @@ def _series_of(k: int, bound_experiment: BoundExperiment, equations: CompiledDAE
     for quantity, is_sample in sampled.items():
         yield _Series(
             quantity,
+            formulas.get(quantity),
+            None,
             k,
             is_sample,
             times,
@@ -132,6 +195,7 @@ def _series_of(k: int, bound_experiment: BoundExperiment, equations: CompiledDAE
             columns.get(quantity, unknown),
             sigma.get(quantity, unknown),
             weight.get(quantity, ones),
+            limits[quantity][1] if quantity in limits else np.zeros(count, np.int8),
         )
 
 

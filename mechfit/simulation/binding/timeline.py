@@ -65,7 +65,7 @@ class Timeline:
         is_steady: Whether it begins from a steady state. A phase of one horizon then leads up to its start.
         far: The time that stands for infinity, or infinity if no sample is there.
         agenda, restarts: The events, and for each segment the entry that begins it from its steady state.
-        numbers: The stated or measured initial values, as (segments, states).
+        numbers: For each segment, the stated or measured initial values, and then what overrides its parameters.
         phases: The time key at which each phase begins, in order.
         slopes: The rate of change of the inputs, as (phases, inputs).
         knots: The time keys that every mesh has as boundaries: starts, samples and switches.
@@ -101,7 +101,8 @@ class Timeline:
         span = np.where(self.is_steady, self.horizon, self.end - self.t0)
         self.slack = np.maximum(_SAME_TIME * span, 4 * np.spacing(np.abs(self.t0) + np.abs(self.end)))
         """Two times closer than this are the same."""
-        self.numbers = np.zeros((self.size, equations.n_states))
+        self.numbers = np.zeros((self.size, equations.numbers.numel()))
+        self.numbers[:, equations.n_states :] = np.nan
         self.agenda, self.restarts = NO_AGENDA, np.zeros(self.size, np.int64)
         if equations.hybrid:
             self.agenda, self.restarts = build_agenda(equations.hybrid, events, self.slack)
@@ -178,6 +179,13 @@ class Timeline:
             FunctionAtPoints(function, (segments + offsets).ravel()) for function, segments in self.start_pieces
         ]
         return copies
+
+    def with_known(self, known: Array) -> "Timeline":
+        """A copy with these numbers, where they are not NaN, in place of the equations' `overridable` parameters."""
+        other = copy.copy(self)
+        vars(other).pop("linear_phases", None)
+        other.numbers = np.hstack([self.numbers[:, : self.equations.n_states], known])
+        return other
 
     def settings(self) -> Array:
         """A number for each segment, which is the same for replicates: those with the same start, inputs and events."""

@@ -9,6 +9,7 @@ from mechfit.data.event_text import changes_in_words, crossing_in_words
 from mechfit.errors import listing
 from mechfit.models.dae.compiled import CompiledDAE
 from mechfit.models.hybrid.equations import HybridEquations
+from mechfit.models.frontend.symbol_table import QuantityKind
 from mechfit.models.hybrid.forms import Arrival, Changes, Watch
 from mechfit.models.hybrid.switches import Switch
 from mechfit.numerics.casadi_functions import Array
@@ -67,7 +68,8 @@ def acting_inputs(equations: CompiledDAE, trajectory: Trajectory, samples: Array
     points = trajectory.collocation.output_points[samples]
     data, inputs = trajectory.collocation.data[points], {}
     for k, quantity in enumerate(equations.inputs, 1):
-        inputs[quantity.name] = np.where(np.isnan(data[:, k]), quantity.value or 0.0, data[:, k])
+        if quantity.kind is not QuantityKind.AUXILIARY:
+            inputs[quantity.name] = np.where(np.isnan(data[:, k]), quantity.value or 0.0, data[:, k])
     for quantity in equations.tracer.driven:
         acting = equations.function(equations.structure.reduced(equations.tracer.value(quantity)))
         inputs[quantity.name] = acting(trajectory.arguments[points])[:, 0]

@@ -1,0 +1,120 @@
+"""Prior distributions, as residuals whose half squares are minus their log densities.
+
+A density is always that of the parameter in the user's units, whatever scale the search uses. So a fit gives the
+posterior's mode in those units.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from mechfit.errors import DataError, listing
+from mechfit.numerics.casadi_functions import Array, PointFunction
+from mechfit.numerics.sparse_terms import TermGroup, Terms
+
+_FAMILIES = ("norm", "lognorm", "laplace", "loglaplace", "uniform", "loguniform")
+_DEEPEST = 100.0
+"""A log-Laplace density with a shape below 1 rises for ever towards zero. It is followed for this many e-folds."""
+
+
+@dataclass(frozen=True)
+class Prior:
+    """One of SciPy's distributions, in a form that can be saved.
+
+    Attributes:
+        family: SciPy's name for it.
+        centre, width: Its location and scale, which for a family of logarithms are those of log(value − `origin`). For
+            a uniform family they are its lower end and its length.
+    """
+
+    family: str
+    centre: float
+    width: float
+    origin: float = 0.0
+
+    @property
+    def _is_of_logarithm(self) -> bool:
+        return self.family.startswith("log")
+
+    def _value(self, position: float) -> float:
+        return self.origin + math.exp(position) if self._is_of_logarithm else position
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The least and the greatest value that it allows."""
+        if self.family.endswith("uniform"):
+            return self._value(self.centre), self._value(self.centre + self.width)
+        return self.origin if self._is_of_logarithm else -math.inf, math.inf
+
+    @property
+    def median(self) -> float:
+        return self._value(self.centre + self.width / 2 * self.family.endswith("uniform"))
+
+    @property
+    def spread(self) -> float:
+        """The standard deviation on the scale of `centre` for which it counts in a covariance. A uniform one does not."""
+        return math.inf if self.family.endswith("uniform") else self.width * (2**0.5 if "laplace" in self.family else 1)
+
+    def as_gaussian(self, value: float) -> tuple[float, float] | None:
+        """The mean and the standard deviation of a Gaussian prior that tells as much about this value, if any does."""
+        slope = value - self.origin if self._is_of_logarithm else 1.0
+        return (self.median, self.spread * slope) if self.spread < math.inf else None
+
+
+def as_prior(prior: tuple[float, float] | Prior | None) -> Prior | None:
+    return Prior("norm", *prior) if isinstance(prior, tuple) else prior
+
+
+def from_scipy(frozen: Any) -> tuple[float, float] | Prior:
+    """The prior for a frozen distribution. A normal one becomes the pair of its mean and its standard deviation."""
+    family = {"reciprocal": "loguniform"}.get(frozen.dist.name, frozen.dist.name)
+    if family not in _FAMILIES:
+        raise DataError(f"A prior cannot be SciPy's '{family}'. It can be {listing(_FAMILIES)}.")
+    names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = {"loc": 0.0, "scale": 1.0} | dict(zip(names, frozen.args, strict=False)) | frozen.kwds
+    if any(np.ndim(given[name]) for name in names) or not np.isfinite([frozen.median(), *given.values()]).all():
+        raise DataError(f"The prior {family} needs one valid number for each of {listing(names)}.")
+    *shapes, origin, scale = (float(given[name]) for name in names)
+    if not shapes:
+        return (origin, scale) if family == "norm" else Prior(family, origin, scale)
+    if family == "loguniform":
+        return Prior(family, math.log(shapes[0] * scale), math.log(shapes[1] / shapes[0]), origin)
+    return Prior(family, math.log(scale), shapes[0] if family == "lognorm" else 1 / shapes[0], origin)
+
+
+def _residual(family: str, value: ca.SX, centre: ca.SX, width: ca.SX, origin: ca.SX) -> ca.SX:
+    """A density that is no Gaussian in any scale has no zero residual. One that stays above 1 has no singularity."""
+    distance = ca.log(value - origin) - centre if family.startswith("log") else value - centre
+    if family.endswith("norm"):
+        return distance / width + (width if family == "lognorm" else 0)
+    cost = {
+        "laplace": ca.fabs(distance) / width,
+        "loglaplace": ca.fabs(distance) / width + distance + _DEEPEST * ca.fmax(1 - 1 / width, 0),
+        "loguniform": distance,
+    }[family]
+    return ca.sqrt(2 * cost + 1)
+
+
+def prior_terms(priors: Sequence[Prior | None], logarithmic: Array) -> Terms:
+    """The residual of each prior that is not flat, as a function of θ. Its data are the three numbers of its `Prior`."""
+    entry, *numbers = ca.vertsplit(arguments := ca.SX.sym("prior", 4))
+    forms: dict[tuple[str, bool], list[tuple[int, Prior]]] = {}
+    for k, prior in enumerate(priors):
+        if prior and prior.family != "uniform":
+            forms.setdefault((prior.family, logarithmic[k]), []).append((k, prior))
+    parts = []
+    for (family, is_log), members in forms.items():
+        residual = PointFunction(arguments, _residual(family, ca.exp(entry) if is_log else entry, *numbers), 1)
+        data = np.array([(prior.centre, prior.width, prior.origin) for _, prior in members])
+        parts.append(TermGroup(residual, np.array([[k] for k, _ in members]), data))
+    return Terms(tuple(parts))
+
+
+def redrawn(terms: Terms, priors: Sequence[Prior | None], draws: Array) -> Terms:
+    """Those terms with each centre moved by its spread, times a standard normal draw for each parameter."""
+    moves = np.array([prior.spread if prior and prior.spread < math.inf else 0.0 for prior in priors]) * draws
+    return Terms(tuple(part._replace(data=part.data + moves[part.slots] * [1, 0, 0]) for part in terms.parts))

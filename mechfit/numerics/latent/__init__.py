@@ -1,0 +1,1 @@
+"""Likelihoods with many latent variables, which are eliminated block by block."""

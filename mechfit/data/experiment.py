@@ -37,7 +37,8 @@ class Experiment:
 
     Args:
         data: A DataFrame, a dict of columns or a path. Headers are names in the model: time, inputs,
-            responses, `A(0)` for an initial value, and `A (add)` for doses. An empty cell is a missing measurement.
+            responses, `A(0)` for an initial value, and `A (add)` for doses. An empty cell is a missing measurement,
+            and one such as `"<0.03"` or `">100"` is a censored one.
         times: The sampling times, where `data` has none. A sample at infinity is the final steady state.
         responses: What to report or fit. By default, the measured columns, or else everything.
         conditions: Inputs by name: a number, a `Series` of steps indexed by time, a `ramp`, a `delayed` record, or a

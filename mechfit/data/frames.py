@@ -11,7 +11,9 @@ from typing import Any, Self
 
 import pandas as pd
 
+from mechfit.data.censored import floats_of
 from mechfit.data.headers import split_unit
+from mechfit.data.numbers import numbers_and_sides
 from mechfit.data.origin import FileCondition, Reading, Spellings, are_among, origin, readings_in, with_readings
 from mechfit.errors import warn
 
@@ -160,11 +162,8 @@ def attrs_of_columns(columns: Mapping[Any, pd.Series]) -> dict[str, Any]:
     for header, column in columns.items():
         readings = [reading for reading in readings_in(column.attrs) if reading.header == column.name]
         unit = column.attrs.get("units", {}).get(column.name)
-        if (
-            unit
-            and column.dtype.kind == "f"
-            and are_among(column.to_numpy(float), [r for r in readings if r.unit == unit])
-        ):
+        values = floats_of(column) if unit and column.dtype.kind in "fO" else None
+        if unit and values is not None and are_among(values, [r for r in readings if r.unit == unit]):
             units[header] = unit
         conditions |= {(line["name"], line["value"], line["part"]): line for line in column.attrs.get("conditions", ())}
     attrs = {
@@ -185,4 +184,4 @@ def _current_readings(table: pd.DataFrame | pd.Series) -> Iterable[Reading]:
             if any(reading.unit == unit for reading in known):
                 yield from known
             elif header in columns and getattr(columns[header], "ndim", 2) == 1:
-                yield Reading.of(header, unit, pd.to_numeric(columns[header], errors="coerce").astype(float).to_numpy())
+                yield Reading.of(header, unit, numbers_and_sides(columns[header].to_numpy())[0])

@@ -6,12 +6,13 @@ remembered here. That memory only ever leads to a warning.
 """
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from mechfit.data.censored import numeric_columns
 from mechfit.data.headers import initial_of, split_unit
 from mechfit.data.origin import FileCondition, Origin, Reading, are_among, readings_in, with_readings
 
@@ -52,7 +53,7 @@ def remember(table: pd.DataFrame) -> None:
     conditions = table.attrs.get("conditions", [])
     if not any(units.values()) and not conditions:
         return
-    columns = dict(_numeric_columns(table))
+    columns = numeric_columns(table)
     states = {initial_of(split_unit(line["name"])[0]) for line in conditions}
     readings = [
         Reading.of(header, units[header], values)
@@ -121,7 +122,7 @@ def checked_attrs(table: pd.DataFrame) -> dict[str, Any]:
     attrs, readings = dict(table.attrs), readings_in(table.attrs)
     if not (readings or _latest_tables or _unused_ramps):
         return attrs
-    columns = dict(_numeric_columns(table))
+    columns = numeric_columns(table)
     units = dict(attrs.get("units", {}))
     edited: list[Reading] = []
     for header, values in columns.items():
@@ -165,7 +166,7 @@ def _former_units(table: pd.DataFrame, columns: dict[str, Any]) -> dict[str, str
 
 def recalled_units(table: pd.DataFrame) -> dict[str, str]:
     """Guess the units of a table that surely had some, as after a rolling mean, from like columns read before."""
-    columns = dict(_numeric_columns(table))
+    columns = numeric_columns(table)
     readings = [
         reading for remembered in list(_latest_tables) for reading in remembered.readings if reading.header in columns
     ]
@@ -193,14 +194,6 @@ def attrs_of_record(series: pd.Series) -> dict[str, Any]:
             elif not known or any(reading.is_near(numbers) for reading in known):
                 record_attrs.setdefault("former record units", {})[role] = unit
     return record_attrs
-
-
-def _numeric_columns(table: pd.DataFrame) -> Iterator[tuple[str, Any]]:
-    """The header and the floats of each column of numbers."""
-    plain = pd.DataFrame(table, copy=False)  # pandas would copy the attrs for every column
-    for header, column in plain.items():
-        if column.dtype.kind in "fiu":
-            yield header, column.to_numpy(float, na_value=np.nan)
 
 
 def _distinctive(columns: list[Any]) -> Reading:

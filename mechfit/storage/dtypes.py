@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mechfit.data.censored import is_censored
+
 _NAMED_DTYPES = {
     *(f"{kind}{bits}" for kind in ("int", "uint", "Int", "UInt") for bits in (8, 16, 32, 64)),
     *("float16", "float32", "Float32", "Float64", "boolean", "string"),
@@ -48,6 +50,8 @@ def describe_dtype(cells: Any) -> dict[str, Any] | None:
     dtype = cells.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return {"name": "category", "categories": dtype.categories.tolist(), "ordered": bool(dtype.ordered)}
+    if is_censored(cells):
+        return {"name": "censored"}
     if dtype.kind in "mM":
         index = pd.Index(cells)
         zone = getattr(index, "tz", None)
@@ -68,6 +72,8 @@ def restore_dtype(values: list[Any], dtype: dict[str, Any]) -> Any:
     name = dtype["name"]
     if name == "category":
         return pd.Categorical(values, dtype["categories"], dtype["ordered"])
+    if name == "censored":  # from an array of texts alone, pandas would make a column of strings
+        return pd.Index([np.nan if value is None else value for value in values], dtype=object)
     if name == "duration":
         return pd.to_timedelta(values).as_unit(dtype["unit"]).array
     if name == "stamp":

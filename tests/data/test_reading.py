@@ -173,7 +173,7 @@ def test_numbers(write, content, expected, hints):
         ("t,P\n1,0.5\n2,0..2\n", "line 3, column 'P': '0..2'"),
         ("t,P\n1,0.5\n2,1_0\n", "line 3, column 'P': '1_0'"),
         ("t,P\n1,0.5\n2,1e999\n", "line 3.*too large"),
-        ("t,P\n1,0.5\n\n2,<0.01\n3,<0.01\n", "line 4, column 'P': '<0.01' is a limit.*missing="),
+        ("t,P\n1,0.5\n\n2,<LOD\n3,<0.01\n", "line 4, column 'P': '<LOD' is not a number.*'<0.03'.*missing="),
         ("t,P,P\n1,2,3\n", "line 1, column 'P'.*twice"),
         ("t,P\n1,0.5\n2,0,4\n", "line 3.*beyond the last header"),
         ("t P Q\n1 2 3\n2 3\n", "line 3.*2 cells for 3 headers"),

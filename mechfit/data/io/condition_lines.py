@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from mechfit.data.headers import is_unit, split_unit, without_brackets
 from mechfit.data.io.labels import as_label, is_identifier
-from mechfit.data.io.raw_cells import Cell, filled, is_numeric, text_of
+from mechfit.data.io.raw_cells import Cell, filled, is_limit, is_numeric, text_of
 from mechfit.data.io.timestamps import is_stamp
 
 _LONGEST = 500
@@ -132,7 +132,7 @@ def _in_cells(cells: list[Cell]) -> Iterator[StatedValue]:
         elif is_numeric(second) and filled([third]) and not is_numeric(texts[k + 3]) and is_unit(third):
             yield from _named_value(name, cells[k + 1], third)
             k += 3
-        elif _VALUE.fullmatch(second) and not list(_in_text(second)):
+        elif is_limit(second) or (_VALUE.fullmatch(second) and not list(_in_text(second))):
             is_last = is_numeric(second) and k + 3 == len(cells)  # a last word may be a unit that is not known here
             yield from _named_value(
                 name, cells[k + 1], third if is_last and filled([third]) and " " not in third else None

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from mechfit.data.io.raw_cells import Cell, Comment, RawCells, check_size, is_numeric
+from mechfit.data.io.raw_cells import LIMIT_SIGN, Cell, Comment, RawCells, check_size, is_numeric
 from mechfit.data.io.read_options import Hints
 from mechfit.errors import DataError
 
@@ -22,8 +22,10 @@ _WORD = re.compile(
     r"""|(?:[^ \t(\[]|\([^()]{0,40}\)|\[[^\[\]]{0,40}\]|[(\[])+)"""
 )
 """A cell between blanks: quoted text, a date with its time, or a word with any brackets that it opens."""
-_MARKED = re.compile(r'["(\[:]')
+_MARKED = re.compile(r'["(\[:<>]')
 """Without one of these characters, every blank in a line separates two cells."""
+_LOOSE_SIGN = re.compile(rf"(?<!\S)({LIMIT_SIGN}) (?=[-+−]?[.,]?\d)")
+"""The sign of a limit with a space after it, as in `< 0.03`. That space does not separate two cells."""
 _BRACKETED = re.compile(r"\(.*\)|\[.*\]")
 
 
@@ -111,6 +113,7 @@ def _split_line(line: str, sep: str) -> Sequence[str]:
             return line.split(sep)
     if line.isascii() and not _MARKED.search(line):
         return line.split()
+    line = _LOOSE_SIGN.sub(r"\1", line)
     words = [quoted or word for quoted, word in _WORD.findall(line)]
     if sum(map(bool, map(_BRACKETED.fullmatch, words))) * 2 > len(words):  # a row of units
         return words

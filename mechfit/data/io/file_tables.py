@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mechfit.data.censored import floats_of, numeric_columns
 from mechfit.data.headers import find_header, split_unit
 from mechfit.data.io.companion_file import apply_companion
 from mechfit.data.io.csv_dialect import split_text
@@ -97,7 +98,9 @@ def _tables_by_sheet(raw: bytes, source: str, hints: Hints, labels: Sequence[str
 def _related_tables(sheets: dict[str, list[NamedTable]], source: str) -> list[NamedTable]:
     """The tables of the sheet with the most numbers, and of every sheet that shares a column with it."""
     names = {sheet: {split_unit(header)[0].lower() for header in parts[0].table} for sheet, parts in sheets.items()}
-    main = max(sheets, key=lambda sheet: sum(part.table.select_dtypes("number").size for part in sheets[sheet]))
+    main = max(
+        sheets, key=lambda sheet: sum(len(part.table) * len(numeric_columns(part.table)) for part in sheets[sheet])
+    )
     if others := [sheet for sheet in sheets if not names[sheet] & names[main]]:
         warn(
             f"{source}: {listing(others)} has no column in common with the sheet '{main}', and is left out. Choose "
@@ -299,10 +302,13 @@ def _as_frame(
         is_text = header in listed_as_text | as_typed or not column.is_numeric
         if is_text or (header in name_columns and _has_only_words(column)):
             cells[header] = column.texts()
+            if header not in listed_as_text | as_typed | name_columns:
+                _warn_of_unstated_limits(header, column)
         else:
-            cells[header] = column.numbers(decimal_marks, grid.sep)
+            values = column.values(decimal_marks, grid.sep)
+            cells[header] = pd.Series(values, dtype=object) if values.dtype == object else values
     table = pd.DataFrame(cells)
-    if not table.select_dtypes("number").size:
+    if not numeric_columns(table):
         raise NoTable(
             f"{grid.source} has no column of numbers. If its columns run together, give their separator with sep=."
         )
@@ -322,9 +328,19 @@ def _as_frame(
     return table
 
 
+def _warn_of_unstated_limits(header: str, column: CellColumn) -> None:
+    """Warn if cells such as `n.d.` are so many that a column of measurements is read as words."""
+    if (row := column.first_unstated_limit()) is not None:
+        advice = (
+            "does not say what the limit is, so the column is read as words. Write the limit, as in '<0.03', or list "
+            f"the text in missing=[...] to leave it out. If the column holds words, give text=['{header}']."
+        )
+        warn(str(column.fail(row, advice)))
+
+
 def _refuse_summary_row(labels: pd.Series, lines: Sequence[int], grid: RawCells) -> None:
     """A last row such as `mean` would be fitted as one more measurement. `labels` is the table's first column."""
-    if labels.dtype.kind == "f":
+    if floats_of(labels) is not None:
         return
     for line, label in zip(lines[-_SUMMARY_ROWS:], labels.iloc[-_SUMMARY_ROWS:], strict=True):
         if str(label).lower().rstrip(":") in _SUMMARIES and (labels == label).sum() == 1:
@@ -348,7 +364,7 @@ def _must_stay_text(
     `columns` are its pieces in all the tables of a file. `is_key` says that it splits the runs, and then even a
     name's spelling counts. Any other column stays text only if two names would merge, or one would become empty.
     """
-    if not all(column.is_numeric for column in columns):
+    if not all(column.is_numeric and not column.has_limits for column in columns):
         return True
     texts = [text for column in columns for text in column.texts()]
     try:
@@ -364,10 +380,8 @@ def _must_stay_text(
 
 def clock_of(table: pd.DataFrame) -> Any:
     """The values of the time column, or else of the first column of numbers."""
-    numeric = table.select_dtypes("number")
-    return numeric[
-        find_header("t", numeric.columns) or find_header("time", numeric.columns) or numeric.columns[0]
-    ].to_numpy()
+    numeric = numeric_columns(table)
+    return numeric[find_header("t", numeric) or find_header("time", numeric) or next(iter(numeric))]
 
 
 def _split_at_gaps(table: pd.DataFrame, grid: RawCells, block: TableRegion) -> list[NamedTable]:

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from mechfit.data.censored import is_censored
 from mechfit.data.headers import find_header, split_unit
 from mechfit.data.io.labels import as_label
 from mechfit.data.origin import origin, place
@@ -65,6 +66,7 @@ def _long_headers(table: pd.DataFrame, long: tuple[str, ...] | bool) -> tuple[st
         return None
     candidates = [find_header(name, headers) for name in NAME_HEADERS]
     names = [header for header in candidates if header and table[header].dtype.kind not in "fiub"]
+    names = [header for header in names if not is_censored(table[header])]
     if not names or (value := find_header("value", headers)) is None:
         return None
     if len(names) > 1:

@@ -22,9 +22,17 @@ INFINITY = frozenset({"inf", "+inf", "infinity", "+infinity", "∞", "+∞"})
 """The texts, in lower case, that stand for the time of a final steady state."""
 _LONGEST_NUMBER = 60
 """No number or time stamp has so many characters, so a longer cell is not searched."""
+BELOW, ABOVE = "<≤≦⩽＜﹤", ">≥≧⩾＞﹥"
+LIMIT_SIGN = rf"=?([{BELOW}{ABOVE}])[=＝]?"
+"""The regular expression of what opens a limit, such as `<` or `>=`. Its group is in `BELOW` or in `ABOVE`."""
+_LIMIT = re.compile(rf"""\s*(?:=?["'])?{LIMIT_SIGN}\s*[-+−–－＋]?[.,]?\d""")
 _NUMERIC = re.compile(
-    r"""\s*(?:=?["'])?[<>≤≥]?=?\s*[-+−–－＋]?[.,]?\d[-+−\d.．,:/'’\s]*(?:[eEdDT][-+−\d:.]+Z?)?(?:\s*[AP]M)?"?\s*""",
+    rf"""\s*(?:=?["'])?(?:{LIMIT_SIGN}|=)?\s*[-+−–－＋]?[.,]?\d[-+−\d.．,:/'’\s]*(?:[eEdDT][-+−\d:.]+Z?)?"""
+    r"""(?:\s*[AP]M)?"?\s*""",
     re.I,
+)
+_UNSTATED_LIMIT = re.compile(
+    rf"{LIMIT_SIGN} ?(?i:[LU]?L\.?O\.?[DQR]\.?|[MI]?DL|[PM]?QL|RL)|ND|nd|(?i:n\. ?[dq]\.?|B[DQ]L|BLO?[DQ]|not detected)"
 )
 
 Cell = str | float
@@ -33,6 +41,16 @@ Cell = str | float
 def is_numeric(cell: Cell) -> bool:
     """Whether a cell is meant as a number or a time, however it is written."""
     return not isinstance(cell, str) or (len(cell) < _LONGEST_NUMBER and _NUMERIC.fullmatch(cell) is not None)
+
+
+def is_limit(text: str) -> bool:
+    """Whether a cell begins as a limit does, such as `<0.03`."""
+    return _LIMIT.match(text) is not None
+
+
+def is_unstated_limit(text: str) -> bool:
+    """Whether a cell says that a value is beyond a limit without giving the number, as `<LOD` and `n.d.` do."""
+    return _UNSTATED_LIMIT.fullmatch(text) is not None
 
 
 def text_of(cell: Cell) -> str:

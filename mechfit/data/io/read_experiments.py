@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mechfit.data.censored import numeric_columns
 from mechfit.data.events import Delayed, Event
 from mechfit.data.experiment import Experiment, PerResponse, Table, mappable
 from mechfit.data.headers import find_header
@@ -263,7 +264,7 @@ def _sampled_at(table: pd.DataFrame, hints: Hints) -> Any:
     """What stands for each row's time: its stamp, its elapsed time, or else its position."""
     if stamps := stamp_columns(table, hints):
         return table[stamps[-1]].to_numpy()
-    return clock_of(table) if table.select_dtypes("number").size else np.arange(len(table))
+    return clock_of(table) if numeric_columns(table) else np.arange(len(table))
 
 
 def _label_column(table: pd.DataFrame, key: str) -> str:

@@ -28,7 +28,7 @@ _WHY_UNUSED = {
     "header": "it applies only to a file",
     "names": "it applies only to a file. Rename the table's columns, or map them with columns=",
     "comment": "it applies only to a file",
-    "missing": "no cell of a file holds it",
+    "missing": "no cell of a file holds it, nor any text in a table",
     "text": "there is no such column",
     "time_unit": "the times are numbers, not stamps",
     "time_origin": "it applies only where time_unit= turns dates or times of day into elapsed time",

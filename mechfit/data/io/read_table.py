@@ -12,6 +12,7 @@ from mechfit.data.frames import AnnotatedFrame, annotated, attrs_of_columns, joi
 from mechfit.data.headers import find_header
 from mechfit.data.io.file_tables import NamedTable, read_parts
 from mechfit.data.io.labels import as_label, labels_in
+from mechfit.data.io.limits_in_tables import with_limits_read
 from mechfit.data.io.long_to_wide import widened
 from mechfit.data.io.read_options import Hints, refusing_unknown_options
 from mechfit.data.io.timestamps import TimeStamps, stamp_columns
@@ -64,9 +65,9 @@ def read_table(
         dayfirst: Whether 01/02 is in February.
 
     Returns:
-        The table, with numbers as floats. A file of several sheets or blocks gets a first column, `experiment`, with
-        their names. A row of units goes to `attrs["units"]`, and lines such as `T (K), 330` above the table to
-        `attrs["conditions"]`.
+        The table, with numbers as floats. A column with limits holds objects: floats, and texts such as `"<0.03"`.
+        A file of several sheets or blocks gets a first column, `experiment`, with their names. A row of units goes to
+        `attrs["units"]`, and lines such as `T (K), 330` above the table to `attrs["conditions"]`.
 
     Raises:
         DataError: The file cannot be read, or is ambiguous. The message names the place and the hint to give.
@@ -107,13 +108,20 @@ def parts_of(data: Any, hints: Hints, labels: Sequence[str] = ()) -> list[NamedT
 
     `labels` are the columns that will split them into experiments.
     """
-    parts = (
-        read_parts(data, hints, labels) if isinstance(data, str | os.PathLike) else [NamedTable(None, _copied(data))]
-    )
+    if isinstance(data, str | os.PathLike):
+        parts = read_parts(data, hints, labels)
+    else:
+        parts = [NamedTable(None, with_limits_read(_copied(data), hints, labels))]
     for name in hints.text:
         if any(find_header(name, table.columns) for _, table in parts):
             hints.use("text", entry=name)
-    return [NamedTable(name, widened(table, hints.long)) for name, table in parts]
+    return [NamedTable(name, _in_wide_form(table, hints, labels)) for name, table in parts]
+
+
+def _in_wide_form(table: pd.DataFrame, hints: Hints, labels: Sequence[str]) -> pd.DataFrame:
+    """Of the columns that a long table is spread over, only those with limits hold objects."""
+    wide = widened(table, hints.long)
+    return table if wide is table else with_limits_read(wide, hints, labels)
 
 
 def with_elapsed_time(table: pd.DataFrame, hints: Hints, groups: Sequence[Any] | None = None) -> list[pd.DataFrame]:

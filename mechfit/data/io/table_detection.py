@@ -10,7 +10,7 @@ import numpy as np
 from mechfit.data.headers import is_plainly_unit, is_unit, without_brackets
 from mechfit.data.io.condition_lines import read_conditions, read_labels
 from mechfit.data.io.labels import is_identifier
-from mechfit.data.io.raw_cells import INFINITY, Cell, RawCells, filled, is_numeric, text_of
+from mechfit.data.io.raw_cells import INFINITY, Cell, RawCells, filled, is_numeric, is_unstated_limit, text_of
 from mechfit.data.io.read_options import SECONDS, Hints
 from mechfit.errors import DataError
 
@@ -82,7 +82,7 @@ class _TableFinder:
         self.filled_rows = [k for k in searched if k not in blank] if blank else list(searched)
         self.word_rows = {k for k in unsure if k not in blank and not any(map(is_numeric, rows[k]))}
         for k in sorted(self.word_rows):
-            if self._is_at_infinity(k):
+            if self._is_at_infinity(k) or self._has_unstated_limits(k):
                 self.word_rows.remove(k)
         self.unit_rows = {
             header: below
@@ -101,6 +101,18 @@ class _TableFinder:
             [cell for upper, cell in pairs if is_numeric(upper) or text_of(upper).lower() in INFINITY]
         )
         return bool(under_numbers) and all(text.lower() in INFINITY for text in under_numbers)
+
+    def _has_unstated_limits(self, k: int) -> bool:
+        """Whether a row without numbers is data, as `s2, <LOD` is: none of its other words heads a number."""
+        rows, position = self.grid.rows, bisect_left(self.filled_rows, k)
+        cells = filled(rows[k])
+        if not position or not any(map(is_unstated_limit, cells)):
+            return False
+        below = self._next_row(k)
+        pairs = zip(map(text_of, rows[k]), () if below is None else rows[below], strict=False)
+        is_header = any(filled([text]) and not is_unstated_limit(text) and is_numeric(under) for text, under in pairs)
+        above = self.filled_rows[position - 1]
+        return not is_header and (above not in self.word_rows or len(filled(rows[above])) >= len(cells))
 
     def _next_row(self, k: int) -> int | None:
         """The first row below `k` that is not blank."""

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from mechfit.data.censored import floats_of
 from mechfit.data.headers import split_shape, split_unit
 from mechfit.data.io.companion_file import write_companion
 from mechfit.data.io.output_files import COMPRESSIONS, check_path, suffix_of, write_atomically
@@ -154,7 +155,7 @@ def _current_units(table: pd.DataFrame, attrs: dict[str, Any]) -> dict[str, str]
     for header in list(units):
         edited = [reading for reading in readings_in(attrs) if reading.header == header]
         is_mixed = len({reading.unit for reading in edited}) > 1
-        if edited and (is_mixed or not any(reading.is_near(table[header].to_numpy(float)) for reading in edited)):
+        if edited and (is_mixed or not any(reading.is_near(floats_of(table[header])) for reading in edited)):
             warn(
                 f"The column '{header}' was read in '{units.pop(header)}', and has been changed since, so it is "
                 "written without a unit. To keep one, put it in the header, as in 'name (unit)'."

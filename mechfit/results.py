@@ -86,7 +86,7 @@ def counted(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
-def quantile(level: float, dof: int | None) -> float:
+def quantile(level: float, dof: float | None) -> float:
     """The half-width of a two-sided interval in standard errors: Student's t, or normal if `dof` is None."""
     from scipy.special import ndtri, stdtrit
 

@@ -13,11 +13,16 @@ from mechfit.estimation.diagnostics.identifiable_combinations import along_ridge
 from mechfit.estimation.diagnostics.initial_value_notes import notes_on
 from mechfit.estimation.diagnostics.kink_notes import kink_notes
 from mechfit.estimation.diagnostics.one_sided import one_sided
+from mechfit.estimation.error_models.base import ErrorModel
 from mechfit.estimation.fit import Fit
+from mechfit.estimation.latent import tables as latent
+from mechfit.estimation.likelihood_report import likelihood_report
 from mechfit.estimation.problem import EstimationProblem
 from mechfit.estimation.solve.driver import EstimationSolution
+from mechfit.models.frontend.symbol_table import ModelQuantity
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.collocation.trajectory import Trajectory
+from mechfit.numerics.latent.marginal import MarginalIterate
 from mechfit.simulation.binding.timeline import Timeline
 from mechfit.simulation.events.log import acting_inputs
 from mechfit.simulation.solution_checks import check_solution
@@ -45,7 +50,7 @@ class History:
 
     def __call__(self, stage: str, trajectory: Trajectory) -> None:
         problem = self.problem
-        residual = problem.weights * (trajectory.outputs - problem.discretized.measured)
+        residual = problem.weights * (trajectory.outputs[-len(problem.samples) :] - problem.measured)
         self.progress.advance(f"rss {residual @ residual:.6g}")
         self._rows.append([stage, float(residual @ residual), *problem.parameter_map.to_values(trajectory.theta)])
 
@@ -65,6 +70,7 @@ class _Uncertainty(NamedTuple):
         covariance: Of shape (n, n). The row and column of a parameter that is on a bound or undetermined are NaN,
             except that the variance of an undetermined one is infinite.
         is_exact: Whether it comes from the exact reduced Hessian, and not the Gauss–Newton one.
+        root: The factor of the covariance of θ and the parameters of the noise, as they are searched.
         cautions: What the user should be warned of about it.
     """
 
@@ -72,6 +78,7 @@ class _Uncertainty(NamedTuple):
     undetermined: Array
     covariance: Array
     is_exact: bool
+    root: Array
     cautions: list[str]
 
 
@@ -98,11 +105,18 @@ def as_fit(
         *mesh_cautions(problem.discretized, optimum.solution),
         *check_solution(problem.discretized, optimum.solution),
         *_convergence_cautions(estimation),
+        *latent.latent_cautions(estimation),
     ]
     uncertainty = _uncertainty(estimation, values)
-    residuals = _residuals(estimation)
-    rss = float(np.sum(residuals["weighted"] ** 2))
-    total_squares = _total_squares(error_model.measured, problem.weights**2)
+    fitted = error_model.as_fitted(estimation.values)
+    residuals, rss = _residuals(estimation, fitted), error_model.rss(estimation.values)
+    total_squares = _total_squares(fitted.measured, fitted.weights**2)
+    noise = pd.Series(error_model.estimates(estimation.values, estimation.dof), dtype=float)
+    tables: dict[str, Any] = {}
+    if problem.latent.effects:
+        tables |= {"spread": latent.spreads(estimation, noise), "effects": latent.own_values(estimation)}
+    if len(problem.latent.readings.sigma):
+        tables["reconciled"] = latent.reconciled(estimation, uncertainty.root)
     cautions += uncertainty.cautions + _lack_of_fit_cautions(estimation, rss, total_squares)
     if minima is None:
         minima = pd.DataFrame([[rss, 0.0, 1, *values]], columns=["rss", "deviance", "starts", *labels])
@@ -121,21 +135,23 @@ def as_fit(
         minima=minima,
         rss=rss,
         total_squares=total_squares,
-        log_likelihood=error_model.log_likelihood(estimation.values),
+        log_likelihood=estimation.log_likelihood,
         n_parameters=estimation.n_parameters,
         dof=estimation.dof,
         active_bounds=[label for k, label in enumerate(labels) if optimum.on_bound[k]],
         active_constraints=list(dict.fromkeys(active)),
-        noise=pd.Series(error_model.estimates(estimation.values, estimation.dof), dtype=float),
+        noise=noise,
         sigma_is_known=error_model.is_known,
         hessian="exact" if uncertainty.is_exact else "gauss_newton",
         mesh=mesh,
         units=problem.bound_model.units,
-        notes=notes_on(estimation, residuals["residual"]) + kink_notes(estimation),
+        notes=notes_on(estimation, residuals["residual"]) + _known_notes(problem) + kink_notes(estimation),
         question=replace(problem.spec, parameters=parameters, settings=problem.settings),
         _covariance_factor=uncertainty.factor,
         _null_space=uncertainty.undetermined,
         _stated=_stated_values(problem),
+        _likelihood=likelihood_report(estimation, uncertainty.root),
+        **tables,
     )
     # This fills a cached property. As a field, the solution would pass to copies of the fit that have another model.
     vars(fit)["_estimation"] = estimation
@@ -168,7 +184,8 @@ def _uncertainty(estimation: EstimationSolution, values: Array) -> _Uncertainty:
             "symmetric in two parameters. The covariance is therefore the exact one."
         )
     slopes = np.where(problem.parameter_map.logarithmic, values, 1.0)[:, None]  # d value / dθ
-    factor = slopes * error_model.covariance_root(hessian, estimation.values, estimation.dof, is_exact)[:count]
+    root = error_model.covariance_root(hessian, estimation.values, estimation.dof, is_exact)
+    factor = slopes * root[:count]
     undetermined, flat_cautions = _flat_directions(estimation, values, slopes)
     cautions += flat_cautions
 
@@ -191,7 +208,7 @@ def _uncertainty(estimation: EstimationSolution, values: Array) -> _Uncertainty:
         cautions.append(
             "There are no more measurements than parameters, so the noise and the standard errors are unknown."
         )
-    return _Uncertainty(factor, undetermined, covariance, is_exact, cautions)
+    return _Uncertainty(factor, undetermined, covariance, is_exact, root, cautions)
 
 
 def _flat_directions(estimation: EstimationSolution, values: Array, slopes: Array) -> tuple[Array, list[str]]:
@@ -212,12 +229,28 @@ def _total_squares(measured: Array, weights: Array) -> float:
 
 
 def _stated_values(problem: EstimationProblem) -> dict[str, dict[str, float]]:
-    """The values that the experiments state for estimated quantities, by experiment and name."""
-    bound_model = problem.bound_model
+    """The starts that the experiments state for estimated quantities, by experiment and name. Known values are none."""
+    bound_model, known = problem.bound_model, _known_runs(problem)
     return {
-        bound_experiment.name: {quantity.name: value for quantity, value in stated.items()}
-        for bound_experiment, stated in zip(bound_model.bound_experiments, bound_model.stated, strict=True)
+        run.name: {quantity.name: value for quantity, value in stated.items() if run.name not in known[quantity]}
+        for run, stated in zip(bound_model.bound_experiments, bound_model.stated, strict=True)
     }
+
+
+def _known_runs(problem: EstimationProblem) -> dict[ModelQuantity, list[str]]:
+    """For each estimated quantity, the experiments in which it is known."""
+    runs, experiments = problem.bound_model.bound_experiments, problem.bound_model.timeline.experiment
+    return {
+        quantity: [runs[k].name for k in np.unique(experiments[~np.isnan(known)])]
+        for quantity, known in zip(problem.parameters, problem.parameter_map.known.T, strict=True)
+    }
+
+
+def _known_notes(problem: EstimationProblem) -> tuple[str, ...]:
+    known = _known_runs(problem).items()
+    return tuple(
+        f"'{quantity}' is known in {listing(runs)}, and estimated elsewhere." for quantity, runs in known if runs
+    )
 
 
 def _correlation(covariance: Array, factor: Array) -> Array:
@@ -264,7 +297,8 @@ def _inputs(estimation: EstimationSolution) -> pd.DataFrame:
         columns[time] = problem.samples.time[problem.order]
     if (space := problem.bound_model.symbol_table.space) is not None and not np.isnan(problem.samples.position).all():
         columns[space.name] = np.nan_to_num(problem.samples.position[problem.order], nan=space.ends[0])
-    columns |= acting_inputs(problem.bound_model.equations, trajectory, problem.order)
+    outputs = len(trajectory.outputs) - len(problem.order) + problem.order
+    columns |= acting_inputs(problem.bound_model.equations, trajectory, outputs)
     experiments = problem.samples.experiment[problem.order]
     for name, values in _differing_initial_values(problem.bound_model.timeline).items():
         columns[name] = values[experiments]
@@ -282,9 +316,9 @@ def _differing_initial_values(timeline: Timeline) -> dict[str, Array]:
     return differing
 
 
-def _residuals(estimation: EstimationSolution) -> dict[str, Any]:
-    """The columns of `Fit.residuals`, with the samples in the order of the user's tables."""
-    problem, outputs = estimation.problem, estimation.optimum.solution.trajectory.outputs
+def _residuals(estimation: EstimationSolution, fitted: ErrorModel) -> dict[str, Any]:
+    """The columns of `Fit.residuals` in the order of the user's tables, given the error model `as_fitted`."""
+    problem, error_model, outputs = estimation.problem, estimation.error_model, fitted.outputs(estimation.values)
     bound_model, samples = problem.bound_model, problem.samples
     names = np.array([bound_experiment.name for bound_experiment in bound_model.bound_experiments], object)
     columns: dict[str, Any] = {"experiment": names[samples.experiment]}
@@ -292,7 +326,7 @@ def _residuals(estimation: EstimationSolution) -> dict[str, Any]:
         columns[bound_model.symbol_table.time_name] = samples.time
     if bound_model.symbol_table.space is not None:
         columns[bound_model.symbol_table.space.name] = samples.position
-    predicted = np.exp(outputs) if problem.spec.error_model.is_logarithmic else outputs
+    predicted, expected = (np.where(problem.is_logarithmic, np.exp(each), each) for each in (outputs, fitted.measured))
     rows = np.concatenate([bound_experiment.rows for bound_experiment in bound_model.bound_experiments])
     offsets = np.cumsum([0, *(len(bound_experiment.rows) for bound_experiment in bound_model.bound_experiments)])
     columns |= {
@@ -300,20 +334,25 @@ def _residuals(estimation: EstimationSolution) -> dict[str, Any]:
         "response": np.array([quantity.name for quantity in samples.responses], object)[samples.response],
         "measured": samples.measured,
         "predicted": predicted,
-        "residual": samples.measured - predicted,
-        "weight": problem.weights**2,
-        "weighted": -estimation.error_model.deviations(outputs),
+        "residual": np.where(samples.side == 0, samples.measured, expected) - predicted,
+        "weight": fitted.weights**2,
+        "weighted": -fitted.deviations(outputs),
     }
     term_of_sample = np.argsort(estimation.error_model.term_samples())
     shrinkage = 1.0  # innovations are scaled by a sigma that divides by the samples, and not the degrees of freedom
-    if not estimation.error_model.is_known and not estimation.error_model.is_robust:
+    if not (error_model.is_known or error_model.is_robust):
         shrinkage = np.sqrt(max(estimation.dof, 0) / len(samples))
-    columns["standardized"] = -shrinkage * estimation.error_model.innovations(estimation.values)[term_of_sample]
+    imputed = error_model.replace(measured=fitted.measured)
+    columns["standardized"] = -shrinkage * imputed.innovations(estimation.values)[term_of_sample]
     columns["leverage"] = estimation.optimum.reduced_hessian.leverage()[term_of_sample]
-    is_local = any(parameter.local for parameter in problem.parameters.values())
+    if len(problem.latent) and isinstance(iterate := estimation.optimum.iterate, MarginalIterate):
+        columns["leverage"] += iterate.latent_leverage[term_of_sample]
+    sharing = _ranks(*problem.discretized.slots.T)[samples.segment]
     columns["replicate"] = _ranks(
-        bound_model.timeline.settings()[samples.segment], samples.time, samples.probe, samples.experiment * is_local
+        bound_model.timeline.settings()[samples.segment], samples.time, samples.probe, sharing
     )
+    if samples.side.any():
+        columns["censored"] = np.array(["<", "", ">"], object)[samples.side + 1]
     return {name: values[problem.order] for name, values in columns.items()}
 
 

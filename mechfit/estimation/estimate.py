@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from mechfit._util.argument_rules import Seed, at_least, checked_later, one_of, random_seed, reusable, workers_if
+from mechfit._util.argument_rules import Seed, at_least, checked_later, flag, one_of, random_seed, reusable, workers_if
 from mechfit._util.checked_calls import OnlyIf, Rule, checked, no_effect
 from mechfit._util.computing import computing
 from mechfit._util.parallel import Workers
@@ -22,8 +22,17 @@ from mechfit.estimation.solve.pde_grid import GridAdapter
 from mechfit.models.clone import ModelLike, concrete, private_copy
 from mechfit.models.options import FIT_OPTIONS, MeshOption, SolveOptions, Values
 
+
+def _error_models(name: str, value: Any) -> str | dict[str, str]:
+    """Read the name of an error model, or a dict of them by response. A determinant is of all responses together."""
+    if not isinstance(value, Mapping):
+        return str(one_of(ERROR_MODELS)(name, value))
+    single = one_of([kind for kind, model in ERROR_MODELS.items() if not model.is_multivariate])
+    return {str(getattr(key, "name", key)): single(f"{name}['{key}']", kind) for key, kind in value.items()}
+
+
 SEARCH_OPTIONS: dict[str, Rule] = {
-    "errors": one_of(ERROR_MODELS),
+    "errors": _error_models,
     "hessian": one_of(("gauss_newton", "exact")),
     "starts": at_least(1),
     "seed": OnlyIf(random_seed, lambda call: call.starts > 1, "with only one start nothing is random"),
@@ -39,13 +48,14 @@ SEARCH_OPTIONS: dict[str, Rule] = {
     workers=workers_if(lambda call: call.starts > 1, "there is only one start"),
     **FIT_OPTIONS,
     method=one_of(METHODS),
+    count_start=flag,
 )
 def estimate(
     model: ModelLike,
     experiments: Experiments,
     parameters: Parameters,
     *,
-    errors: str = "constant",
+    errors: str | Mapping[str, str] = "constant",
     hessian: str = "gauss_newton",
     starts: int = 1,
     seed: Seed = 0,
@@ -57,6 +67,7 @@ def estimate(
     solver_options: Mapping[str, Any] | None = None,
     initialize: Callable[[Any], Any] | None = None,
     method: str = "auto",
+    count_start: bool | None = None,
 ) -> Fit:
     """Estimate a model's parameters from measurements, by least squares or maximum likelihood.
 
@@ -71,7 +82,8 @@ def estimate(
             `"per_response"` is a variance for each response. `"power"` is sigma = a + b·|prediction|^power. `"log"`
             is least squares on logarithms, for errors in proportion to the values. `"ar1"` is errors that are
             correlated in time. `"determinant"` is an unknown covariance among the responses of a row. `"huber"` is a
-            loss that resists outliers.
+            loss that resists outliers. A dict gives each response a model and a variance of its own, and `"constant"`
+            to those that it does not name.
         hessian: The reduced Hessian behind the covariance: `"gauss_newton"` or `"exact"`.
         starts: Search from this many space-filling starts, and keep the best. `Fit.minima` lists what was found.
         seed: The random seed of those starts.
@@ -86,6 +98,8 @@ def estimate(
         method: How the minimum is reached. `"auto"` takes Levenberg–Marquardt steps on simulations, and starts IPOPT
             from the data where those fail. `"simultaneous"` gives the full NLP to IPOPT from the start.
             `"sequential"` never starts from the data. With each, IPOPT's solution of the full NLP is the answer.
+        count_start: Whether measurements at the start, which no parameter can affect, count towards the noise and the
+            likelihood. By default they do only where the noise is a formula.
 
     Returns:
         A `Fit`, with the estimates, their standard errors and the residuals. Print it for a summary.
@@ -114,13 +128,13 @@ def estimate(
         hessian,
         SolveOptions().updated(values, time, tolerance, mesh, solver_options, initialize),
     )
-    fit = run_estimation(replace(spec, method=method), starts, seed, workers)
+    fit = run_estimation(replace(spec, method=method, count_start=count_start), starts, seed, workers)
     fit.announce()
     return fit
 
 
 def make_spec(
-    model: Any, experiments: Any, parameters: Any, errors: str, hessian: str, settings: SolveOptions
+    model: Any, experiments: Any, parameters: Any, errors: str | Mapping[str, str], hessian: str, settings: SolveOptions
 ) -> EstimationSpec:
     """The specification of a fit, with a private copy of the model and the other arguments in their standard forms."""
     spec = EstimationSpec(

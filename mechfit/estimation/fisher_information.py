@@ -89,6 +89,8 @@ def _warn_of_unused(name: str, given: Parameter, fitted: Parameter | None, value
         no_effect(f"The prior of '{name}'", "only a fit takes a prior")
     if given.local and not fitted.local:
         no_effect(f"local=True for '{name}'", "only a fit makes a parameter local")
+    if given.random and not fitted.random:
+        no_effect(f"random=True for '{name}'", "only a fit finds the spread of a parameter")
     if given.start is not None and values.get(name, given.start) != given.start:
         no_effect(f"The value of '{name}' in parameters", "values gives it another")
 
@@ -125,7 +127,7 @@ def noise_levels(
             if isinstance(source, Fit):
                 if sigma is None:
                     level = source.noise_level(quantity.name, predicted[here], weight is not None)
-                if source._error_model.is_logarithmic:
+                if source._is_logarithmic(quantity.name):
                     level = level * np.abs(predicted[here])
             level = level / np.sqrt(1.0 if weight is None else weight[rows])
             levels[here] = level if everywhere else np.where(np.isnan(column[rows]), np.inf, level)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,14 +14,19 @@ from mechfit._util.checked_calls import checked, recording
 from mechfit.data.experiment import Experiment, Experiments
 from mechfit.errors import DataError, ModelError, listing
 from mechfit.estimation.error_models.base import ErrorModel
+from mechfit.estimation.error_models.composite import Composite
 from mechfit.estimation.fitted_curves import smooth_curves
+from mechfit.estimation.latent.prediction import SimulatedEffects
+from mechfit.estimation.likelihood_report import LikelihoodReport
+from mechfit.estimation.priors import as_prior
 from mechfit.estimation.problem import EstimationProblem, EstimationSpec
+from mechfit.estimation.small_samples import half_widths
 from mechfit.estimation.solve.driver import EstimationSolution, solve_estimation
 from mechfit.models.options import SIMULATION_OPTIONS, MeshOption, SolveOptions, Values
 from mechfit.numerics.casadi_functions import Array
 from mechfit.results import Block, Result, Table, cell, counted, plus_minus, quantile
-from mechfit.simulation.parameter_table import ParameterRecord, ParameterTable
-from mechfit.simulation.parametrized_model import ParametrizedModel, bind_experiments
+from mechfit.simulation.parameter_table import ParameterRecord, ParameterTable, split_label
+from mechfit.simulation.parametrized_model import ParametrizedModel, RandomEffect, bind_experiments
 from mechfit.simulation.simulate import solve_to_tolerance, tabulate
 from mechfit.simulation.time_refinement import MeshReport
 
@@ -54,7 +59,8 @@ class Fit(Result):
         covariance, correlation: Square tables, with the parameters as both rows and columns.
         residuals: One row for each measured value. `residual` is measured less predicted, and
             `standardized` is in standard deviations of the error model. Rows with the same `replicate` were
-            measured alike.
+            measured alike. If any value is censored, `censored` has its side, `measured` its limit, and the residuals
+            are those that the fit expects of it.
         inputs: The time, the inputs and any initial values that differ, at each row of `residuals`. An input that is
             delayed, or set by an event, has the value that acts at that time.
         history: The parameters and the sum of squares at each iterate.
@@ -72,7 +78,12 @@ class Fit(Result):
         hessian: Which reduced Hessian the covariance comes from: `"gauss_newton"` or `"exact"`.
         mesh: The size of the mesh, and the discretisation error reached.
         units: The unit of each name that has one, from the model or from its column.
-        notes: What the fit took for granted about the initial values.
+        notes: What the fit took for granted, as about the initial values.
+        spread: For each random parameter, its standard deviation between the groups, which with `log` is that of its
+            logarithm.
+        effects: Each group's own value, with a row for each group and a column for each random parameter.
+        reconciled: A row for each input that has a sigma: its `measured` value, the `reconciled` one with its
+            `std_error`, and `z`, which is the difference between them in its standard deviations.
         question: The specification of the fit: its model, experiments, parameters and options.
     """
 
@@ -105,6 +116,10 @@ class Fit(Result):
     """The directions that the data do not determine, as the columns of an array with a row for each parameter."""
     _stated: Mapping[str, Mapping[str, float]]
     """The values that each experiment states for estimated quantities, by experiment and name."""
+    spread: pd.Series = field(default_factory=lambda: pd.Series(dtype=float, name="spread"))
+    effects: pd.DataFrame = field(default_factory=pd.DataFrame)
+    reconciled: pd.DataFrame = field(default_factory=pd.DataFrame)
+    _likelihood: LikelihoodReport | None = None
     _curves: pd.DataFrame | None = None
     """The `curves` of a completed fit, which is saved with them."""
 
@@ -114,8 +129,8 @@ class Fit(Result):
         return list(self.question.experiments.values())
 
     @property
-    def errors(self) -> str:
-        """The name of the error model, as it was given to `estimate`."""
+    def errors(self) -> str | Mapping[str, str]:
+        """The name of the error model, or one for each response, as it was given to `estimate`."""
         return self.question.errors
 
     @property
@@ -174,12 +189,22 @@ class Fit(Result):
 
         Returns:
             The two-sided quantile of Student's t with `dof` degrees of freedom, or the normal one if sigma is known.
+            A fit by plain maximum likelihood gets the widest of those that `intervals` takes for its parameters.
         """
-        return quantile(level, None if self.sigma_is_known else self.dof)
+        return float(self._quantiles(level).max())
+
+    def _quantiles(self, level: float) -> pd.Series:
+        """That half-width for each parameter."""
+        if self._likelihood is None or self._likelihood.sizes is None:
+            return pd.Series(quantile(level, None if self.sigma_is_known else self.dof), self.estimates.index)
+        return half_widths(level, self._likelihood.sizes)
 
     @checked(level=confidence)
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
         """Linearised confidence intervals: each estimate, plus and minus `quantile(level)` standard errors.
+
+        With random effects, uncertain inputs, censored values or a formula for the noise, each parameter has degrees
+        of freedom of its own. The mean of a few groups has few, however many values each group holds.
 
         Args:
             level: The confidence level, between 0 and 1.
@@ -187,8 +212,22 @@ class Fit(Result):
         Returns:
             A table with a row for each parameter, and the columns `lower` and `upper`.
         """
-        half_width = self.quantile(level) * self.std_errors
+        half_width = self._quantiles(level) * self.std_errors
         return pd.DataFrame({"lower": self.estimates - half_width, "upper": self.estimates + half_width})
+
+    @checked(level=confidence)
+    def spread_intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """Confidence intervals for `spread`, from the χ² distribution of a variance.
+
+        Args:
+            level: The confidence level, between 0 and 1.
+
+        Returns:
+            A table with a row for each random parameter, and the columns `lower` and `upper`.
+        """
+        if self._likelihood is None:
+            return pd.DataFrame(columns=["lower", "upper"], dtype=float)
+        return self._likelihood.spread_intervals(self.spread, level)
 
     @checked(experiments=reusable, **{name: SIMULATION_OPTIONS[name] for name in ("values", "tolerance", "mesh")})
     def predict(
@@ -201,7 +240,9 @@ class Fit(Result):
     ) -> pd.DataFrame:
         """Simulate experiments at the estimates, with the standard error of each response.
 
-        That is the uncertainty of the curve, without the noise of a new measurement.
+        That is the uncertainty of the curve, without the noise of a new measurement. A group that was fitted takes its
+        own value of a random parameter. A new one takes the mean, and its errors include the spread. Inputs are taken
+        as they are given, even if they have a sigma.
 
         Args:
             experiments: One `Experiment` or a list. By default, those that were fitted.
@@ -223,11 +264,11 @@ class Fit(Result):
     def _predicted(self, experiments: Any, settings: SolveOptions | None = None, quietly: bool = True) -> pd.DataFrame:
         """The table of `predict`. By default it uses the fit's settings and its grid in space."""
         settings = settings or replace(self.question.settings, is_grid_settled=True)
-        simulation = bind_experiments(self.as_source(), experiments, settings)
-        evaluator = solve_to_tolerance(simulation, quietly)
+        effects = SimulatedEffects(self, bind_experiments(self.as_source(), experiments, settings))
+        evaluator = solve_to_tolerance(effects.simulation, quietly)
         with np.errstate(all="ignore"):
-            outputs, jacobian = evaluator.centre.outputs, evaluator.centre.jacobian()[:, : len(self.estimates)]
-            return tabulate(simulation, evaluator, {"": outputs, "_se": self.propagate(outputs, jacobian)})
+            columns = {"": evaluator.centre.outputs, "_se": effects.std_errors(self, evaluator.centre)}
+            return tabulate(effects.simulation, evaluator, columns)
 
     @checked(values=checked_later, jacobian=checked_later)
     def propagate(self, values: Array, jacobian: Array) -> Array:
@@ -286,16 +327,19 @@ class Fit(Result):
 
         Returns:
             An array shaped like `predicted`, which is NaN if the fit does not tell. With `errors="log"` it is the
-            standard deviation of the logarithm.
+            standard deviation of the logarithm. That of a formula is interpolated between the fitted values.
         """
-        weights = self.residuals["weight"][self.residuals["response"] == response]
+        rows = self.residuals[self.residuals["response"] == response]
+        if self._likelihood and response in self._likelihood.formulas:
+            rows = rows.sort_values("predicted")
+            return np.interp(predicted, rows["predicted"], rows["weight"] ** -0.5)
+        weights = rows["weight"]
+        is_known = self.sigma_is_known or bool(self._likelihood and response in self._likelihood.known)
         if len(weights) == 0 and self.residuals["weight"].nunique() == 1:
             weights = self.residuals["weight"]
-        if is_weighted and not self.sigma_is_known:
-            typical_weight = 1.0
-        else:
-            typical_weight = weights.median() if len(weights) else math.nan
-        level = 1.0 if self.sigma_is_known else self._error_model.noise_level(self.noise, response, predicted)
+        median_weight = weights.median() if len(weights) else math.nan
+        typical_weight = 1.0 if is_weighted and not is_known else median_weight
+        level = 1.0 if is_known else self.question.error_model_of(response).noise_level(self.noise, response, predicted)
         return np.broadcast_to(level / math.sqrt(typical_weight), predicted.shape)
 
     def to_pyomo(self) -> Any:
@@ -322,21 +366,38 @@ class Fit(Result):
         spec = self.question
         if spec.model is None:
             raise ModelError("This fit was loaded without its model. Load it with load(path, model=...).")
-        estimates = self.estimates.to_dict()
-        return ParametrizedModel(spec.model, spec.settings, self._table, estimates, spec.experiments, self._stated)
+        parameters: Mapping[str, Any] = spec.parameters
+        return ParametrizedModel(
+            spec.model,
+            spec.settings,
+            self._table,
+            self.estimates.to_dict(),
+            spec.experiments,
+            self._stated,
+            groupings={name: parameter.local for name, parameter in parameters.items() if parameter.local},
+            effects={
+                name: RandomEffect(parameters[name].random, self.effects[name].dropna().to_dict())
+                for name in self.effects
+            },
+        )
 
     @property
     def _table(self) -> ParameterTable:
         """The parameter table of the estimates. It needs no model, and so leaves the bounds to the solved problem."""
-        return ParameterTable(
-            ParameterRecord(name, group, parameter.log, prior=parameter.prior)
-            for name, parameter in self.question.parameters.items()
-            for group in (list(self.question.experiments) if parameter.local else [None])
-        )
+        records = []
+        for label, value in self.estimates.items():
+            name, group = (str(label), None) if label in self.question.parameters else split_label(label)
+            prior = as_prior((parameter := self.question.parameters[name]).prior)
+            records.append(ParameterRecord(name, group, parameter.log, prior=prior and prior.as_gaussian(value)))
+        return ParameterTable(records)
 
     @property
     def _error_model(self) -> type[ErrorModel]:
-        return self.question.error_model
+        return Composite if self._likelihood else self.question.error_model_of("")
+
+    def _is_logarithmic(self, response: str) -> bool:
+        """Whether the residuals of a response are those of its logarithm."""
+        return self.question.error_model_of(response).is_logarithmic
 
     @cached_property
     def _estimation(self) -> EstimationSolution:
@@ -351,16 +412,25 @@ class Fit(Result):
 
     def headline(self) -> str:
         """The first few estimates, with the half-widths of their 95% intervals."""
-        half_widths = self.quantile() * self.std_errors
+        widths = self._quantiles(0.95) * self.std_errors
         first = self.estimates.iloc[:_MOST_IN_HEADLINE]
-        shown = [f"{name} = {plus_minus(value, half_widths[name])}" for name, value in first.items()]
-        left_out = len(half_widths) - len(first)
+        shown = [f"{name} = {plus_minus(value, widths[name])}" for name, value in first.items()]
+        left_out = len(widths) - len(first)
         more = f" and {left_out} more" if left_out else ""
         return f"{', '.join(shown)}{more}, at 95% confidence."
 
     def blocks(self) -> list[Block]:
         """The parts of the summary: the estimates, the statistics, the correlations and any other minima."""
         blocks: list[Block] = [self._estimates_table(), self._statistics()]
+        if len(self.spread):
+            scales = ["log" if self.question.parameters[name].log else "linear" for name in self.spread.index]
+            columns = {
+                "spread": self.spread,
+                **self.spread_intervals().add_prefix("95% "),
+                "groups": self.effects.count(),
+                "scale": scales,
+            }
+            blocks.insert(1, Table("Random effects", pd.DataFrame(columns).rename_axis("parameter"), 4))
         if 1 < len(self.estimates) <= _MOST_CORRELATED:
             shown = self.correlation.map(lambda value: "-" if math.isnan(value) else f"{value:.3f}")
             blocks.append(Table("Correlations", shown.where(np.tri(len(shown), dtype=bool), "")))
@@ -403,16 +473,18 @@ class Fit(Result):
             if self.sigma_is_known
             else f"Residual standard deviation {cell(self.sigma, 4)}"
         )
+        method = (self._likelihood or self._error_model).description
         lines = [
             f"Fitted to {counted(len(self.residuals), 'measurement')} in "
-            f"{counted(len(self.experiments), 'experiment')}, by {self._error_model.description}.",
+            f"{counted(len(self.experiments), 'experiment')}, by {method}.",
             f"Residual sum of squares {self.rss:.6g} on {counted(self.dof, 'degree')} of freedom, of a total "
             f"{self.total_squares:.4g}.",
             f"{spread}. R² = {100 * self.r_squared:.2f}%{self._r_squared_by_response()}.",
             f"Standard errors come from the {'exact' if self.hessian == 'exact' else 'Gauss–Newton'} reduced Hessian.",
         ]
-        if not self._error_model.is_least_squares and len(self.noise):
-            lines.append("Noise: " + ", ".join(f"{name} = {value:.4g}" for name, value in self.noise.items()) + ".")
+        noise = self.noise.drop([f"spread[{name}]" for name in self.spread.index])
+        if not self._error_model.is_least_squares and len(noise):
+            lines.append("Noise: " + ", ".join(f"{name} = {value:.4g}" for name, value in noise.items()) + ".")
         if len(self.residuals) < self._error_model.enough_measurements:
             lines.append("With so few measurements this noise model is uncertain, and the intervals are too narrow.")
         if priors := [name for name, parameter in self.question.parameters.items() if parameter.prior]:
@@ -429,7 +501,7 @@ class Fit(Result):
         """The lowest R² of single responses. The pooled R² is flattered by any difference between their levels."""
         r_squared = {}
         for name, rows in self.residuals.groupby("response", sort=False):
-            measured = self._error_model.transformed(rows["measured"])
+            measured = self.question.error_model_of(str(name)).transformed(rows["measured"])
             if measured.nunique() > 1:
                 total = rows["weight"] @ (measured - np.average(measured, weights=rows["weight"])) ** 2
                 r_squared[name] = 1 - (rows["weighted"] ** 2).sum() / total

@@ -12,8 +12,10 @@ import numpy as np
 import pandas as pd
 
 from mechfit.data.experiment import Experiment
+from mechfit.data.groups import group_labels
 from mechfit.errors import MechfitError
 from mechfit.estimation.solve.driver import EstimationSolution
+from mechfit.models.dae.compiled import is_state
 from mechfit.numerics.casadi_functions import Array
 from mechfit.simulation.binding.bound_experiment import BoundExperiment
 from mechfit.simulation.events.drawing_times import last_drawn, with_both_sides
@@ -22,6 +24,8 @@ from mechfit.simulation.events.log import event_log
 _COLUMNS = ["experiment", "response", "line", "x", "value", "std_error"]
 _MOST_LINES = 8
 """The most curves in one experiment of an algebraic model. Each is for one setting of the other inputs."""
+_MOST_GROUPS = 40
+"""The same where parameters differ between groups of its rows."""
 _POINTS = 120
 """The points on a curve."""
 _MANY_EXPERIMENTS, _FEWER_POINTS = 20, 30
@@ -67,9 +71,11 @@ def smooth_curves(
     for k, bound_experiment in enumerate(bound_model.bound_experiments):
         responses = [samples.responses[r].name for r in np.unique(samples.response[samples.experiment == k])]
         if is_dynamic:
-            own = [_over_time(estimation, k, bound_experiment, np.array(jumps[bound_experiment.name]), count)]
+            plan = _over_time(estimation, k, bound_experiment, np.array(jumps[bound_experiment.name]), count)
+            own = [_with_labels(estimation, bound_experiment, plan)]
         else:
             own = list(_over_input(estimation, k, bound_experiment, axis, count))
+        own = [_as_fitted(estimation, k, plan) for plan in own]
         plans += [plan.replace(responses=responses, name=bound_experiment.name) for plan in own]
     curves = None
     if plans and estimation.optimum.is_stable:
@@ -79,6 +85,54 @@ def smooth_curves(
         curves = _at_the_mesh(estimation) if is_dynamic else pd.DataFrame(columns=_COLUMNS)
     curves.attrs = {"events": events} if events else {}
     return curves
+
+
+def _with_labels(estimation: EstimationSolution, run: BoundExperiment, plan: Experiment) -> Experiment:
+    """The plan of a dynamic run, with a column for each of the run's groups that is no input of the model."""
+    labels = {name: found[0] for name, found in _labels(estimation, run).items()}
+    table = pd.DataFrame(index=range(len(plan.times or ()))) if plan.data is None else plan.data
+    return plan.replace(data=table.assign(**labels)) if labels else plan
+
+
+def _labels(estimation: EstimationSolution, run: BoundExperiment) -> dict[str, Array]:
+    """By name, the group of each row of an experiment. If it has only one, a row without a label has that."""
+    labels = {}
+    for name in estimation.problem.spec.labels:
+        is_input = any(
+            quantity in run.conditions for quantity in estimation.problem.bound_model.symbol_table.members(name)
+        )
+        if (
+            not is_input
+            and (found := group_labels(run.experiment, name)) is not None
+            and len(known := pd.unique(found[~pd.isna(found)]))
+        ):
+            labels[name] = found if len(known) > 1 else known.repeat(len(found))
+    return labels
+
+
+def _as_fitted(estimation: EstimationSolution, k: int, plan: Experiment) -> Experiment:
+    """A plan of experiment `k`, with the true values of its uncertain inputs, and the parameters that it knows."""
+    problem, conditions, initial = estimation.problem, dict(plan.conditions), dict(plan.initial)
+    readings, shifts, table = problem.latent.readings, problem.bound_model.uncertain.shifts, plan.data
+    errors = estimation.optimum.solution.trajectory.theta[len(estimation.optimum.theta) + problem.latent.n_random :]
+    for number in np.unique(readings.shift[readings.experiment == k]):
+        shift, members = shifts[number], (readings.experiment == k) & (readings.shift == number)
+        name, change = shift.quantity.name, errors[members]
+        if shift.is_initial:
+            initial[name] = float(readings.measured[members][0] + change[0])
+        elif isinstance(given := conditions.get(name), float | pd.Series):
+            conditions[name] = given + (change if len(change) > 1 else float(change[0]))
+        elif table is not None and name in table and (readings.row[members] < 0).all():
+            table = table.assign(**{name: table[name] + change[0]})
+    known = problem.parameter_map.known[problem.bound_model.timeline.experiment == k]
+    for quantity, values in zip(problem.parameters, known.T, strict=True):
+        if not np.isnan(values).any():
+            (initial if is_state(quantity) else conditions)[quantity.name] = float(values[0])
+    return (
+        plan.replace(data=table, conditions=conditions, initial=initial)
+        if len(errors) or len(conditions) + len(initial) > len(plan.conditions) + len(plan.initial)
+        else plan
+    )
 
 
 def _as_long_table(table: pd.DataFrame, axis: str, per_line: int | None) -> pd.DataFrame:
@@ -181,10 +235,13 @@ def _over_input(
         table[bound_model.symbol_table.time_name] = bound_experiment.require_times()[rows]
     if bound_model.symbol_table.space is not None:
         table[bound_model.symbol_table.space.name] = bound_experiment.positions[rows]
+    table = table.assign(
+        **{name: labels[bound_experiment.rows[rows]] for name, labels in _labels(estimation, bound_experiment).items()}
+    )
     if axis is None or axis not in table or table[axis].nunique() < 2:
         return
     others = table.drop(columns=axis).assign(**{axis: 0.0}).drop_duplicates()
-    if len(others) <= min(_MOST_LINES, len(table) // 2):
+    if len(others) <= min(_MOST_GROUPS if estimation.problem.spec.labels else _MOST_LINES, len(table) // 2):
         grid = _grid(table[axis].to_numpy(), table[axis].min(), count)
         yield Experiment(others.loc[others.index.repeat(count)].assign(**{axis: np.tile(grid, len(others))}))
 

@@ -69,11 +69,15 @@ class ParameterMap(ParameterTable):
             groups, self.known[:, k] = self._groups(quantity, parameter)
             codes, labels = pd.factorize(np.where(np.isnan(self.known[:, k]), groups, None))
             if not len(labels):
-                raise MismatchError(f"'{quantity}' is known in every experiment, so there is nothing to estimate of it.")
+                raise MismatchError(
+                    f"'{quantity}' is known in every experiment, so there is nothing to estimate of it."
+                )
             self.slots[:, k] = len(records) + codes.clip(min=0)
             self._check_named(quantity, parameter, labels)
             order = np.argsort(codes, kind="stable")[np.count_nonzero(codes < 0) :]
-            for label, members in zip(labels, np.split(experiments[order], np.bincount(codes[order]).cumsum()), strict=False):
+            for label, members in zip(
+                labels, np.split(experiments[order], np.bincount(codes[order]).cumsum()), strict=False
+            ):
                 group, rows = label if parameter.local else None, list(dict.fromkeys(members.tolist()))
                 start, bounds = self._start_and_bounds(quantity, group, parameter, rows, values.get(quantity))
                 records.append(ParameterRecord(quantity.name, group, parameter.log, bounds))
@@ -93,7 +97,9 @@ class ParameterMap(ParameterTable):
         groups = groups_of(bound_model.timeline, grouping)
         names = {run.name for run in bound_model.bound_experiments}
         if isinstance(grouping, Mapping) and (stray := [name for name in grouping if name not in names]):
-            text = f"The groups of '{quantity}' name {listing(stray)}, and the experiments are {listing(sorted(names))}."
+            text = (
+                f"The groups of '{quantity}' name {listing(stray)}, and the experiments are {listing(sorted(names))}."
+            )
             if len(stray) == len(grouping):
                 raise DataError(text)
             bound_model.cautions.append(text)
@@ -110,7 +116,9 @@ class ParameterMap(ParameterTable):
         bound_model, timeline = self.bound_model, self.bound_model.timeline
         groups = self.groups_in(quantity, parameter.local) if parameter.local else np.full(timeline.size, "", object)
         groupings = [grouping for grouping in (parameter.local, parameter.random) if grouping]
-        is_known = pd.isna(groups) | (pd.isna(self.groups_in(quantity, parameter.random)) if parameter.random else False)
+        is_known = pd.isna(groups) | (
+            pd.isna(self.groups_in(quantity, parameter.random)) if parameter.random else False
+        )
         if not groupings and bound_model.is_known_in_some(quantity):
             is_known = np.array([quantity in stated for stated in bound_model.stated])[timeline.experiment]
         known = np.full(timeline.size, np.nan)
@@ -142,11 +150,19 @@ class ParameterMap(ParameterTable):
                 "or estimate it for each experiment with Parameter(local=True)."
             )
         if len(set(stated)) > 1 and not parameter.random:
+            what = "initial value" if is_state(quantity) else "value"
             raise MismatchError(
-                f"'{label}' has one estimated {'initial value' if is_state(quantity) else 'value'}, but the experiments "
+                f"'{label}' has one estimated {what}, but the experiments "
                 "state different ones. Estimate it for each experiment with Parameter(local=True)."
             )
-        start = next((x for x in (parameter.start, value, fmean(stated) if len(set(stated)) > 1 else next(iter(stated), None)) if x is not None), None)
+        start = next(
+            (
+                x
+                for x in (parameter.start, value, fmean(stated) if len(set(stated)) > 1 else next(iter(stated), None))
+                if x is not None
+            ),
+            None,
+        )
         if start is None:
             start = self._default_start(quantity, parameter, rows, (low, high))
         prior = as_prior(parameter.prior)

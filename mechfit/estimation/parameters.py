@@ -21,10 +21,12 @@ def _grouping(name: str, value: Any) -> Any:
     """Read `local` or `random`: a flag, the name of a column or a condition, or a dict from experiment to group."""
     if isinstance(value, Mapping | pd.Series) and len(value):
         return {str(run): None if pd.isna(group) else as_label(group) for run, group in value.items()}
-    if isinstance(value, str) and value.strip():
+    if isinstance(value, str) and value.strip().lower() not in ("true", "yes", "false", "no", ""):
         return value
-    if isinstance(value, Mapping | str):
-        raise DataError(f"{name} must be True, the name of a column or a condition, or a dict from experiment to group.")
+    if isinstance(value, Mapping):
+        raise DataError(
+            f"{name} must be True, the name of a column or a condition, or a dict from experiment to group."
+        )
     return flag(name, value)
 
 
@@ -44,7 +46,8 @@ class Parameter:
         prior: The `(mean, standard deviation)` of a Gaussian prior, or a frozen SciPy `norm`, `lognorm`, `laplace`,
             `loglaplace`, `uniform` or `loguniform`.
         random: Let it vary between experiments, or between groups that are given as for `local`. It is then normal
-            about its mean, or with `log` log-normal about its median. The start, bounds and prior are those of the mean.
+            about its mean, or with `log` log-normal about its median. The start, bounds and prior are those of the
+            mean.
 
     Raises:
         DataError: If the bounds are not an ordered pair, or the prior's standard deviation is not positive.

@@ -56,7 +56,7 @@ class Prior:
 
     @property
     def spread(self) -> float:
-        """The standard deviation on the scale of `centre` for which it counts in a covariance. A uniform one does not."""
+        """The standard deviation, on the scale of `centre`, for which it counts in a covariance."""
         return math.inf if self.family.endswith("uniform") else self.width * (2**0.5 if "laplace" in self.family else 1)
 
     def as_gaussian(self, value: float) -> tuple[float, float] | None:
@@ -100,7 +100,7 @@ def _residual(family: str, value: ca.SX, centre: ca.SX, width: ca.SX, origin: ca
 
 
 def prior_terms(priors: Sequence[Prior | None], logarithmic: Array) -> Terms:
-    """The residual of each prior that is not flat, as a function of θ. Its data are the three numbers of its `Prior`."""
+    """The residual of each prior that is not flat, as a function of θ. Its data are the numbers of its `Prior`."""
     entry, *numbers = ca.vertsplit(arguments := ca.SX.sym("prior", 4))
     forms: dict[tuple[str, bool], list[tuple[int, Prior]]] = {}
     for k, prior in enumerate(priors):

@@ -138,7 +138,9 @@ class EstimationProblem:
             slots = np.zeros(self.latent.places.shape, int)
             slots[:, : len(self.parameters)] = self.parameter_map.slots
         responses = self.bound_model.samples.responses
-        return DiscretizedModel(self.bound_model, slots, [q for q in responses if self.spec.error_model_of(q.name).is_logarithmic])
+        return DiscretizedModel(
+            self.bound_model, slots, [q for q in responses if self.spec.error_model_of(q.name).is_logarithmic]
+        )
 
     def _drop_exact_zeros(self) -> None:
         """Leave out each zero at the start that the error model takes for certain: its density would be infinite."""
@@ -146,7 +148,9 @@ class EstimationProblem:
         if not bound_model.equations.n_states or not (samples.n_formulas or self.spec.count_start):
             return
         is_zero = (samples.time == bound_model.timeline.t0[samples.segment]) & (samples.measured == 0)
-        is_certain = np.array([self.spec.error_model_of(q.name).is_logarithmic for q in samples.responses])[samples.response]
+        is_certain = np.array([self.spec.error_model_of(q.name).is_logarithmic for q in samples.responses])[
+            samples.response
+        ]
         if (is_zero & (samples.formula >= 0)).any():
             with suppress(SolveError), np.errstate(all="ignore"):
                 sigmas = integrate(self._discretized(), self.parameter_map.start).trajectory.outputs
@@ -181,7 +185,8 @@ class EstimationProblem:
             is_unknown &= np.isin(samples.response, samples.response[is_known])
         if is_known.any() and is_unknown.any():
             self.bound_model.cautions.append(
-                f"Some measurements have a sigma, and others have none, such as {self.describe(int(is_unknown.argmax()))}. "
+                "Some measurements have a sigma, and others have none, such as "
+                f"{self.describe(int(is_unknown.argmax()))}. "
                 "Those count as sigma = 1, and all are taken as relative: the covariance is rescaled."
             )
 
@@ -213,7 +218,9 @@ class EstimationProblem:
         """A copy with only some of the measurements, for an error model of those. It cannot be solved."""
         part = copy.copy(self)
         part.samples = self.samples.part(is_kept)
-        part.measured, part.weights, part.is_logarithmic = (each[is_kept] for each in (self.measured, self.weights, self.is_logarithmic))
+        part.measured, part.weights, part.is_logarithmic = (
+            each[is_kept] for each in (self.measured, self.weights, self.is_logarithmic)
+        )
         return part
 
     def refiner(self, problems: "dict[DiscretizedModel, EstimationProblem]") -> SpaceRefiner:

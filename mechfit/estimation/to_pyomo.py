@@ -4,9 +4,11 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from mechfit.errors import ModelError
 from mechfit.estimation.solve.driver import EstimationSolution
 from mechfit.numerics.nlp.objectives import SumObjective, SumOfSquares
 from mechfit.numerics.sparse_terms import Terms
+from mechfit.simulation.parameter_table import join_label
 from mechfit.simulation.time_refinement import moved_to
 from mechfit.simulation.to_pyomo import InPyomo, add_equations, bound
 
@@ -14,6 +16,15 @@ from mechfit.simulation.to_pyomo import InPyomo, add_equations, bound
 def to_pyomo(estimation: EstimationSolution) -> Any:
     """A `ConcreteModel` with the variables, constraints and objective of a fit, initialised at its solution."""
     problem, least_squares = estimation.problem, estimation.optimum.least_squares
+    if (
+        problem.latent.effects
+        or (len(problem.latent) and not estimation.error_model.is_known)
+        or problem.samples.side.any()
+    ):
+        raise ModelError(
+            "to_pyomo cannot write the likelihood of random effects, of censored values, or of uncertain inputs beside "
+            "an unknown noise. Pyomo has no expression for it."
+        )
     model = pyo.ConcreteModel(name="fit")
     model.experiment = pyo.Block(list(problem.spec.experiments))
     theta = _add_parameters(model, estimation)
@@ -45,12 +56,17 @@ def _add_parameters(model: Any, estimation: EstimationSolution) -> list[Any]:
     theta: list[Any] = [None] * len(parameter_map)
     values = parameter_map.to_values(optimum.theta)
     for (quantity, parameter), slots in zip(problem.parameters.items(), parameter_map.slots.T, strict=True):
-        for name, k in zip(problem.spec.experiments, slots, strict=True):
-            if theta[k] is None:
-                variable = pyo.Var(initialize=float(values[k]), bounds=tuple(map(bound, parameter_map.bounds[k])))
-                owner = model.experiment[name] if parameter.local else model
-                owner.add_component(f"{quantity}_initial" if quantity.derivative else quantity.name, variable)
-                theta[k] = pyo.log(variable) if parameter.log else variable
+        for k in dict.fromkeys(slots.tolist()):
+            variable = pyo.Var(initialize=float(values[k]), bounds=tuple(map(bound, parameter_map.bounds[k])))
+            name, group = (
+                f"{quantity}_initial" if quantity.derivative else quantity.name,
+                parameter_map.records[k].group,
+            )
+            if parameter.local is True:
+                model.experiment[group].add_component(name, variable)
+            else:
+                model.add_component(join_label(name, group), variable)
+            theta[k] = pyo.log(variable) if parameter.log else variable
     if noise_places := range(len(parameter_map), len(optimum.theta)):
         feasible_set = optimum.least_squares.feasible_set
         model.noise_parameters = pyo.Var(
@@ -59,6 +75,9 @@ def _add_parameters(model: Any, estimation: EstimationSolution) -> list[Any]:
             bounds={k: (bound(feasible_set.lower[k]), bound(feasible_set.upper[k])) for k in noise_places},
         )
         theta += model.noise_parameters.values()
+    if len(errors := optimum.solution.trajectory.theta[len(theta) :]):
+        model.input_errors = pyo.Var(range(len(errors)), initialize=dict(enumerate(errors.tolist())))
+        theta += model.input_errors.values()
     return theta
 
 

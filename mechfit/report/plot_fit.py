@@ -97,7 +97,7 @@ def _draw_responses(parent: Any, axes: list[Any], fit: Fit, table: pd.DataFrame,
         ax.set(
             xlabel=plain_label(fit.axis or "row", fit.units),
             ylabel=plain_label(response, fit.units),
-            yscale="log" if fit._error_model.is_logarithmic else "linear",
+            yscale="log" if fit._is_logarithmic(response) else "linear",
         )
         mark_events(ax, events, {name: colour_of[name] for name in data["experiment"].unique()})
     if axes:
@@ -107,7 +107,7 @@ def _draw_responses(parent: Any, axes: list[Any], fit: Fit, table: pd.DataFrame,
 def _draw_diagnostics(parent: Any, fit: Fit, table: pd.DataFrame, xscale: str) -> None:
     """The residuals, the parity plot, and for more than one parameter the correlations."""
     responses = table["response"].unique().tolist()
-    is_logarithmic = fit._error_model.is_logarithmic
+    is_logarithmic = all(map(fit._is_logarithmic, responses))
     residuals, parity, *correlations = add_panels(parent, 3 if len(fit.estimates) > 1 else 2)
     place = TimeAxis(table["x"], xscale == "log")
     for k, (response, colour) in enumerate(zip(responses, colours(len(responses)), strict=True)):
@@ -200,7 +200,7 @@ def _data_and_curves(ax: Any, fit: Fit, data: pd.DataFrame, curves: pd.DataFrame
         ends = final["value"] - half_width, final["value"] + half_width
         ax.vlines(place(final["x"]), *ends, colors=colour_of_final, alpha=0.18, lw=14)
     place.finish(ax)
-    if not fit._error_model.is_logarithmic:
+    if not fit._is_logarithmic(data["response"].iloc[0]):
         margin = _BAND_MARGIN * (high - low)
         ax.set_ylim(np.clip(ax.get_ylim(), low - margin, high + margin))
 

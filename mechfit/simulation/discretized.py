@@ -18,6 +18,7 @@ import numpy as np
 
 from mechfit._util.checked_calls import took_effect
 from mechfit.errors import DataError
+from mechfit.models.frontend.symbol_table import ModelQuantity
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.collocation.equations import CollocationSystem, FunctionAtPoints, InnerPoints, Links
 from mechfit.numerics.collocation.scheme import RadauScheme
@@ -82,7 +83,9 @@ class DiscretizedModel:
         is_log = [k >= samples.n_formulas and quantity in logarithms for k, quantity in enumerate(samples.responses)]
         self.measured = samples.measured
         if any(is_log):
-            self.measured = np.log(samples.measured, out=samples.measured.copy(), where=np.array(is_log)[samples.response])
+            self.measured = np.log(
+                samples.measured, out=samples.measured.copy(), where=np.array(is_log)[samples.response]
+            )
         self._index_samples()
         first = np.array([part.start for part in self._probes], int)
         self.probed = samples.response[first]

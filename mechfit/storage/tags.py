@@ -15,7 +15,9 @@ from mechfit.design.doe.simulation_study import Study
 from mechfit.estimation.filtering.diagnosis import Diagnosis
 from mechfit.estimation.filtering.kalman_filter import Filtered
 from mechfit.estimation.fit import Fit
+from mechfit.estimation.likelihood_report import LikelihoodReport
 from mechfit.estimation.parameters import Parameter
+from mechfit.estimation.priors import Prior
 from mechfit.estimation.problem import EstimationSpec
 from mechfit.estimation.selection.discrimination import Discrimination
 from mechfit.estimation.selection.residual_analysis import Criticism
@@ -80,11 +82,13 @@ SAVED_CLASSES = (
         Fit,
         "warnings estimates std_errors covariance correlation residuals inputs history minima rss "
         "total_squares log_likelihood n_parameters dof active_bounds active_constraints noise sigma_is_known "
-        "hessian mesh units notes question _root=_covariance_factor _flat=_null_space _stated _curves",
+        "hessian mesh units notes question _root=_covariance_factor _flat=_null_space _stated _curves "
+        "spread effects reconciled _likelihood",
     ),
     SavedClass("Front", Front, "warnings table experiments is_maximised"),
     SavedClass("Identifiability", Identifiability, "warnings table limit noise"),
     SavedClass("Landscape", Landscape, "warnings table centre objective is_maximised"),
+    SavedClass("Likelihood", LikelihoodReport, "description known formulas sizes spreads"),
     SavedClass("MeshReport", MeshReport, "elements points error tolerance controlled space_elements kept"),
     SavedClass(
         "Optimization",
@@ -92,11 +96,12 @@ SAVED_CLASSES = (
         "warnings variables optima idle active trajectory check goal is_maximised value start_value std_error "
         "experiment goals _dof",
     ),
-    SavedClass("Parameter", Parameter, "start bounds log local prior"),
+    SavedClass("Parameter", Parameter, "start bounds log local prior random"),
     SavedClass("Posterior", Posterior, "warnings fit samples noise chains r_hat effective_size acceptance"),
+    SavedClass("Prior", Prior, "family centre width origin"),
     SavedClass("Profile", Profile, "warnings fit level curves ends better _beyond"),
     SavedClass("Propagation", Propagation, "warnings table derivatives samples level"),
-    SavedClass("Question", EstimationSpec, "model experiments parameters settings errors hessian method"),
+    SavedClass("Question", EstimationSpec, "model experiments parameters settings errors hessian method count_start"),
     SavedClass("Sensitivity", Sensitivity, "warnings table method runs"),
     SavedClass(
         "Settings",

@@ -62,7 +62,7 @@ class ScenarioModel:
         )
         self.directions = np.eye(len(self.estimates))[:, self.estimates.index.get_indexer(self.labels)]
         """The changes of the estimates along which sensitivities are taken."""
-        self.is_logarithmic = isinstance(origin, Fit) and origin._error_model.is_logarithmic
+        self.is_logarithmic = isinstance(origin, Fit) and origin.errors == "log"
         self.goals: list[str] = []
         self.ranges: tuple[Ranges, Ranges] = ({}, {})
         self.varied: Ranges = {}

@@ -51,8 +51,8 @@ def along_ridge(iterate: Iterate, flat: Array, weights: Array) -> Array | None:
             if moved is None or not moved.is_smooth:
                 moved = None
                 break
-            slopes = weights[:, None] * moved.moves[len(sizes) :] * free
-            change = weights * (iterate.trajectory.outputs - moved.trajectory.outputs)
+            slopes = weights[:, None] * moved.moves[-len(weights) :] * free
+            change = weights * (iterate.trajectory.outputs - moved.trajectory.outputs)[-len(weights) :]
             moved = moved.stepped(free * np.linalg.lstsq(slopes, change, rcond=_CORRECTION_RCOND)[0])
         if moved is not None:
             return moved.theta

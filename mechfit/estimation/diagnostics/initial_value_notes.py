@@ -21,6 +21,9 @@ def notes_on(estimation: EstimationSolution, residuals: Array) -> tuple[str, ...
     The `residuals` are in the order of the user's tables.
     """
     timeline = estimation.problem.bound_model.timeline
+    samples = estimation.problem.samples
+    at_start = np.flatnonzero(samples.time == timeline.t0[samples.segment]) if timeline.equations.n_states else ()
+    counted = {(samples.experiment[k], samples.responses[samples.response[k]]) for k in at_start}
     taken_as_exact: dict[ModelQuantity, None] = {}
     ignored: dict[ModelQuantity, dict[int, float]] = {}
     for k, (bound_experiment, start, measured) in enumerate(
@@ -28,15 +31,16 @@ def notes_on(estimation: EstimationSolution, residuals: Array) -> tuple[str, ...
     ):
         for quantity, value in measured.items():
             if quantity in start.numbers and quantity not in bound_experiment.initial:
-                if value:
+                if value and quantity not in bound_experiment.precision.of_initial_values:
                     taken_as_exact[quantity] = None
-            elif quantity in start.idle:
+            elif quantity in start.idle and (k, quantity) not in counted:
                 ignored.setdefault(quantity, {})[k] = value
     notes = list(_contradicted(estimation, residuals, ignored))
     if taken_as_exact:
         notes.append(
             f"The first measurement of {listing(taken_as_exact)} is taken as the exact initial value. If it is "
-            "noisy, the intervals are too narrow: estimate it too, with Parameter(local=True)."
+            "noisy, the intervals are too narrow: estimate it too, with Parameter(local=True), or give its error, "
+            f"as in sigma={{'{next(iter(taken_as_exact))}(0)': 0.01}}."
         )
     return tuple(notes)
 

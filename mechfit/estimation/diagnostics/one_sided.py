@@ -32,7 +32,7 @@ def one_sided(estimation: EstimationSolution, std_errors: Array) -> dict[int, bo
     If not, it may be far smaller. `std_errors` are in the user's units, and infinite for parameters to be passed over.
     """
     optimum, parameter_map, error_model = estimation.optimum, estimation.problem.parameter_map, estimation.error_model
-    if not optimum.is_stable or not (error_model.is_known or estimation.dof > 0):
+    if not optimum.is_stable or len(estimation.problem.latent) or not (error_model.is_known or estimation.dof > 0):
         return {}
     iterate = optimum.iterate
     values = parameter_map.to_values(optimum.theta)

@@ -8,8 +8,8 @@ for independent and Gaussian with one standard deviation σ, so that it minimise
 of which the second sum is over the parameters p that have a prior of mean μ and standard deviation s.
 
 Many methods take the vector u = (θ, η, y): the model's parameters as they are searched, then any parameters η of the
-noise, and last the n predictions. A `Composite` has more entries before those. `dof` is n less the number of determinate parameters. The *cost* is twice the
-objective: a sum of squares, or −2 log likelihood up to a constant.
+noise, and last the n predictions. A `Composite` has more entries before those. `dof` is n less the number of
+determinate parameters. The *cost* is twice the objective: a sum of squares, or −2 log likelihood up to a constant.
 
 A fit uses an error model in this order (see `solve.driver`):
 
@@ -272,7 +272,12 @@ class ErrorModel:
         table, places = self.parameter_map, joined([part.slots for part in self.priors.parts], int).tolist()
         if all(prior is None or prior.family.endswith("norm") for prior in (table.distributions[k] for k in places)):
             return hessian
-        jacobian, second, values, residuals = hessian.jacobian.copy(), hessian.second.copy(), table.to_values(u), self.priors(u)
+        jacobian, second, values, residuals = (
+            hessian.jacobian.copy(),
+            hessian.second.copy(),
+            table.to_values(u),
+            self.priors(u),
+        )
         curvatures = self.priors.hessian(u, residuals).diagonal()
         for row, k in enumerate(places):
             if (prior := table.distributions[k]) and not prior.family.endswith("norm"):

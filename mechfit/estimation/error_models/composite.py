@@ -1,11 +1,11 @@
 """The likelihood of a fit that one named error model does not describe.
 
-Its terms are those of its *parts*, each of which is an error model of some of the samples; those of the samples whose σ is
-a formula of the model; the priors; and those of the latent variables. A term of a censored sample becomes the
+Its terms are those of its *parts*, each of which is an error model of some of the samples; those of the samples whose σ
+is a formula of the model; the priors; and those of the latent variables. A term of a censored sample becomes the
 probability of its side of the limit.
 
-Here u = (θ, η, b, the values of the formulas, y). η holds the parameters of each part, and then one for the spread of each
-random effect.
+Here u = (θ, η, b, the values of the formulas, y). η holds the parameters of each part, and then one for the spread of
+each random effect.
 """
 
 import math
@@ -126,9 +126,13 @@ class Composite(ParametricErrorModel):
             parts.append(part._replace(model=model))
             rows += model.table.tolist()
         self._check_formulas(pilot.outputs)
-        table = np.array([*rows, *[NoiseParameter(1.0, 0.0, np.inf, False)] * len(self.latent.effects)], float).reshape(-1, 4)
+        table = np.array([*rows, *[NoiseParameter(1.0, 0.0, np.inf, False)] * len(self.latent.effects)], float).reshape(
+            -1, 4
+        )
         if self.latent.could_explain_all(self.samples, self.is_known):
-            table[:, 1] = np.where(table[:, 3] * (table[:, 0] == 0), np.maximum(table[:, 1], _LEAST_BESIDE_INPUTS), table[:, 1])
+            table[:, 1] = np.where(
+                table[:, 3] * (table[:, 0] == 0), np.maximum(table[:, 1], _LEAST_BESIDE_INPUTS), table[:, 1]
+            )
         slopes = pilot.jacobian() if self._n_formulas else np.ones((1, len(pilot.theta)))
         is_noise_only = slopes[: self._n_formulas].any(axis=0) & ~slopes[self._n_formulas :].any(axis=0)
         prepared = self.replace(parts=parts, table=table, is_noise_only=is_noise_only)
@@ -140,14 +144,14 @@ class Composite(ParametricErrorModel):
         return prepared, Trajectory(collocation, theta, pilot.unknowns)
 
     def _check_formulas(self, outputs: Array) -> None:
-        if len(wrong := np.flatnonzero((self.formulas >= 0) & ~(outputs[self.formulas] > 0))):
+        if len(wrong := np.flatnonzero((self.formulas >= 0) & ~((sigmas := outputs[self.formulas]) > 0))):
             raise DataError(
-                f"The formula for the sigma of {self.problem.describe(wrong[0])} gives {outputs[self.formulas[wrong[0]]]:g} "
+                f"The formula for the sigma of {self.problem.describe(wrong[0])} gives {sigmas[wrong[0]]:g} "
                 "at the start of the search. It has to be positive: change the starts of its constants, or add a floor."
             )
 
     def adapted(self, trajectory: Trajectory, is_first: bool) -> tuple[Self, Trajectory]:
-        """A copy whose latent variables are scaled, and frozen, at a trajectory. That comes back with the η to match."""
+        """A copy whose latent variables are scaled and frozen at a trajectory, which comes back with η to match."""
         slopes = self.likelihood().rows(trajectory.values)[: len(self.weights)][:, len(trajectory.theta) :]
         first = len(self.parameter_map) + len(self.table) - len(self.latent.effects)
         latent, theta = self.latent.adapted(trajectory, slopes, first, self.parameter_map.logarithmic, is_first)
@@ -167,12 +171,18 @@ class Composite(ParametricErrorModel):
         for part in self.parts:
             etas = first + np.arange(len(part.model.table))
             model = part.model.replace(measured=self.measured[part.samples], counts=self.counts[part.samples])
-            found.append((part._replace(model=model), np.concatenate([np.arange(count), etas, self.places(part.samples)])))
+            found.append(
+                (part._replace(model=model), np.concatenate([np.arange(count), etas, self.places(part.samples)]))
+            )
             first += len(etas)
         return found
 
     def densities(self) -> list[Density]:
-        whole = [each._replace(slots=places[each.slots]) for part, places in self._with_places() for each in part.model.densities()]
+        whole = [
+            each._replace(slots=places[each.slots])
+            for part, places in self._with_places()
+            for each in part.model.densities()
+        ]
         y, sigma, measured, weight = ca.vertsplit(arguments := ca.SX.sym("a", 4))
         for is_robust, threshold in ((False, np.inf), (True, Huber.THRESHOLD)):
             members = np.flatnonzero((self.formulas >= 0) & ((self._kinds == "huber") == is_robust))
@@ -183,7 +193,9 @@ class Composite(ParametricErrorModel):
         for density in whole:
             sides = self.sides[density.slots[:, 0] - self.places(np.zeros(1, int))]
             for side in np.unique(sides).tolist():
-                densities.append(density._replace(slots=density.slots[sides == side], data=density.data[sides == side], side=side))
+                densities.append(
+                    density._replace(slots=density.slots[sides == side], data=density.data[sides == side], side=side)
+                )
         return densities
 
     def _prior_densities(self) -> list[Density]:
@@ -194,7 +206,9 @@ class Composite(ParametricErrorModel):
         if not len(self.problem.latent):
             return problem
         discretized = self.problem.discretized
-        return self.latent.eliminated(problem, discretized.slots[discretized.bound_model.samples.segment], self.is_known)
+        return self.latent.eliminated(
+            problem, discretized.slots[discretized.bound_model.samples.segment], self.is_known
+        )
 
     def variance(self, u: Array, dof: int, exact: bool = False) -> float:
         return 1.0 if self.is_maximum_likelihood else super().variance(u, dof, exact)
@@ -204,13 +218,17 @@ class Composite(ParametricErrorModel):
 
     def as_fitted(self, u: Array) -> Self:
         """A copy in which each censored value is its expectation, and each formula is a part of the weight."""
-        weights = self.weights / np.where(self.formulas < 0, 1.0, u[-len(self.weights) - self._n_formulas :][self.formulas])
+        weights = self.weights / np.where(
+            self.formulas < 0, 1.0, u[-len(self.weights) - self._n_formulas :][self.formulas]
+        )
         if not self.sides.any():
             return self.replace(weights=weights)
         once = self.replace(counts=np.ones(len(weights), int))
         sides, z = self.sides[once.term_samples()], once.innovations(u)
         expected = once.disturbed(u, np.where(sides == 0, z, -sides * mills_ratio(sides * z)))
-        return self.replace(weights=weights, measured=np.where(self.sides == 0, self.measured, expected), sides=0 * self.sides)
+        return self.replace(
+            weights=weights, measured=np.where(self.sides == 0, self.measured, expected), sides=0 * self.sides
+        )
 
     def rss(self, u: Array) -> float:
         """If all the noise is known, it includes the squared adjustments of the inputs, in their sigmas."""
@@ -222,7 +240,9 @@ class Composite(ParametricErrorModel):
         likelihood, samples = self.likelihood(), self.term_samples()
         is_exact, is_robust = self.sides == 0, likelihood.thresholds < np.inf
         constants = np.log(self.normalisers) - np.where(self.problem.is_logarithmic, self.measured, 0.0) - LOG_2PI / 2
-        constants[samples] -= is_robust * ((1 - likelihood.sigma_factors) * likelihood.log_sigmas(u) + math.log(Huber.NORMALISER))
+        constants[samples] -= is_robust * (
+            (1 - likelihood.sigma_factors) * likelihood.log_sigmas(u) + math.log(Huber.NORMALISER)
+        )
         of_latent = self.latent.log_density(u, len(self.parameter_map) + len(self.table))
         return float(constants[is_exact].sum()) - likelihood.value(u) + of_latent
 
@@ -232,6 +252,11 @@ class Composite(ParametricErrorModel):
         whole = np.concatenate([u[:count], np.zeros(len(self.problem.latent) + self._n_formulas), u[-n:]])
         for (model, samples, suffix), places in self._with_places():
             share: Any = len(samples) / self.variance(u, dof)  # so that each part takes the same correction
-            estimates |= {name if "[" in name else name + suffix: value for name, value in model.estimates(whole[places], share).items()}
+            estimates |= {
+                name if "[" in name else name + suffix: value
+                for name, value in model.estimates(whole[places], share).items()
+            }
         spreads = self.latent.spreads(u[count - len(self.latent.effects) : count])
-        return estimates | {f"spread[{effect.name}]": float(each) for effect, each in zip(self.latent.effects, spreads, strict=True)}
+        return estimates | {
+            f"spread[{effect.name}]": float(each) for effect, each in zip(self.latent.effects, spreads, strict=True)
+        }

@@ -205,7 +205,9 @@ class OneVariance(ParametricErrorModel):
         return [Density(arguments, weight * (y - measured), sum(log_sigma, ca.SX(0)), slots, data, self.threshold)]
 
     def estimates(self, u: Array, dof: int) -> dict[str, float]:
-        return {"sigma": float(self.rms[0] * math.exp(each) * math.sqrt(self.variance(u, dof))) for each in self.eta(u)}
+        if self.is_known:
+            return {}
+        return {"sigma": float(self.rms[0] * math.exp(self.eta(u)[0]) * math.sqrt(self.variance(u, dof)))}
 
 
 class PerResponse(ParametricErrorModel):

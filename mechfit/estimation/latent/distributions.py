@@ -59,7 +59,7 @@ class LatentDistributions:
         return other
 
     def could_explain_all(self, samples: Observations, is_known: bool) -> bool:
-        """Whether the noise is unknown, and there are as many variables as measurements. For an effect that is an error."""
+        """Whether the noise is unknown, with a variable for each measurement. For an effect, that is an error."""
         for effect in self.effects:
             if len(effect.groups) >= len(samples) and not is_known:
                 raise DataError(
@@ -90,10 +90,16 @@ class LatentDistributions:
             unit = float(information[effect.places].mean()) ** -0.5 if information[effect.places].any() else size or 1.0
             variance = units[k] ** 2 * np.expm1(theta[first_eta + k])
             if is_first:  # the pooled residuals then hold the variation between the groups too
-                variance = min(unit**2 * slopes.shape[0] / len(effect.groups), max(_LARGEST_START * size, unit / 10) ** 2)
+                variance = min(
+                    unit**2 * slopes.shape[0] / len(effect.groups), max(_LARGEST_START * size, unit / 10) ** 2
+                )
             if is_first or not 1 / _SAME_UNIT < unit / units[k] < _SAME_UNIT:
                 units[k] = unit
-                theta[first_eta + k] = max(np.log1p(variance / unit**2), LEAST_ETA) if is_first or theta[first_eta + k] > LEAST_ETA else LEAST_ETA
+                theta[first_eta + k] = (
+                    max(np.log1p(variance / unit**2), LEAST_ETA)
+                    if is_first or theta[first_eta + k] > LEAST_ETA
+                    else LEAST_ETA
+                )
             reach[effect.places] = 1.0 if logarithmic[effect.means[0]] else max(size / 2, 2 * variance**0.5, unit)
         return self.replace(units=units, reach=reach, frozen=trajectory.slot_jacobian), theta
 

@@ -29,7 +29,9 @@ def matching_orders(fits: Mapping[str, Fit]) -> dict[str, Array]:
     for name, fit in others:
         refusal = f"'{first}' and '{name}' cannot be compared"
         if fit.errors != reference.errors:
-            is_same_scale = fit._error_model.is_logarithmic == reference._error_model.is_logarithmic
+            is_same_scale = all(
+                fit._is_logarithmic(y) == reference._is_logarithmic(y) for y in set(fit.residuals["response"])
+            )
             kind = "error models" if is_same_scale else "response transforms"
             raise DataError(f"{refusal}: their {kind} differ, errors='{reference.errors}' and errors='{fit.errors}'.")
         if len(fit.residuals) != len(reference.residuals):

@@ -45,7 +45,7 @@ def estimate_rivals(
     rivals: Mapping[str, tuple[ModelLike, Parameters]],
     experiments: Experiments,
     *,
-    errors: str = "constant",
+    errors: str | Mapping[str, str] = "constant",
     hessian: str = "gauss_newton",
     starts: int = 1,
     seed: Seed = 0,

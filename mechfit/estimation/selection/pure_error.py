@@ -129,7 +129,7 @@ def balance_error(fit: Fit, coefficients: Mapping[str, float], total: float | No
         0.0006 on 3 degrees of freedom
     """
     residuals = fit.residuals
-    if fit._error_model.is_logarithmic:
+    if any(map(fit._is_logarithmic, residuals["response"].unique())):
         raise DataError(
             "A balance is linear in the responses, so it gives no pure error for a fit to their logarithms."
         )
@@ -201,13 +201,13 @@ def from_polynomial(
         caution("A polynomial cannot follow the jumps at events, so it overstates the noise. Fit it to the residuals.")
     total = 0.0
     dof = -fit.n_parameters if of == "residuals" else 0
-    for _, rows in residuals.groupby("response"):
+    for response, rows in residuals.groupby("response"):
         root_weights = np.sqrt(rows["weight"].to_numpy())
         if of == "residuals":
             values = rows["weighted"].to_numpy()
             available_dof = len(rows) * (fit.dof / len(residuals))
         else:
-            values = root_weights * fit._error_model.transformed(rows["measured"].to_numpy())
+            values = root_weights * fit.question.error_model_of(str(response)).transformed(rows["measured"].to_numpy())
             available_dof = len(rows)
         if terms is None:
             n_terms = min(math.floor(_TERMS_PER_VALUE * available_dof), _MOST_TERMS)

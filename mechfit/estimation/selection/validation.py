@@ -106,10 +106,9 @@ def _compare_predictions(
                 f"The fit does not tell the noise of {listing(samples.responses[k] for k in samples.response[unknown])}"
                 ", so those measurements are left out. Give the experiments a sigma."
             )
-        if fit._error_model.is_logarithmic:  # the error of the logarithm, in the response's units
-            errors = predicted * np.log(samples.measured / predicted)
-        else:
-            errors = samples.measured - predicted
+        # The error of a logarithm is taken in the response's units.
+        is_log = np.array([fit._is_logarithmic(response.name) for response in samples.responses])[samples.response]
+        errors = np.where(is_log, predicted * np.log(samples.measured / predicted), samples.measured - predicted)
         std_errors = np.hypot(noise, fit.propagate(predicted, jacobian))
     time_name = bound_model.symbol_table.time_name
     position = {time_name: samples.time} if time_name else {"row": samples.row}

@@ -6,15 +6,20 @@ from functools import cached_property
 
 import numpy as np
 
-from mechfit.estimation.error_models.base import ErrorModel
+from mechfit._util.progress import pulse
+from mechfit.estimation.error_models.base import LOG_2PI, ErrorModel
+from mechfit.estimation.error_models.composite import Composite
 from mechfit.estimation.problem import EstimationProblem
+from mechfit.estimation.solve.composite_start import approached
 from mechfit.estimation.solve.inert_parameters import without_inert
 from mechfit.estimation.solve.ipopt_polish import LocalMinimum
+from mechfit.estimation.solve.local_search import LocalSearch
 from mechfit.estimation.solve.methods import METHODS
 from mechfit.estimation.solve.refitting import CollocationRefitter, RefittingEvaluator, on_its_mesh
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.collocation.trajectory import Trajectory
 from mechfit.numerics.evaluator import Evaluation
+from mechfit.numerics.latent.marginal import MarginalIterate
 from mechfit.numerics.nlp.levenberg_marquardt import LeastSquaresProblem
 from mechfit.simulation.discretized import MeshSolution
 
@@ -41,7 +46,7 @@ class EstimationSolution:
 
     @property
     def values(self) -> Array:
-        """The vector u at the solution: θ, any parameters of the noise, and the predictions."""
+        """The vector u at the solution: θ, any parameters of the noise and latent variables, and the outputs."""
         return self.evaluator.centre.values
 
     @property
@@ -53,6 +58,33 @@ class EstimationSolution:
     def dof(self) -> int:
         """The residual degrees of freedom."""
         return len(self.problem.samples) - self.n_parameters
+
+    @property
+    def log_likelihood(self) -> float:
+        """That of the error model, with any latent variables integrated out."""
+        joint = self.error_model.log_likelihood(self.values)
+        if (
+            len(self.problem.latent)
+            and isinstance(iterate := self.optimum.iterate, MarginalIterate)
+            and iterate.has_determinant
+        ):
+            return joint + (len(self.problem.latent) * LOG_2PI - iterate.log_determinant) / 2
+        return joint
+
+    def at(self, thetas: Array, is_near: bool = True) -> tuple[Array, Array]:
+        """For each row of parameters, the vector u, and what the latent variables add to twice its objective.
+
+        Those variables are at their modes. A row is NaN where the model fails. `is_near` is as for an `Evaluator`.
+        """
+        if not isinstance(centre := self.optimum.iterate, MarginalIterate):
+            return np.hstack([thetas, self.evaluator.outputs(thetas, is_near)]), np.zeros(len(thetas))
+        values, additions = np.full((len(thetas), len(self.values)), np.nan), np.zeros(len(thetas))
+        for k, theta in enumerate(thetas):
+            pulse()
+            moved = centre.least_squares.moved(centre.evaluation, centre.completed(theta))
+            if moved and (iterate := centre.least_squares.iterate(moved)).cost < np.inf:
+                values[k], additions[k] = iterate.evaluation.values, iterate.log_determinant
+        return values, additions
 
     @cached_property
     def evaluator(self) -> RefittingEvaluator:
@@ -89,7 +121,7 @@ def solve_estimation(
         is_solved: Whether to stay in the basin of the start, as when that is already a solution.
         simulated: The model's solution at the start, if the caller has it.
     """
-    error_model = problem.spec.error_model(problem)
+    error_model = problem.error_model()
     search = METHODS[problem.spec.method]
     pilot = search(problem, error_model.pilot(), observe).from_start(start, explore=not is_solved, simulated=simulated)
     estimation = EstimationSolution(problem, error_model, pilot)
@@ -106,7 +138,14 @@ def solve_estimation(
     error_model, nearest = error_model.prepared(pilot.solution.trajectory)
     if not error_model.has_noise_parameters:
         error_model, nearest = error_model.converged(nearest, estimation.dof, refit)
+    elif isinstance(error_model, Composite) and pilot.is_stable:
+        error_model, nearest = approached(error_model, nearest, observe)
+        problem, search = error_model.problem, LocalSearch if len(problem.latent) else search
     optimum = search(problem, error_model.least_squares_problem(), observe).near(on_its_mesh(nearest), pilot.is_stable)
+    if problem.spec.hessian == "exact" and isinstance(optimum.iterate, MarginalIterate):
+        basis, hessian = optimum.reduced_hessian.basis, optimum.reduced_hessian
+        second = hessian.second + basis.T @ (optimum.iterate.exact_second() - optimum.iterate.second) @ basis
+        optimum = replace(optimum, reduced_hessian=replace(hessian, second=second))
     return _with_inert_held(EstimationSolution(problem, error_model, optimum))
 
 

@@ -6,12 +6,14 @@ the foot of a *cliff*, which is then a constraint, and a far better cell may lie
 """
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.nlp.kinks import Cliff
 from mechfit.numerics.nlp.levenberg_marquardt import Iterate
+from mechfit.numerics.nlp.objectives import SumOfSquares
 from mechfit.simulation.events.event_times import EventTimes, has_moving_events
 
 _TIMED_MARGIN, _STATE_MARGIN = 1e-8, 1e-5
@@ -52,7 +54,7 @@ class _SampleCliff:
 
 def cliffs_between(near: Iterate, far: Iterate) -> list[Cliff]:
     """The cliffs, beside one iterate, that the way to another has crossed."""
-    if not has_moving_events(near.trajectory):
+    if not has_moving_events(near.trajectory) or len(near.theta) < len(near.trajectory.theta):
         return []
     events, step = EventTimes(near.trajectory), far.theta - near.theta
     explained = sum(np.abs(each.moves[len(step) :]) @ np.abs(step) for each in (near, far))
@@ -84,7 +86,8 @@ def neighbouring_cells(iterate: Iterate) -> list[Array]:
     events, sizes = EventTimes(iterate.trajectory), iterate.sizes
     output_points = iterate.trajectory.collocation.output_points
     crossings, points, sides = events.neighbours()
-    squares = np.bincount(output_points, iterate.residual[: len(output_points)] ** 2)
+    count = len(cast(SumOfSquares, iterate.least_squares.objective).measured)
+    squares = np.bincount(output_points[-count:], iterate.residual[:count] ** 2, output_points.max() + 1)
     times = np.zeros(len(squares))
     times[output_points] = events.output_times
     shifts = times[points] + sides * _BEYOND * _margins(events)[crossings] - events.times[crossings]

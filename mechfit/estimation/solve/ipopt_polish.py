@@ -10,6 +10,7 @@ and Biegler. The reduced Hessian at the solution is that of the Lagrangian, on t
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -68,12 +69,12 @@ class LocalMinimum:
     @property
     def theta(self) -> Array:
         """The parameters as they are searched, followed by any parameters of the noise."""
-        return self.solution.trajectory.theta
+        return self.solution.trajectory.theta[: len(self.on_bound)]
 
-    @property
+    @cached_property
     def iterate(self) -> Iterate:
         """The minimum as an iterate, which gives its residuals, Jacobian and cost."""
-        return Iterate(self.least_squares, self.solution.trajectory)
+        return self.least_squares.iterate(self.solution.trajectory)
 
 
 def scaled_nlp(iterate: Iterate) -> FullSpaceNLP:

@@ -26,10 +26,11 @@ from mechfit.estimation.solve.ipopt_polish import LocalMinimum, optimum_at, run_
 from mechfit.estimation.solve.simultaneous import SimultaneousSolver
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.collocation.trajectory import Trajectory, solve_collocation
+from mechfit.numerics.latent.marginal import MarginalIterate
 from mechfit.numerics.linalg.dense import jitter
 from mechfit.numerics.nlp.kinks import Kink, minimise_over_kinks
 from mechfit.numerics.nlp.levenberg_marquardt import Iterate, LeastSquaresProblem, levenberg_marquardt
-from mechfit.numerics.nlp.objectives import FeasibleSet
+from mechfit.numerics.nlp.objectives import FeasibleSet, SumOfSquares
 from mechfit.numerics.nlp.reduced_hessian import ReducedHessian
 from mechfit.simulation.discretized import MeshSolution
 from mechfit.simulation.events.event_times import has_moving_events
@@ -157,7 +158,7 @@ class LocalSearch:
     def _iterate(self, solution: MeshSolution) -> Iterate:
         """A solution of the model as an iterate of this search."""
         self._has_moving_pulses |= has_moving_pulses(self.discretized, solution.trajectory.theta)
-        return Iterate(self.least_squares, solution.trajectory)
+        return self.least_squares.iterate(solution.trajectory)
 
     def _simulated(self, theta: Array, is_probe: bool = False) -> Iterate:
         """The iterate at θ, by a simulation on a new mesh. A probe gives up after few steps."""
@@ -184,11 +185,13 @@ class LocalSearch:
     def _check_start(self, iterate: Iterate) -> None:
         """Raise an error that names the cause if the predictions or their derivatives are not finite at the start."""
         problem = self.problem
-        if (not_finite := ~np.isfinite(iterate.trajectory.outputs)).any():
+        if (not_finite := ~np.isfinite(iterate.trajectory.outputs[-len(problem.samples) :])).any():
             message = (
                 f"The response {problem.describe(int(not_finite.argmax()))} is NaN or infinite at the start values"
             )
-            message += ", or not positive as errors='log' needs." if problem.spec.error_model.is_logarithmic else "."
+            message += (
+                ", or not positive as errors='log' needs." if problem.is_logarithmic[not_finite.argmax()] else "."
+            )
             raise (SolveError if self.is_dynamic else MismatchError)(f"{message} Check the starts and the inputs.")
         if not iterate.is_smooth or iterate.cost == np.inf:
             labels = problem.parameter_map.labels
@@ -305,16 +308,20 @@ class LocalSearch:
         """The minimum near the solution of a similar problem. `is_stable` says whether the model can be simulated."""
         if not is_stable:
             return self.simultaneous.refined(self.simultaneous.solve(solution))
-        return self._finished(self._descended(self._iterate(solution)))
+        return self._finished(self.descended(solution))
+
+    def descended(self, solution: MeshSolution) -> Iterate:
+        """The end of the condensed steps from a solution, which need not be a minimum."""
+        found = self._iterate(solution)
+        if not (found.cost < np.inf and found.is_smooth):
+            raise self._failure(found, "the model has no value there")
+        return self._descended(found)
 
     def refit(self, solution: MeshSolution, is_stable: bool) -> MeshSolution:
         """As `near`, but without IPOPT wherever the descent alone reaches a minimum."""
         if not is_stable:
             return self.simultaneous.solve(solution).solution
-        found = self._iterate(solution)
-        if not (found.cost < np.inf and found.is_smooth):
-            raise self._failure(found, "the model has no value there")
-        found = self._descended(found)
+        found = self.descended(solution)
         if self.discretized.fixed is None and found.trajectory.roughness().max() > SMOOTH:
             found = self._settled(found)
         if len(self.least_squares.feasible_set.limits) or self._flaw(found):
@@ -328,12 +335,13 @@ class LocalSearch:
 
     def _is_poor(self, iterate: Iterate) -> bool:
         """Whether the fit explains little, or leaves much that is plainly systematic."""
-        samples = self.problem.samples
-        residual, weights = iterate.residual[: len(samples)], self.problem.weights
+        samples, objective = self.problem.samples, self.least_squares.objective
+        assert isinstance(objective, SumOfSquares)
+        residual, weights = iterate.residual[: len(samples)], objective.weights
         # Each response varies about its own mean, but those with one or two samples share a mean.
         group = np.where(np.bincount(samples.response)[samples.response] > 2, 1 + samples.response, 0)
-        means = np.bincount(group, weights**2 * self.discretized.measured) / np.bincount(group, weights**2)
-        spread = np.sum((weights * (self.discretized.measured - means[group])) ** 2)
+        means = np.bincount(group, weights**2 * self.problem.measured) / np.bincount(group, weights**2)
+        spread = np.sum((weights * (self.problem.measured - means[group])) ** 2)
         ordered = residual[np.lexsort((samples.time, samples.experiment, samples.probe))]
         is_systematic = ordered[1:] @ ordered[:-1] > _SYSTEMATIC * residual @ residual
         return bool(residual @ residual > (_POOR_IF_SYSTEMATIC if is_systematic else _POOR) * spread)
@@ -390,7 +398,7 @@ class LocalSearch:
         self._is_settling = not roughly and most_steps == _MOST_STEPS
         if not iterate.least_squares.feasible_set.allows(iterate.theta):  # IPOPT will bring it within the constraints
             feasible_set = FeasibleSet(self.least_squares.feasible_set.lower, self.least_squares.feasible_set.upper)
-            iterate = Iterate(replace(self.least_squares, feasible_set=feasible_set), iterate.trajectory)
+            iterate = replace(self.least_squares, feasible_set=feasible_set).iterate(iterate.trajectory)
         allowed = max(_ROUGH, _ROUGHER * iterate.trajectory.roughness().max())
 
         def accepted(better: Iterate) -> Iterate:
@@ -398,7 +406,7 @@ class LocalSearch:
             self.steps_left -= 1
             if self.discretized.fixed is None and better.trajectory.roughness().max() > allowed:
                 with suppress(SolveError, ModelError):
-                    solution = integrate(self.discretized, better.theta)
+                    solution = integrate(self.discretized, better.trajectory.theta)
                     if (fresh := better.on(solution.trajectory)).cost < np.inf and fresh.is_smooth:
                         better = on_the_same_side(better, fresh)
                 allowed = max(_ROUGH, _ROUGHER * better.trajectory.roughness().max())
@@ -407,7 +415,7 @@ class LocalSearch:
 
         iterate = levenberg_marquardt(iterate, min(max(self.steps_left, 0), most_steps), accepted, roughly=roughly)
         return (
-            iterate if iterate.least_squares is self.least_squares else Iterate(self.least_squares, iterate.trajectory)
+            iterate if iterate.least_squares is self.least_squares else self.least_squares.iterate(iterate.trajectory)
         )
 
     def _settled(self, found: Iterate) -> Iterate:
@@ -416,7 +424,7 @@ class LocalSearch:
             with suppress(SolveError, ModelError):
                 solution = MeshSolution(found.trajectory)
                 if len(solution.mesh) > 2 * len(self.discretized.coarsest):  # it may be left over from a stiff start
-                    solution = integrate(self.discretized, found.theta)
+                    solution = integrate(self.discretized, found.trajectory.theta)
                 solution = refine(self.discretized, solution)
                 if (iterate := found.on(solution.trajectory)).cost < np.inf and iterate.is_smooth:
                     found = on_the_same_side(found, iterate)
@@ -433,7 +441,8 @@ class LocalSearch:
             has_constraints = len(self.least_squares.feasible_set.limits) > 0
             if attempt and not (has_constraints or kink) and (not is_kinked or self._flaw(found, is_kinked)):
                 found = self._descended(found)
-            if kink or (not has_constraints and self._flaw(found, is_kinked)):
+            # IPOPT does not move the noise of a marginal likelihood, so those steps have to follow the constraints.
+            if kink or (isinstance(found, MarginalIterate) if has_constraints else self._flaw(found, is_kinked)):
                 found, kink = self._over_kinks(found)
             try:
                 found = found if kink else self._polished(found, is_kinked)
@@ -499,7 +508,7 @@ class LocalSearch:
         has_constraints = bool(len(self.least_squares.feasible_set.limits))
         if is_kinked and not has_constraints:
             return (_NEAR_ENOUGH / np.sqrt(len(iterate.residual)),)
-        if self.discretized.scheme.field_columns:
+        if self.discretized.scheme.field_columns or (isinstance(iterate, MarginalIterate) and iterate.has_determinant):
             return _IPOPT_TOLERANCES[1:]
         is_on_ridge = not has_constraints and self._has_curvature(iterate) and iterate.reduced_hessian.null_space.size
         return _IPOPT_TOLERANCES[1:] if is_on_ridge else _IPOPT_TOLERANCES
@@ -515,7 +524,12 @@ class LocalSearch:
                 "acceptable_tol": max(_ACCEPTABLE, tolerance),
             }
             iterate = found
-            trajectory, outcome = run_ipopt(iterate, {**options, **self.options}, lambda at: self.observe("ipopt", at))
+            whole = (
+                iterate.for_full_nlp(len(self.problem.parameter_map))
+                if isinstance(iterate, MarginalIterate)
+                else iterate
+            )
+            trajectory, outcome = run_ipopt(whole, {**options, **self.options}, lambda at: self.observe("ipopt", at))
             if trajectory is not iterate.trajectory:
                 trajectory, converged = solve_collocation(trajectory.collocation, trajectory.theta, trajectory.unknowns)
                 moved = iterate.on(trajectory)

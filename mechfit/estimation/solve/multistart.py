@@ -94,8 +94,8 @@ class _SearchFromStart:
         except MechfitError as error:
             return error
         error_model, u, optimum = estimation.error_model, estimation.values, estimation.optimum
-        rss = float(np.sum(error_model.deviations(error_model.outputs(u)) ** 2))
-        score = max(-2 * error_model.log_likelihood(u), -1e300) + float(np.sum(error_model.priors(u) ** 2))
+        rss = error_model.rss(u)
+        score = max(-2 * estimation.log_likelihood, -1e300) + float(np.sum(error_model.priors(u) ** 2))
         resolution = np.where(
             optimum.reduced_hessian.null_space.any(axis=1), np.inf, _SAME_PLACE * optimum.reduced_hessian.sizes
         )
@@ -132,7 +132,7 @@ def search_all(
     solved = sorted((one for one in found if not isinstance(one, Exception)), key=lambda outcome: outcome.score)
     if not solved:
         raise type(found[0])(f"All {count} starts failed. From the first: {found[0]}")
-    perfect = _PERFECT * float(np.sum((problem.weights * problem.discretized.measured) ** 2))
+    perfect = _PERFECT * float(np.sum((problem.weights * problem.measured) ** 2))
     minima = _grouped(solved, perfect)
     best = solved[0]
     rows = []

@@ -39,9 +39,10 @@ class GridAdapter:
         for _ in range(_ROUNDS):
             optimum = estimation.optimum
             theta = optimum.theta[:count]
-            has_noise_parameters = len(optimum.theta) != count
+            has_noise_parameters = len(optimum.solution.trajectory.theta) != count
             solution = self._refiner.adapt(theta, None if has_noise_parameters else optimum.solution)
-            if self.problem is estimation.problem:
+            if self.problem is estimation.problem.pooled:
+                estimation.problem.discretized.grid_error = self.problem.discretized.grid_error
                 return estimation
             estimation = solve_estimation(self.problem, theta, observe, is_solved=True, simulated=solution)
             sizes = np.where(self.problem.parameter_map.logarithmic, 1, np.abs(theta))

@@ -7,7 +7,8 @@ error model. With independent errors of standard deviation σ, a new data set is
     parametric:  y* = ŷ + σ e*, with e* Gaussian
     experiment:  the measured y, with each experiment counted as often as it is drawn with replacement
 
-A Gaussian prior counts as one more measurement, so its mean is drawn anew for each data set too.
+A Gaussian prior counts as one more measurement, so its mean is drawn anew for each data set too. The module
+`composite_resampling` adds what random effects, uncertain inputs and censored values need.
 """
 
 import math
@@ -24,11 +25,14 @@ from mechfit._util.checked_calls import checked
 from mechfit._util.parallel import Workers, repeat
 from mechfit.errors import DataError, MechfitError, SolveError, listing
 from mechfit.estimation.error_models.base import ErrorModel
+from mechfit.estimation.error_models.composite import Composite
 from mechfit.estimation.fit import Fit
+from mechfit.estimation.priors import redrawn
+from mechfit.estimation.uncertainty.composite_resampling import independent_units, with_counts, with_new_noise
 from mechfit.estimation.uncertainty.parameter_draws import Draws
 from mechfit.estimation.uncertainty.refit_task import RefitTask, fit_with_model, require_noise
 from mechfit.numerics.casadi_functions import Array
-from mechfit.numerics.sparse_terms import Terms
+from mechfit.numerics.evaluator import Evaluation
 from mechfit.results import Block, counted
 
 _METHODS = {
@@ -118,7 +122,7 @@ class Refits(RefitTask):
         for k in np.flatnonzero(np.isnan(rss)):
             try:
                 error_model, u = self.one(measured[k], counts[k], shifts[k])
-                rss[k] = counts[k] @ error_model.deviations(error_model.outputs(u)) ** 2
+                rss[k] = error_model.rss(u)
                 estimates[k] = parameter_map.to_values(u)
             except MechfitError as error:
                 reasons.append(error.reason)
@@ -126,15 +130,13 @@ class Refits(RefitTask):
         return estimates, rss, reasons
 
     def _blank_undrawn_locals(self, estimates: Array, counts: Array) -> None:
-        """Set an experiment's local parameters to NaN, in place, in the data sets that have none of its samples."""
-        problem = self.estimation.problem
-        slots = problem.parameter_map.slots
-        is_local = (slots != slots[0]).any(axis=0)
-        if not is_local.any():
-            return
-        for experiment, local_slots in enumerate(slots[:, is_local]):
-            is_drawn = counts[:, problem.samples.experiment == experiment].any(axis=1)
-            estimates[np.ix_(~is_drawn, local_slots)] = np.nan
+        """Set a group's local parameters to NaN, in place, in the data sets that have none of its samples."""
+        table, segments = self.estimation.problem.parameter_map, self.estimation.problem.samples.segment
+        for row in np.flatnonzero(~counts.all(axis=1)):
+            drawn = segments[counts[row] > 0]
+            estimates[row, np.bincount(table.slots[drawn][np.isnan(table.known[drawn])], minlength=len(table)) == 0] = (
+                np.nan
+            )
 
     def one(self, measured: Array, counts: Array, shifts: Array) -> tuple[ErrorModel, Array]:
         """Refit one data set by a full local search. The arguments are one row of those of `refit`.
@@ -142,15 +144,14 @@ class Refits(RefitTask):
         Returns:
             The error model on that data set, and u: θ at the minimum, followed by the outputs there.
         """
-        estimation = self.estimation
-        # Each row of a prior's data is its mean and its standard deviation. Only the mean moves.
-        priors = [
-            group._replace(data=group.data + [1, 0] * group.data[:, 1:] * shifts[group.slots])
-            for group in estimation.error_model.priors.parts
-        ]
-        error_model = estimation.error_model.replace(measured=measured, counts=counts, priors=Terms(tuple(priors)))
-        error_model, minimum = error_model.converged(
-            estimation.evaluator.centre, self.fit.dof, estimation.evaluator.refit
+        error_model = self.estimation.error_model.replace(measured=measured, counts=counts)
+        return self.solved(error_model, self.estimation.evaluator.centre, shifts)
+
+    def solved(self, error_model: ErrorModel, start: Evaluation, shifts: Array) -> tuple[ErrorModel, Array]:
+        """The same for an error model that holds the new data."""
+        priors = redrawn(error_model.priors, error_model.parameter_map.distributions, shifts)
+        error_model, minimum = error_model.replace(priors=priors).converged(
+            start, self.fit.dof, self.estimation.evaluator.refit
         )
         return error_model, minimum.values
 
@@ -166,8 +167,9 @@ class _Resampler(Refits):
     def __call__(self, replicates: range) -> tuple[Array, list[str]]:
         """The estimates of those replicates that converge, a row for each, and why each of the others failed."""
         error_model, u = self.estimation.error_model, self.estimation.values
+        if isinstance(error_model, Composite):
+            return self._of_composite(error_model, replicates)
         n_samples = len(error_model.measured)
-        n_runs = len(self.fit.experiments)
         innovations = error_model.innovations(u)
         # Residuals are smaller than the errors behind them, by the degrees of freedom that the fit took.
         inflation = math.sqrt(n_samples / max(self.fit.dof, 1))
@@ -179,8 +181,7 @@ class _Resampler(Refits):
             random = np.random.default_rng([self.seed, replicate])
             shifts[k] = random.normal(size=shifts.shape[1])
             if self.method == "experiment":
-                times_drawn = np.bincount(random.integers(n_runs, size=n_runs), minlength=n_runs)
-                counts[k] = times_drawn[error_model.samples.experiment]
+                counts[k] = self._counts(random)[error_model.samples.segment]
             elif self.method == "residual":
                 drawn = (innovations - innovations.mean())[random.integers(n_samples, size=n_samples)]
                 measured[k] = error_model.disturbed(u, inflation * drawn)
@@ -188,6 +189,32 @@ class _Resampler(Refits):
                 measured[k] = error_model.disturbed(u, gaussian_scale * random.normal(size=n_samples))
         estimates, rss, reasons = self.refit(measured, counts, shifts)
         return estimates[~np.isnan(rss)], reasons
+
+    @cached_property
+    def units(self) -> Array:
+        return independent_units(self.estimation.problem)
+
+    def _counts(self, random: np.random.Generator) -> Array:
+        """How often each segment is drawn, with the experiment or the random group that it belongs to."""
+        count = self.units.max() + 1
+        return np.bincount(random.integers(count, size=count), minlength=count)[self.units]
+
+    def _of_composite(self, error_model: Composite, replicates: range) -> tuple[Array, list[str]]:
+        table, rows, reasons = error_model.parameter_map, [], []
+        for replicate in replicates:
+            random = np.random.default_rng([self.seed, replicate])
+            shifts = random.normal(size=len(table))
+            try:
+                start = self.estimation.evaluator.centre
+                if self.method == "experiment":
+                    resampled = with_counts(error_model, self._counts(random))
+                else:
+                    resampled, start = with_new_noise(self.estimation, error_model, self.method == "parametric", random)
+                rows.append(table.to_values(self.solved(resampled, start, shifts)[1][None]))
+                self._blank_undrawn_locals(rows[-1], resampled.counts[None])
+            except MechfitError as error:
+                reasons.append(error.reason)
+        return np.vstack([np.zeros((0, len(table))), *rows]), reasons
 
 
 def batches(fit: Fit, n: int) -> list[range]:
@@ -206,7 +233,8 @@ def bootstrap(
         fit: The result of `estimate`.
         n: The number of data sets to refit.
         method: `"residual"` resamples the residuals, `"parametric"` draws Gaussian noise of the fitted size,
-            and `"experiment"` resamples whole experiments, which also catches errors that a run shares.
+            and `"experiment"` resamples whole experiments, which also catches errors that a run shares. Experiments
+            that share a random effect are drawn together. The other methods draw new effects from their fitted spread.
         seed: A whole number or a NumPy generator, for a result that repeats, or None for fresh random numbers.
         workers: A number of processes, or an executor. The result does not depend on it.
 
@@ -230,9 +258,10 @@ def bootstrap(
         0.50 ± 0.03
     """
     require_noise(fit, "bootstrap")
-    n_runs = len(fit.experiments)
+    n_runs = int(independent_units(fit._estimation.problem).max()) + 1
     if method == "experiment" and n_runs < 2:
-        raise DataError("method='experiment' needs several experiments to resample, and the fit has one.")
+        tied = ", once those that share a random effect are taken together" * (len(fit.experiments) > 1)
+        raise DataError(f"method='experiment' needs several experiments to resample, and the fit has one{tied}.")
     if method == "residual" and fit.dof <= 0:
         raise DataError("The fit leaves no residuals to resample. Use method='parametric'.")
     outcomes = repeat(_Resampler(fit, method, cast(int, seed)), batches(fit, n), workers, "Refitting")

@@ -188,12 +188,12 @@ class _Sampler(RefitTask):
         )
         inside = np.all((thetas >= feasible_set.lower) & (thetas <= feasible_set.upper), axis=1)
         inside[inside] = [not len(feasible_set.limits) or feasible_set.allows(theta) for theta in thetas[inside]]
-        outputs = estimation.evaluator.outputs(np.where(inside[:, None], thetas, estimation.optimum.theta))
-        logs = np.array([error_model.log_posterior(u, objective, self.variance) for u in np.hstack([thetas, outputs])])
+        every, additions = estimation.at(np.where(inside[:, None], thetas, estimation.optimum.theta))
+        logs = np.array([error_model.log_posterior(u, objective, self.variance) for u in every]) - additions / 2
         # The prior is flat in the user's units, so a parameter with log=True brings the Jacobian e^θ.
         parameter_map = estimation.problem.parameter_map
         logs += thetas[:, : len(parameter_map)] @ parameter_map.logarithmic
-        rss = np.sum(error_model.deviations(outputs) ** 2, axis=1)
+        rss = np.sum(error_model.deviations(every) ** 2, axis=1)
         return np.where(inside & np.isfinite(logs), logs, -np.inf), rss
 
     def initial_proposal(self) -> tuple[Array, Array]:
@@ -230,7 +230,7 @@ class _Sampler(RefitTask):
         """
         error_model = self.estimation.error_model
         n_samples = len(error_model.weights)
-        if len(self.estimation.optimum.theta) > len(self.fit.estimates):
+        if error_model.has_noise_parameters:
             return [
                 error_model.estimates(np.append(theta, error_model.measured), n_samples)
                 for theta in np.concatenate(thetas)
@@ -342,8 +342,9 @@ def _thinning(positions: Array) -> int:
 def sample(fit: Fit, n: int = 4000, *, seed: Seed = 0, workers: Workers = None) -> Posterior:
     """Draw from the posterior distribution of a fit's parameters, by Markov chain Monte Carlo.
 
-    A parameter has its Gaussian prior, or else a flat one in the user's units, within its bounds. An unknown sigma has
-    Jeffreys' prior. The chains start at the estimates, and explore the mode that those are in.
+    A parameter has its prior, or else a flat one in the user's units, within its bounds. An unknown sigma has
+    Jeffreys' prior. The chains start at the estimates, and explore the mode that those are in. Random effects and the
+    true values of inputs are eliminated at each step, as they are in the fit.
 
     Args:
         fit: The result of `estimate`.

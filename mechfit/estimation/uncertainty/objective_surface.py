@@ -107,11 +107,8 @@ class _FitObjective(RefitTask):
         return thetas
 
     def __call__(self, values: Array) -> Array:
-        thetas = self._thetas(values)
-        outputs = self.estimation.evaluator.outputs(thetas, is_near=False)
-        return np.array(
-            [2 * self.estimation.optimum.least_squares.objective.value(u) for u in np.hstack([thetas, outputs])]
-        )
+        every, additions = self.estimation.at(self._thetas(values), is_near=False)
+        return np.array([2 * self.estimation.optimum.least_squares.objective.value(u) for u in every]) + additions
 
     def refined_for(self, values: Array) -> "_FitObjective":
         """This objective on a grid in space that resolves the model at all these rows, if the model has such a grid."""

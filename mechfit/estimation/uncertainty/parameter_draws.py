@@ -14,6 +14,7 @@ from mechfit.data.experiment import Experiments
 from mechfit.errors import DataError, SolveError, warn
 from mechfit.estimation.fisher_information import noise_levels
 from mechfit.estimation.fit import Fit
+from mechfit.estimation.latent.prediction import SimulatedEffects
 from mechfit.numerics.casadi_functions import Array
 from mechfit.results import Result, Table, cell
 from mechfit.simulation.parametrized_model import bind_experiments
@@ -97,13 +98,12 @@ class Draws(Result):
         fit = self.fit
         tail = (1 - level) / 2
         probabilities = [tail, 1 - tail]
-        simulation = bind_experiments(
-            fit.as_source(), fit.experiments if experiments is None else experiments, fit.question.settings
-        )
+        runs = fit.experiments if experiments is None else experiments
+        effects = SimulatedEffects(fit, bind_experiments(fit.as_source(), runs, fit.question.settings))
+        simulation, random = effects.simulation, np.random.default_rng(seed)
         evaluator = solve_to_tolerance(simulation)
         used = np.unique(np.linspace(0, len(self.samples) - 1, _MOST_CURVES).astype(int))
-        thetas = np.tile(simulation.theta, (len(used), 1))
-        thetas[:, : len(fit.estimates)] = self.samples.iloc[used].apply(_gaps_filled)
+        thetas = effects.thetas(self.samples.iloc[used].apply(_gaps_filled).to_numpy(), random)
         with computing(), Progress("Simulating"):
             curves = evaluator.outputs(thetas)
             fitted = evaluator.centre.outputs
@@ -118,11 +118,12 @@ class Draws(Result):
             curves = curves[is_solved]
             sigmas = noise_levels(simulation.discretized.bound_model, fit, fitted, everywhere=True)
             copies = -(-_NOISY_COPIES // len(curves))
-            noise = np.random.default_rng(seed).normal(size=(copies, len(curves)))
+            noise = random.normal(size=(copies, len(curves)))
             noise *= self._noise_factors()[used][is_solved]
-            is_logarithmic = fit._error_model.is_logarithmic
+            samples = simulation.discretized.bound_model.samples
+            logarithmic = np.array([fit._is_logarithmic(each.name) for each in samples.responses])[samples.response]
             prediction_limits = []
-            for outputs, sigma, centre in zip(curves.T, sigmas, fitted, strict=True):
+            for outputs, sigma, centre, is_logarithmic in zip(curves.T, sigmas, fitted, logarithmic, strict=True):
                 noisy = outputs * np.exp(sigma / abs(centre) * noise) if is_logarithmic else outputs + sigma * noise
                 prediction_limits.append(np.quantile(noisy, probabilities))
             lower, upper = np.quantile(curves, probabilities, axis=0)

@@ -26,7 +26,6 @@ from mechfit.estimation.uncertainty.parameter_draws import intervals_text
 from mechfit.estimation.uncertainty.refit_task import RefitTask, fit_with_model, require_noise
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.evaluator import Evaluation
-from mechfit.numerics.nlp.levenberg_marquardt import Iterate
 from mechfit.results import Block, Result, Table
 from mechfit.simulation.parameter_table import ParameterTable
 
@@ -116,13 +115,13 @@ class Profile(Result):
         Raises:
             DataError: A curve was not followed far enough for this level.
         """
-        threshold = self.fit.quantile(self.level if level is None else level)
+        thresholds = self.fit._quantiles(self.level if level is None else level)
         limits = self._beyond.copy()
         for name, curve in self.curves.groupby("parameter", sort=False):
             for side, sign in _SIDES.items():
                 outwards = curve[sign * (curve["value"] - self.fit.estimates[name]) >= 0].iloc[::sign]
                 taus = np.sqrt(outwards["statistic"].clip(lower=0).to_numpy())
-                limit = _crossing(outwards["value"].to_numpy(), taus, threshold)
+                limit = _crossing(outwards["value"].to_numpy(), taus, thresholds[name])
                 if limit is not None:
                     limits.loc[name, side] = limit
                 elif self.ends.loc[name, side] == "closed" and np.isnan(limits.loc[name, side]):
@@ -148,10 +147,11 @@ class Profile(Result):
             [self.fit.estimates[limits.index], limits, linearised.add_prefix("linearised ")], axis=1
         ).rename_axis("parameter")
         distribution = "χ²(1)" if self.fit.sigma_is_known else f"F(1, {self.fit.dof})"
-        return [
-            Table("", table.assign(note=notes) if any(notes) else table, 5),
-            f"The threshold is {distribution} = {self.fit.quantile(self.level) ** 2:.4g}.",
-        ]
+        threshold = f"The threshold is {distribution} = {self.fit.quantile(self.level) ** 2:.4g}."
+        if self.fit._likelihood and self.fit._likelihood.sizes is not None:
+            squares = self.fit._quantiles(self.level)[limits.index] ** 2
+            threshold = f"The thresholds are {', '.join(f'{value:.4g} for {name}' for name, value in squares.items())}."
+        return [Table("", table.assign(note=notes) if any(notes) else table, 5), threshold]
 
 
 def _crossing(values: Array, taus: Array, threshold: float) -> float | None:
@@ -207,16 +207,16 @@ class _Side(NamedTuple):
 class _ProfileTracer(RefitTask):
     """Follows one side of one parameter's profile. k is the parameter's place in θ, and `sign` the direction, ±1."""
 
-    def __init__(self, fit: Fit, threshold: float) -> None:
+    def __init__(self, fit: Fit, thresholds: Array) -> None:
         super().__init__(fit)
-        self.threshold = threshold
+        self.thresholds = thresholds
 
     def __call__(self, item: tuple[int, int]) -> _Side:
         k, sign = item
         estimation = self.estimation
         parameter_map = estimation.problem.parameter_map
         points, end = self._trace_outwards(k, sign)
-        first_outside = next((j for j, point in enumerate(points) if point.tau >= self.threshold), None)
+        first_outside = next((j for j, point in enumerate(points) if point.tau >= self.thresholds[k]), None)
         if first_outside is not None:
             limit = self._locate_limit(k, points[first_outside - 1], points[first_outside])
             if limit is not None:
@@ -224,7 +224,7 @@ class _ProfileTracer(RefitTask):
         refits = [
             _Refit(
                 point.statistic,
-                float(np.sum(estimation.error_model.deviations(point.evaluation.outputs) ** 2)),
+                estimation.error_model.rss(point.evaluation.values),
                 parameter_map.to_values(point.evaluation.theta),
             )
             for point in points[1:]
@@ -260,14 +260,17 @@ class _ProfileTracer(RefitTask):
         starts = []
         for guess in guesses:
             try:
-                starts.append(estimation.evaluator.at(np.clip(guess, lower, upper), near.evaluation))
+                within = np.append(np.clip(guess[: len(lower)], lower, upper), guess[len(lower) :])
+                starts.append(held.iterate(estimation.evaluator.at(within, near.evaluation)))
             except (SolveError, ModelError):
                 continue
         if not starts:
             raise SolveError("The model cannot be solved there.")
-        minimum = estimation.evaluator.refit(held, min(starts, key=lambda start: Iterate(held, start).cost))
-        cost_rise = Iterate(held, minimum).cost - estimation.optimum.iterate.cost
+        minimum = estimation.evaluator.refit(held, min(starts, key=lambda start: start.cost).evaluation)
+        cost_rise = held.iterate(minimum).cost - estimation.optimum.iterate.cost
         statistic = estimation.error_model.statistic(np.array(cost_rise), estimation.values, self.fit.dof)
+        if self.fit._likelihood and (sizes := self.fit._likelihood.sizes) is not None:
+            statistic = sizes["size"].iloc[k] * np.expm1(statistic / sizes["size"].iloc[k])
         return _ProfilePoint(value, float(statistic), minimum)
 
     def _trace_outwards(self, k: int, sign: int) -> tuple[list[_ProfilePoint], str]:
@@ -278,7 +281,7 @@ class _ProfileTracer(RefitTask):
         scale = optimum.reduced_hessian.sizes[k]
         bound = (parameter_map.upper if sign > 0 else parameter_map.lower)[k]
         unbounded = math.log(_UNBOUNDED) * 2 if is_logarithmic else _UNBOUNDED * scale
-        target_rise = self.threshold / _STEPS_TO_THRESHOLD
+        target_rise = self.thresholds[k] / _STEPS_TO_THRESHOLD
         std_error = self.fit.std_errors.iloc[k] / (self.fit.estimates.iloc[k] if is_logarithmic else 1.0)
         if 0 < std_error < math.inf:
             step = min(target_rise * std_error, _LONGEST_FIRST_STEP * scale)
@@ -289,7 +292,7 @@ class _ProfileTracer(RefitTask):
         retries = 0
         while len(points) < _MOST_POINTS and retries < _MOST_RETRIES:
             last = points[-1]
-            if last.tau >= _OVERSHOOT * self.threshold:
+            if last.tau >= _OVERSHOOT * self.thresholds[k]:
                 return points, "closed"
             if last.value == bound:
                 return points, "bound"
@@ -324,25 +327,25 @@ class _ProfileTracer(RefitTask):
         )
         if is_level:
             return points, "open"
-        return points, "closed" if points[-1].tau >= self.threshold else "failed"
+        return points, "closed" if points[-1].tau >= self.thresholds[k] else "failed"
 
     def _locate_limit(self, k: int, inside: _ProfilePoint, outside: _ProfilePoint) -> _ProfilePoint | None:
         """The point at the threshold, or None if a refit fails. Secant steps that leave the bracket are bisections."""
         older, newer = inside, outside
         for _ in range(_MOST_SECANT_STEPS):
             slope = (newer.tau - older.tau) / (newer.value - older.value)
-            value = newer.value + (self.threshold - newer.tau) / slope if slope else math.nan
+            value = newer.value + (self.thresholds[k] - newer.tau) / slope if slope else math.nan
             if not min(inside.value, outside.value) < value < max(inside.value, outside.value):
                 value = (inside.value + outside.value) / 2
             try:
                 older, newer = newer, self._refit_at(k, value, inside, outside)
             except (SolveError, ModelError):
                 return None
-            if newer.tau < self.threshold:
+            if newer.tau < self.thresholds[k]:
                 inside = newer
             else:
                 outside = newer
-            if abs(newer.tau / self.threshold - 1) < _LIMIT_TOLERANCE or older.value == newer.value:
+            if abs(newer.tau / self.thresholds[k] - 1) < _LIMIT_TOLERANCE or older.value == newer.value:
                 break
         return newer
 
@@ -400,7 +403,7 @@ def profile(
     labels = fit.estimates.index
     indices = parameter_indices(fit._table, names)
     items = [(k, sign) for k in indices for sign in _SIDES.values()]
-    traced = repeat(_ProfileTracer(fit, fit.quantile(level)), items, workers, "Profiling")
+    traced = repeat(_ProfileTracer(fit, fit._quantiles(level).to_numpy()), items, workers, "Profiling")
     sides: dict[tuple[int, int], _Side] = dict(zip(items, traced, strict=True))
     curves = _curves(fit, indices, sides)
     pairs = [[sides[k, sign] for sign in _SIDES.values()] for k in indices]

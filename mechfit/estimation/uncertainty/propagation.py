@@ -20,6 +20,7 @@ from mechfit._util.computing import computing
 from mechfit.data.experiment import Experiments
 from mechfit.errors import DataError, MismatchError, ModelError, SolveError, listing, suggestion
 from mechfit.estimation.fit import Fit
+from mechfit.estimation.latent.prediction import SimulatedEffects, of_new_group, spread_factor
 from mechfit.estimation.uncertainty.parameter_draws import NAMES_IN_HEADLINE, Draws
 from mechfit.estimation.uncertainty.refit_task import fit_with_model
 from mechfit.estimation.uncertainty.sample_locations import sample_locations
@@ -29,7 +30,7 @@ from mechfit.models.frontend.to_casadi import Discontinuities, build, flatten
 from mechfit.models.options import SIMULATION_OPTIONS, MeshOption, SolveOptions, Values
 from mechfit.models.units import conversion
 from mechfit.numerics.casadi_functions import Array, PointFunction
-from mechfit.results import Block, Result, Table, plus_minus, quantile
+from mechfit.results import Block, Result, Table, plus_minus
 from mechfit.simulation.parameter_table import ParameterRecord, ParameterTable
 from mechfit.simulation.parametrized_model import ParametrizedModel, bind_experiments
 from mechfit.simulation.simulate import solve_to_tolerance
@@ -318,7 +319,8 @@ def propagate(
 ) -> Propagation:
     """Find the confidence intervals that the uncertainty of a fit gives the responses of some plans.
 
-    The intervals are for the model's responses, and so leave out the noise of a new measurement.
+    The intervals are for the model's responses, and so leave out the noise of a new measurement. For a group that was
+    not fitted, and in a carried model, they include the spread of each random parameter.
 
     Args:
         source: A `Fit`, or what `carry` returns.
@@ -358,23 +360,31 @@ def propagate(
     settings = model.settings.updated(
         values=values, time=time, tolerance=tolerance, mesh=mesh, solver_options=solver_options, initialize=initialize
     )
-    simulation = bind_experiments(model, plans, settings, keeps_estimates=True)
+    effects = SimulatedEffects(fit, bind_experiments(model, plans, settings, keeps_estimates=True))
+    simulation = effects.simulation
     evaluator = solve_to_tolerance(simulation)
     outputs = evaluator.centre.outputs
     n_estimates = len(model.estimates)
     cautions = []
     with computing():
-        carried_slopes = source.slopes.to_numpy() if isinstance(source, Carried) else np.eye(n_estimates)
-        jacobian = evaluator.centre.jacobian()[:, :n_estimates] @ carried_slopes
+        if isinstance(source, Carried):
+            jacobian = evaluator.centre.jacobian()[:, :n_estimates] @ source.slopes.to_numpy()
+            errors = np.hypot(fit.propagate(outputs, jacobian), np.linalg.norm(jacobian @ spread_factor(fit), axis=1))
+        else:
+            jacobian, errors = effects.linearised(evaluator.centre)[0], effects.std_errors(fit, evaluator.centre)
         if samples is None:
             curves = np.zeros((0, len(outputs)))
-            errors = fit.propagate(outputs, jacobian)
-            half_widths = quantile(level, None if fit.sigma_is_known else fit.dof) * errors
+            half_widths = fit.quantile(level) * errors
             lower, upper = outputs - half_widths, outputs + half_widths
         else:
-            draws = _parameter_draws(fit, samples, cast(int, seed))
-            thetas = np.tile(simulation.theta, (len(draws), 1))
-            thetas[:, :n_estimates] = source.mapped(draws) if isinstance(source, Carried) else draws
+            random = np.random.default_rng(cast(int, seed))
+            draws, widths = _parameter_draws(fit, samples, random)
+            if isinstance(source, Carried):
+                thetas = np.tile(simulation.theta, (len(draws), 1))
+                normals = random.normal(size=(len(draws), len(fit.spread))) * widths[:, None]
+                thetas[:, :n_estimates] = source.mapped(of_new_group(fit, draws, normals))
+            else:
+                thetas = effects.thetas(draws, random, widths)
             curves = evaluator.outputs(thetas)
             curves = curves[(np.isfinite(curves) | ~np.isfinite(outputs)).all(axis=1)]
             if len(curves) < 2:
@@ -405,15 +415,21 @@ def propagate(
     return result
 
 
-def _parameter_draws(fit: Fit, samples: Draws | int, seed: int) -> Array:
-    """Rows of the fit's parameters in the user's units: the complete rows of given draws, or that many new ones.
+def _parameter_draws(fit: Fit, samples: Draws | int, random: np.random.Generator) -> tuple[Array, Array]:
+    """Rows of the fit's parameters in the user's units, and the size of the noise in each relative to the fit's.
 
-    New ones are Gaussian with the fit's covariance, or follow the multivariate Student's t where sigma was estimated.
+    They are the complete rows of given draws, or that many new ones. New ones are Gaussian with the fit's covariance,
+    or follow the multivariate Student's t where the noise was estimated.
     """
     if isinstance(samples, Draws):
         if not samples.samples.columns.equals(fit.estimates.index):
             raise DataError("The samples are those of another fit.")
-        return samples.samples.dropna().to_numpy()
-    random = np.random.default_rng(seed)
-    widths = np.ones(samples) if fit.sigma_is_known else np.sqrt(fit.dof / random.chisquare(max(fit.dof, 1), samples))
-    return fit.displaced(random.normal(size=(samples, fit._covariance_factor.shape[1])) * widths[:, None])
+        return (given := samples.samples.dropna().to_numpy()), np.ones(len(given))
+    if fit._likelihood and (sizes := fit._likelihood.sizes) is not None:
+        size, dof = sizes.loc[sizes["dof"].idxmin()]
+        widths = np.sqrt(size / random.chisquare(dof, samples))
+    else:
+        widths = (
+            np.ones(samples) if fit.sigma_is_known else np.sqrt(fit.dof / random.chisquare(max(fit.dof, 1), samples))
+        )
+    return fit.displaced(random.normal(size=(samples, fit._covariance_factor.shape[1])) * widths[:, None]), widths

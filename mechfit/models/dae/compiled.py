@@ -22,12 +22,12 @@ from mechfit.models.dae.causalization import CausalizedDAE
 from mechfit.models.dae.degrees_of_freedom import HighIndexError
 from mechfit.models.dae.index_reduction import differentiate_programmes, lower_index
 from mechfit.models.dae.initial_conditions import InitialConditionBuilder, InitialEquations
+from mechfit.models.dae.shifts import Shift
 from mechfit.models.frontend import sx
 from mechfit.models.frontend.constraints import Relations, trace_constraints, trace_expression
 from mechfit.models.frontend.inequalities import Inequality, read_bounds
 from mechfit.models.frontend.rule_tracer import RuleTracer, SumError, When
 from mechfit.models.frontend.sx import column
-from mechfit.models.dae.shifts import Shift
 from mechfit.models.frontend.symbol_table import ModelQuantity, QuantityKind
 from mechfit.models.hybrid.equations import HybridEquations, moving_switches
 from mechfit.models.hybrid.forms import EventForms
@@ -137,7 +137,9 @@ class CompiledDAE:
         self.bounds = self._read_bounds(constant_parameters)
 
         self.slots = ca.SX.sym("slot", len(self.free))
-        self.free_values = {q: sx.exp(self.slots[k]) if self.free[q] else self.slots[k] for k, q in enumerate(self.free)}
+        self.free_values = {
+            q: sx.exp(self.slots[k]) if self.free[q] else self.slots[k] for k, q in enumerate(self.free)
+        }
         self.numbers = ca.SX.sym("number", self.n_states + len(self.overridable))
         for k, quantity in enumerate(self.overridable, self.n_states):
             number = self.numbers[k]

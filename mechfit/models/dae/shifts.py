@@ -30,6 +30,11 @@ class Shift(NamedTuple):
     entries: tuple[ModelQuantity, ...]
     position: ModelQuantity | None = None
 
+    @property
+    def name(self) -> str:
+        """What `sigma` calls it."""
+        return f"{self.quantity}(0)" if self.is_initial else self.quantity.name
+
     def value(self, parameters: Mapping[ModelQuantity, ca.SX], position: ca.SX | None = None) -> ca.SX:
         """The shift at a position, from the values of the parameters."""
         if position is None:

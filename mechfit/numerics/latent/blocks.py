@@ -48,7 +48,7 @@ class Blocks:
         return len(self.sizes)
 
     def renumbered(self, labels: Array) -> Array:
-        """The block of each of some labels of the kind that was given. One that no variable has gets the next number."""
+        """The block of each of some labels like those given. One that no variable has gets the next number."""
         numbers = np.full(max(labels.max(), self._given.max()) + 1, len(self))
         numbers[self._given] = np.arange(len(self))
         return numbers[labels]

@@ -12,8 +12,8 @@ The true value of a measured input has no distribution to integrate over, and th
 the model. So the outputs' derivatives by those variables are *frozen* in it, where they only keep the estimates of the
 noise from collapsing. If the noise is known, the determinant is left out, which is orthogonal distance regression.
 
-The Gauss–Newton rows of the problem are those of φ with b projected out, so that their JᵀJ is the Schur complement. With
-P that projection and S the derivatives of each log σ, the rows for log σ give way to Fisher's 2 Sᵀ(P∘P) S.
+The Gauss–Newton rows of the problem are those of φ with b projected out, so that their JᵀJ is the Schur complement.
+With P that projection and S the derivatives of each log σ, the rows for log σ give way to Fisher's 2 Sᵀ(P∘P) S.
 """
 
 from dataclasses import dataclass, field, replace
@@ -60,7 +60,9 @@ class MarginalProblem(LeastSquaresProblem):
         moved: Any = self.moved
         start = Iterate(self, evaluation).trajectory
         joint = conditional_modes(self.structure, start, moved)
-        return MarginalIterate(self, joint.trajectory if joint else start, joint or JointModel(self.structure, start), joint is not None)
+        return MarginalIterate(
+            self, joint.trajectory if joint else start, joint or JointModel(self.structure, start), joint is not None
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +168,10 @@ class MarginalIterate(Iterate):
         slopes, counts = projected[n_terms:], np.ones(len(structure.blocks) + 1)
         counts[structure.blocks.labels] = self.least_squares.counts
         information = slopes.T @ (slopes * (1 - 2 * counts[structure.term_blocks] * self.latent_leverage)[:, None])
-        whitened, used = self._whitened @ sparse.diags_array(self.least_squares.counts**0.25), np.flatnonzero(slopes.any(axis=0))
+        whitened, used = (
+            self._whitened @ sparse.diags_array(self.least_squares.counts**0.25),
+            np.flatnonzero(slopes.any(axis=0)),
+        )
         grams = [whitened.T @ (sparse.diags_array(slopes[:, a]) @ whitened) for a in used]
         for i, a in enumerate(used):
             for j, b in enumerate(used[: i + 1]):
@@ -188,14 +193,19 @@ class MarginalIterate(Iterate):
         steps = _DIFFERENCE * np.where(is_relative, self.theta, self.sizes)
         gradient = np.array(
             [
-                of_entries @ (likelihood.row_entries(u + step * move) - likelihood.row_entries(u - step * move)) / (2 * step)
+                of_entries
+                @ (likelihood.row_entries(u + step * move) - likelihood.row_entries(u - step * move))
+                / (2 * step)
                 for step, move in zip(steps, self.moves.T, strict=True)
             ]
         )
         slots, segments = trajectory.collocation.slots, trajectory.collocation.output_segments
         of_outputs = (self.joint.rows.T @ weights).tocsr()[len(trajectory.theta) :]
         for slot in np.flatnonzero((is_random := self._is_live & (slots >= k)).any(axis=0)):
-            seeds = of_outputs[np.arange(len(segments)), (slots[segments, slot] - k).clip(min=0)] * is_random[segments, slot]
+            seeds = (
+                of_outputs[np.arange(len(segments)), (slots[segments, slot] - k).clip(min=0)]
+                * is_random[segments, slot]
+            )
             gradient += np.einsum("gs,gsk->k", trajectory.slot_curvature(seeds)[:, slot], self.tangents[slots])
         return gradient
 
@@ -205,7 +215,9 @@ class MarginalIterate(Iterate):
 
     @cached_property
     def _joint_residual(self) -> Array:
-        return self.least_squares.objective.residual(self.evaluation.values)[: len(self.least_squares.structure.term_blocks)]
+        return self.least_squares.objective.residual(self.evaluation.values)[
+            : len(self.least_squares.structure.term_blocks)
+        ]
 
     @cached_property
     def residual_scale(self) -> float:
@@ -219,7 +231,10 @@ class MarginalIterate(Iterate):
         if not (np.isfinite(jacobian).all() and np.isfinite(self.gradient).all()):
             return residual
         lengths = np.linalg.norm(jacobian, axis=0) + 1e-300
-        return residual + np.linalg.lstsq((jacobian / lengths).T, (self.gradient - residual @ jacobian) / lengths, rcond=1e-9)[0]
+        return (
+            residual
+            + np.linalg.lstsq((jacobian / lengths).T, (self.gradient - residual @ jacobian) / lengths, rcond=1e-9)[0]
+        )
 
     @property
     def is_smooth(self) -> bool:
@@ -246,11 +261,13 @@ class MarginalIterate(Iterate):
                 columns[k] = (high.gradient - low.gradient) / (high.theta[k] - low.theta[k])
         return (columns + columns.T) / 2 - squares
 
-    def for_full_nlp(self, is_held: Array) -> Iterate:
-        """The joint problem in all of θ that has its minimum where this one has. Some outer entries are held.
+    def for_full_nlp(self, n_free: int) -> Iterate:
+        """The joint problem in all of θ that has its minimum where this one has.
 
-        The determinant is no function of u, so it is replaced by its tangent.
+        The determinant is no function of u, so it is replaced by its tangent. The outer entries after the first
+        `n_free`, which are those of the noise, are held.
         """
+        is_held = np.arange(len(self.theta)) >= n_free
         problem, trajectory, count = self.least_squares, self.trajectory, len(self.least_squares.counts)
         feasible_set, unbounded = problem.feasible_set, np.full(count, np.inf)
         lower, upper = (np.where(is_held, self.theta, bound) for bound in (feasible_set.lower, feasible_set.upper))

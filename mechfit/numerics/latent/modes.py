@@ -1,7 +1,7 @@
 """The conditional modes: the latent variables that minimise a joint likelihood while the parameters are held.
 
-The vector θ of an evaluation holds the k *outer* parameters and then the latent variables b. No term of the likelihood φ
-joins two blocks of b, so each block takes its own Newton steps, and one solution of the model serves them all.
+The vector θ of an evaluation holds the k *outer* parameters and then the latent variables b. No term of the likelihood
+φ joins two blocks of b, so each block takes its own Newton steps, and one solution of the model serves them all.
 """
 
 from collections.abc import Callable
@@ -46,7 +46,9 @@ class LatentStructure:
         n_terms, n_theta = len(likelihood.terms), n_outer + len(reach)
         size = n_theta + len(output_slots)
         terms, places = likelihood.row_pattern
-        first = np.append(size + terms % n_terms, (n_theta + np.arange(len(output_slots))).repeat(output_slots.shape[1]))
+        first = np.append(
+            size + terms % n_terms, (n_theta + np.arange(len(output_slots))).repeat(output_slots.shape[1])
+        )
         second = np.append(places, output_slots)
         edges = first[second >= n_outer], second[second >= n_outer]
         graph = sparse.coo_array((np.ones(len(edges[0]), bool), edges), shape=(size + n_terms,) * 2)
@@ -56,7 +58,9 @@ class LatentStructure:
 
     def costs(self, trajectory: Trajectory) -> Array:
         """The share of φ of each block."""
-        return np.bincount(self.term_blocks, self.likelihood.terms(trajectory.values), len(self.blocks))[: len(self.blocks)]
+        return np.bincount(self.term_blocks, self.likelihood.terms(trajectory.values), len(self.blocks))[
+            : len(self.blocks)
+        ]
 
     def moves(self, trajectory: Trajectory, slot_jacobian: Array) -> sparse.csr_array:
         """du/dθ for u = (θ, outputs), given the derivatives of the outputs by their slots."""
@@ -125,7 +129,10 @@ class JointModel:
     def hessian(self) -> Partitioned:
         trajectory, terms = self.trajectory, self.structure.likelihood.terms
         in_u = (self.moves.T @ (terms.hessian(trajectory.values, np.ones(len(terms))) @ self.moves)).tocoo()
-        curvature, slots = trajectory.slot_curvature(self._slopes[len(trajectory.theta) :]), trajectory.collocation.slots
+        curvature, slots = (
+            trajectory.slot_curvature(self._slopes[len(trajectory.theta) :]),
+            trajectory.collocation.slots,
+        )
         rows, columns = np.broadcast_arrays(slots[:, :, None], slots[:, None])
         parts = (in_u.row, rows), (in_u.col, columns), (in_u.data, curvature)
         return self.structure.partitioned(*(np.append(*part) for part in parts))
@@ -134,7 +141,9 @@ class JointModel:
     def factor(self) -> Factor | None:
         """That of the Hessian in b, with Gauss–Newton's in each block where that is not positive definite."""
         blocks, exact = self.structure.blocks, self.hessian.latent
-        return blocks.factor(exact) or blocks.factor(blocks.chosen(blocks.are_positive(exact), exact, self.gauss_newton.latent))
+        return blocks.factor(exact) or blocks.factor(
+            blocks.chosen(blocks.are_positive(exact), exact, self.gauss_newton.latent)
+        )
 
 
 def conditional_modes(

@@ -8,7 +8,8 @@ a threshold, as Huber's loss is. With ψ = ρ', the Gauss–Newton model has two
 Their Jᵀr is the gradient, and for Gaussian errors their JᵀJ is Fisher's expected information. So a
 Gauss–Newton step is one of Fisher scoring, or with Huber's loss one of iteratively reweighted least squares.
 
-A *censored* term says only that z has a sign s, and is −log Φ(s z). It has the one row √ρ″ ∇z, with the residual ρ′/√ρ″.
+A *censored* term says only that z has a sign s, and is −log Φ(s z). It has the one row √ρ″ ∇z, with the residual
+ρ′/√ρ″.
 """
 
 import math

@@ -7,9 +7,11 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mechfit.data.censored import is_censored
 from mechfit.data.events import Delayed, Event, Value
 from mechfit.data.experiment import Experiment, along, as_meant, ramp
 from mechfit.data.headers import find_header, split_shape
+from mechfit.data.io.raw_cells import is_unstated_limit
 from mechfit.data.io.timestamps import is_stamp
 from mechfit.data.numbers import numbers_and_sides
 from mechfit.data.origin import place, readings_in
@@ -117,7 +119,12 @@ class BoundExperiment:
     """
 
     def __init__(
-        self, name: str, experiment: Experiment, headers: Headers, free: Collection[ModelQuantity] = (), labels: Collection[str] = ()
+        self,
+        name: str,
+        experiment: Experiment,
+        headers: Headers,
+        free: Collection[ModelQuantity] = (),
+        labels: Collection[str] = (),
     ) -> None:
         self.name = name
         self.experiment = experiment
@@ -153,9 +160,10 @@ class BoundExperiment:
 
         spare = {*_named_columns(experiment), *self._attrs.get("labels", ())}
         spare |= {header for label in self._labels if (header := find_header(label, self._cells))}
+        renamed = {header: None if name in self._labels else name for header, name in experiment.columns.items()}
         clock = self._symbol_table.time_name or headers.clock
         elapsed = {self._attrs["time"]: str(clock)} if clock and "time" in self._attrs else {}
-        self._meanings = dict(headers.resolve(list(self._cells), {**elapsed, **experiment.columns}, spare))
+        self._meanings = dict(headers.resolve(list(self._cells), {**elapsed, **renamed}, spare))
         spare |= self._drop_case_mismatches()
         known = {*self._meanings, *spare, *experiment.columns}
         self.unmatched = [header for header, cells in self._cells.items() if header not in known and _is_numeric(cells)]
@@ -466,9 +474,13 @@ class BoundExperiment:
             self.rows = np.arange(len(cells))
             row = int(wrong.argmax())
             has_unit = re.fullmatch(r"[-+]?[\d.,]+ ?[^\d\s.,]\S*", str(cells[row])) is not None
+            advice = " A unit belongs in the header, as in 't (min)'." * has_unit
+            if is_unstated_limit(str(cells[row])):
+                advice = " Write the limit of detection as a number, as in '<0.03', or leave the cell empty."
+            elif str(cells[row]).lstrip().startswith(("<", ">")):
+                advice = " Only a response can be censored, and its limit is written as in '<0.03'."
             raise DataError(
-                f"The column '{header}' holds '{cells[row]}' in {self.place(row)}: not a finite number."
-                + (" A unit belongs in the header, as in 't (min)'." if has_unit else "")
+                f"The column '{header}' holds '{cells[row]}' in {self.place(row)}: not a finite number.{advice}"
             )
         return numbers
 
@@ -684,7 +696,7 @@ def _without_empty_twins(cells: dict[str, Array]) -> dict[str, Array]:
 
 
 def _is_numeric(cells: Array) -> bool:
-    return cells.dtype.kind in "fiu" and not np.isnan(cells).all()
+    return (cells.dtype.kind in "fiu" and not np.isnan(cells).all()) or is_censored(cells)
 
 
 def _named_columns(experiment: Experiment) -> list[str]:

@@ -95,6 +95,7 @@ class BoundModel:
                 raise boundary_value_problem(final[0].name)
             self._take_inferred_inputs(values)
             self._check_dynamic()
+            self._refuse_censored_inputs()
             self.samples = Observations(self.bound_experiments, self.equations, fitting)
             self.timeline = Timeline(self.bound_experiments, self.events, self.equations, self.samples)
         except (DataError, ModelError):
@@ -102,7 +103,6 @@ class BoundModel:
             raise
         self._refuse_changes_of_held_inputs()
         self.roots: RootChoices = like.roots if like else RootChoices(self.equations)
-        self._refuse_censored_inputs()
         if fitting:
             self.samples = self.samples.without(self._uncounted(counts_start))
         if like is None:
@@ -379,7 +379,9 @@ class BoundModel:
                 if quantity not in bound_experiment.columns:
                     raise MismatchError(f"The input '{quantity}' has no value in {bound_experiment.label}.")
                 bound_experiment.conditions[quantity] = bound_experiment.columns.pop(quantity)
-        if self.fitting and any(q in run.precision.entries("sigma") for q in inferred for run in self.bound_experiments):
+        if self.fitting and any(
+            q in run.precision.entries("sigma") for q in inferred for run in self.bound_experiments
+        ):
             for run in self.bound_experiments:
                 run.conditions = {q: each for q, each in run.conditions.items() if q.kind is not QuantityKind.AUXILIARY}
             with silence():

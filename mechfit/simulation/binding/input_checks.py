@@ -67,7 +67,11 @@ def _idle_precision(bound_experiments: Sequence[BoundExperiment], equations: Com
         idle = []
         for bound_experiment in bound_experiments:
             if isinstance(given := getattr(bound_experiment.experiment, kind), Mapping):
-                named = {name: equations.symbol_table.find(name, kind) for name in given if kind != "sigma" or not initial_of(name)}
+                named = {
+                    name: equations.symbol_table.find(name, kind)
+                    for name in given
+                    if kind != "sigma" or not initial_of(name)
+                }
                 if kind == "sigma":  # a fit takes the error of an input, and a simulation has no use for any sigma
                     named = {n: members for n, members in named.items() if inputs.isdisjoint(members)}
                 # A plan may keep the entries of responses that it does not use this time, if it lacks none.

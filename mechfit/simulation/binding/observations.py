@@ -12,7 +12,19 @@ from mechfit.models.frontend.symbol_table import ModelQuantity
 from mechfit.numerics.casadi_functions import Array
 from mechfit.simulation.binding.bound_experiment import BoundExperiment
 
-_FIELDS = ("response", "experiment", "row", "segment", "time", "position", "measured", "sigma", "weight", "side", "formula")
+_FIELDS = (
+    "response",
+    "experiment",
+    "row",
+    "segment",
+    "time",
+    "position",
+    "measured",
+    "sigma",
+    "weight",
+    "side",
+    "formula",
+)
 
 
 class Observations:
@@ -120,7 +132,11 @@ class Observations:
 
     def formula_samples(self) -> Array:
         """For each sample, the index of the one that gives its noise, or −1."""
-        found, noisy, values = np.full(len(self), -1), np.flatnonzero(self.formula >= 0), np.flatnonzero(~self.is_measurement)
+        found, noisy, values = (
+            np.full(len(self), -1),
+            np.flatnonzero(self.formula >= 0),
+            np.flatnonzero(~self.is_measurement),
+        )
         keys = ((noisy, self.formula), (values, self.response))
         noisy, values = (k[np.lexsort((self.row[k], self.experiment[k], formula[k]))] for k, formula in keys)
         found[noisy] = values
@@ -156,7 +172,9 @@ class _Series(NamedTuple):
         assert self.formula is not None
         unknown = np.full(len(self.time), np.nan)
         position = self.position if self.formula.nodes else unknown
-        return self._replace(quantity=self.formula, formula=None, serves=self.quantity, position=position, measured=unknown)
+        return self._replace(
+            quantity=self.formula, formula=None, serves=self.quantity, position=position, measured=unknown
+        )
 
 
 def _series_of(k: int, bound_experiment: BoundExperiment, equations: CompiledDAE, fitting: bool) -> Iterator[_Series]:

@@ -82,7 +82,9 @@ class Precision:
         index = response.name.partition("[")[2] or f"{response.name}]"
         matching = members if len(members) == 1 else [each for each in members if each.name.partition("[")[2] == index]
         if len(matching) != 1:
-            raise MismatchError(f"'{name}' has several members. For the sigma of '{response}', name one of {listing(members)}.")
+            raise MismatchError(
+                f"'{name}' has several members. For the sigma of '{response}', name one of {listing(members)}."
+            )
         if matching[0].nodes and not response.nodes:
             raise MismatchError(f"'{name}' is a field, so it cannot be the sigma of '{response}', which is none.")
         return matching[0]

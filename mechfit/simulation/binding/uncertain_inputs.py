@@ -98,9 +98,13 @@ class UncertainInputs:
             )
         if not isinstance(condition, np.ndarray):
             sigma = self._single(run, quantity, entry, np.nan).sigma
-            return _Record(_NO_ROW.repeat(len(signal.times)), signal.times, signal.values, sigma.repeat(len(signal.times)))
+            return _Record(
+                _NO_ROW.repeat(len(signal.times)), signal.times, signal.values, sigma.repeat(len(signal.times))
+            )
         rows = ((run.require_times() == signal.times[:, None]) & (condition == signal.values[:, None])).argmax(axis=1)
-        return _Record(rows, signal.times, signal.values, run.precision.by_row("sigma", quantity, entry, condition)[rows])
+        return _Record(
+            rows, signal.times, signal.values, run.precision.by_row("sigma", quantity, entry, condition)[rows]
+        )
 
     def _of_initial_value(self, run: BoundExperiment, quantity: ModelQuantity, entry: object) -> _Record:
         """Its measured value is left to `readings`, since it may be the first sample."""
@@ -121,7 +125,9 @@ class UncertainInputs:
             run.conditions[position] = 0.0
             run.derived.add(position)
             if k in records and len(times := records[k].times) > 1:
-                run.conditions[position] = InputSignal(times, np.arange(len(times), dtype=float), run.is_ramp(quantity), True)
+                run.conditions[position] = InputSignal(
+                    times, np.arange(len(times), dtype=float), run.is_ramp(quantity), True
+                )
             if run.steady and quantity in run.steady:
                 run.steady[position] = NOWHERE
         return Shift(quantity, False, entries, position)
@@ -136,7 +142,9 @@ class UncertainInputs:
             for k, (rows, times, measured, sigma, is_by_row) in records.items():
                 segments = slice(edges[k], edges[k + 1])
                 if is_by_row:
-                    rows, times, measured, sigma = (each[timeline.row[segments]] for each in (rows, times, measured, sigma))
+                    rows, times, measured, sigma = (
+                        each[timeline.row[segments]] for each in (rows, times, measured, sigma)
+                    )
                     places[segments, column] = count + np.arange(len(rows))
                 else:
                     places[segments, column : column + len(rows)] = count + np.arange(len(rows))

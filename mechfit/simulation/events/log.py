@@ -8,8 +8,8 @@ import numpy as np
 from mechfit.data.event_text import changes_in_words, crossing_in_words
 from mechfit.errors import listing
 from mechfit.models.dae.compiled import CompiledDAE
-from mechfit.models.hybrid.equations import HybridEquations
 from mechfit.models.frontend.symbol_table import QuantityKind
+from mechfit.models.hybrid.equations import HybridEquations
 from mechfit.models.hybrid.forms import Arrival, Changes, Watch
 from mechfit.models.hybrid.switches import Switch
 from mechfit.numerics.casadi_functions import Array

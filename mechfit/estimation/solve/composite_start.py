@@ -1,0 +1,51 @@
+"""From the pilot fit to near the minimum of a composite likelihood, whose own scales have to settle on the way."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from mechfit.estimation.error_models.composite import Composite
+from mechfit.estimation.solve.local_search import LocalSearch
+from mechfit.numerics.casadi_functions import Array
+from mechfit.numerics.collocation.trajectory import Trajectory
+from mechfit.numerics.nlp.levenberg_marquardt import Iterate
+from mechfit.simulation.discretized import MeshSolution
+
+_MOST_ROUNDS = 12
+"""How often the latent variables may be scaled and frozen anew."""
+_SETTLED = 1e-5
+"""They have settled once a new round lowers −2 log likelihood by no more than this."""
+
+
+def approached(
+    error_model: Composite, start: Trajectory, observe: Callable[[str, Trajectory], None]
+) -> tuple[Composite, Trajectory]:
+    """The error model for the final search, and the start of that. The arguments are what `prepared` gave."""
+
+    def descended(trajectory: Trajectory, is_held: Array | None = None) -> tuple[Iterate, Iterate]:
+        """The iterates before and after a descent, in which some of the model's parameters may be held."""
+        problem = error_model.least_squares_problem()
+        if is_held is not None:
+            bounds, places = problem.feasible_set, np.flatnonzero(is_held)
+            lower, upper = bounds.lower.copy(), bounds.upper.copy()
+            lower[places] = upper[places] = trajectory.theta[places]
+            problem = replace(problem, feasible_set=replace(bounds, lower=lower, upper=upper))
+        search = LocalSearch(error_model.problem, problem, observe)
+        first = search.least_squares.iterate(trajectory)
+        return first, search.descended(MeshSolution(first.trajectory))
+
+    latent = error_model.problem.latent
+    if len(latent):
+        error_model, start = error_model.adapted(start, is_first=True)
+    if error_model.is_noise_only.any():  # or a formula that starts far off would be mended through the predictions
+        start = descended(start, ~error_model.is_noise_only)[1].trajectory
+    is_frozen = len(latent.readings.sigma) and (latent.effects or not error_model.is_known)
+    for _ in range(_MOST_ROUNDS if latent.effects or is_frozen else 0):
+        first, last = descended(start)
+        adapted, rescaled = error_model.adapted(last.trajectory, is_first=False)
+        is_scaled = np.array_equal(adapted.latent.units, error_model.latent.units)
+        if is_scaled and (not is_frozen or first.cost - last.cost <= _SETTLED):
+            return error_model, last.trajectory
+        error_model, start = adapted, rescaled
+    return error_model, start

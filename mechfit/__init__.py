@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from mechfit.estimation.filtering.kalman_filter import Filtered, kalman_filter
     from mechfit.estimation.fit import Fit
     from mechfit.estimation.parameters import Parameter
+    from mechfit.estimation.reconciliation.reconcile import reconcile
+    from mechfit.estimation.reconciliation.result import Reconciliation
     from mechfit.estimation.selection.discrimination import Discrimination, discriminate
     from mechfit.estimation.selection.fit_candidates import estimate_rivals
     from mechfit.estimation.selection.pure_error import balance_error, polynomial_error
@@ -80,6 +82,7 @@ __all__ = [
     "Posterior",
     "Profile",
     "Propagation",
+    "Reconciliation",
     "Result",
     "Sensitivity",
     "SolveError",
@@ -117,6 +120,7 @@ __all__ = [
     "reactors",
     "read_experiments",
     "read_table",
+    "reconcile",
     "run_job",
     "sample",
     "save",
@@ -150,6 +154,8 @@ _DEFERRED = {
     "estimation.filtering.kalman_filter": ("Filtered", "kalman_filter"),
     "estimation.fit": ("Fit",),
     "estimation.parameters": ("Parameter",),
+    "estimation.reconciliation.reconcile": ("reconcile",),
+    "estimation.reconciliation.result": ("Reconciliation",),
     "estimation.selection.discrimination": ("Discrimination", "discriminate"),
     "estimation.selection.fit_candidates": ("estimate_rivals",),
     "estimation.selection.pure_error": ("balance_error", "polynomial_error"),

@@ -6,6 +6,8 @@ discretised model stays as it is, one large algebraic system, which is why its e
 
 Two experiments have the same *form* if their equations differ only in their numbers. Each form is added to the model
 once. The components of the second form have names that begin with `form2.`, and so on. All forms share the parameters.
+
+A model without unknown parameters is one of data reconciliation. An input among its outputs is then a measurement too.
 """
 
 import operator
@@ -72,9 +74,13 @@ def _checked_model(experiment: Any, number: int) -> Any:
     if not hasattr(experiment, "get_labeled_model"):
         raise DataError(f"Experiment {number} is a {type(experiment).__name__}, which has no get_labeled_model().")
     model = experiment.get_labeled_model()
-    for name in ("experiment_outputs", "unknown_parameters"):
-        if not model.component(name):
-            raise ModelError(f"The model of experiment {number} has no Suffix '{name}', or an empty one.")
+    if not model.component("experiment_outputs"):
+        raise ModelError(f"The model of experiment {number} has no Suffix 'experiment_outputs', or an empty one.")
+    if model.component("unknown_parameters") is None:
+        caution(
+            "A model has no Suffix 'unknown_parameters', so it can be reconciled and has nothing to estimate. To say "
+            "that this is meant, give it an empty one."
+        )
     check_components(model, takes_tables=True)
     for domain in model.component_objects(ContinuousSet):
         if "scheme" not in domain.get_discretization_info():
@@ -92,7 +98,8 @@ class _LabelledModel:
         parameters, inputs: The scalar members of `unknown_parameters` and of `experiment_inputs`, by `id`.
         components: Every scalar variable and parameter, in the order in which the equations meet it. The leaves of the
             rows' tapes are positions in this list.
-        outputs: Each output that the model computes, with its measured value or values.
+        errors: The standard deviation of each output that has one.
+        outputs: Each output that the model computes or that is reconciled, with its measured value or values.
         rows: The active constraints, and then the outputs.
         form: A key that is equal for models whose equations differ only in their numbers.
         measured_parameters: The names of the unknown parameters that are also listed as outputs.
@@ -105,10 +112,13 @@ class _LabelledModel:
         self.inputs = self._members("experiment_inputs")
         self.components: list[Any] = []
         self._positions: dict[int, int] = {}
+        self.errors = model.component("measurement_error") or pyo.ComponentMap()
+        if not self.parameters and all(error is None for error in self.errors.values()):
+            self.errors = model.component("experiment_outputs_std") or self.errors  # the name in parmest's own example
         self.outputs = [
             (output, measured)
             for output, measured in model.experiment_outputs.items()
-            if output.is_expression_type() or self.role(output) == "unknown"
+            if output.is_expression_type() or self.role(output) == "unknown" or not self.parameters
         ]
         self.rows: list[_Row] = []
         for constraint in model.component_data_objects(pyo.Constraint, active=True):
@@ -173,12 +183,13 @@ class _LabelledModel:
 
         A list of measured values is replicates, whose weights add up to 1.
         """
-        errors = self.model.component("measurement_error") or pyo.ComponentMap()
         sigma, values = {}, {}
         for name, (output, measured) in zip(names, self.outputs, strict=True):
             values[name] = np.ravel(np.array(measured, float))
-            if errors.get(output) is not None:
-                sigma[name] = errors[output]
+            if self.errors.get(output) is not None:
+                sigma[name] = self.errors[output]
+        if not self.parameters:
+            return self._to_reconcile(values, sigma)
         if all(np.isnan(column).all() for column in values.values()):
             return {"responses": list(names), "sigma": sigma or None}
         rows = max(map(len, values.values()))
@@ -187,6 +198,14 @@ class _LabelledModel:
         }
         weights = {name: 1 / len(column) for name, column in values.items()} if rows > 1 else None
         return {"data": data, "responses": list(names), "sigma": sigma or None, "weights": weights}
+
+    @staticmethod
+    def _to_reconcile(values: dict[str, Array], sigma: dict[str, float]) -> dict[str, Any]:
+        """The data and sigma of one row. Replicates with weights that add up to 1 amount to their mean."""
+        means = {name: np.nan if np.isnan(column).all() else np.nanmean(column) for name, column in values.items()}
+        if sigma and (exact := [name for name in means if name not in sigma]):
+            caution(f"{listing(exact)} has no measurement_error, so reconcile takes it as exact.")
+        return {"data": means, "sigma": sigma or None}
 
 
 def _to_pyomo(tape: ExpressionTape, leaves: Any, constants: Sequence[Any]) -> Any:
@@ -242,7 +261,7 @@ def _objectives_that_differ(labelled: Sequence[_LabelledModel]) -> list[str]:
             points: dict[int, Array] = {}
             for objective in experiment.objectives:
                 stated += int(objective.sense) * _at_trial_points(objective.expr, points, experiment.parameters)
-            errors = experiment.model.component("measurement_error") or pyo.ComponentMap()
+            errors = experiment.errors
             for output, measured in experiment.outputs:
                 predicted = _at_trial_points(output, points, experiment.parameters)
                 residuals = predicted[:, None] - np.ravel(np.array(measured, float))
@@ -321,6 +340,8 @@ class _FormBuilder:
                 caution(
                     f"The experiments give '{name}' different bounds. Those of the first, {variable.bounds}, are used."
                 )
+        elif role == "input" and any(original is output for output, _ in first.outputs):
+            pass  # its measurement takes the place of its value
         elif id(original) in first.inputs or len(set(values)) > 1:
             self._set_in_experiments("conditions" if role == "input" else "initial", name, values)
         return variable
@@ -350,11 +371,13 @@ def from_parmest(experiments: Any) -> tuple[pyo.ConcreteModel, list[Experiment],
     """Convert experiments written for parmest or Pyomo.DoE into the first three arguments of `estimate`.
 
     An experiment without measurements becomes a plan, and its `experiment_inputs` are among its `conditions`.
+    Models without unknown parameters, as in parmest's data reconciliation, give the two arguments of `reconcile`.
     An `Objective` is not used. It gets a warning, unless it is the sum of squares that mechfit minimises anyway.
 
     Args:
         experiments: One object with a method `get_labeled_model()`, or several. Each model needs the Suffixes
             `experiment_outputs` and `unknown_parameters`, and may have `experiment_inputs` and `measurement_error`.
+            Without parameters, `experiment_outputs_std` may stand for the last.
             A dynamic model must be discretised, and keeps its mesh.
 
     Returns:

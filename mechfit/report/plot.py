@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 def _drawings() -> dict[type, Callable[[Any], "Figure"]]:
     """The function that draws each class of result. These imports load matplotlib, so they wait until here."""
-    from mechfit.report import plot_design, plot_filtering, plot_fit, plot_selection, plot_uncertainty
+    from mechfit.report import plot_design, plot_filtering, plot_fit, plot_reconciliation, plot_selection, plot_uncertainty
 
     return {
         **plot_fit.DRAWINGS,
@@ -36,6 +36,7 @@ def _drawings() -> dict[type, Callable[[Any], "Figure"]]:
         **plot_selection.DRAWINGS,
         **plot_design.DRAWINGS,
         **plot_filtering.DRAWINGS,
+        **plot_reconciliation.DRAWINGS,
     }
 
 

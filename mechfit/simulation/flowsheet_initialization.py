@@ -21,11 +21,14 @@ _SOLVED_RESIDUAL = 1e-4
 
 
 def initialised(
-    symbol_table: SymbolTable, inputs: Mapping[ModelQuantity, float], hook: Callable[[Any], Any] | None
+    symbol_table: SymbolTable,
+    inputs: Mapping[ModelQuantity, float],
+    hook: Callable[[Any], Any] | None,
+    guesses: Mapping[ModelQuantity, float] | None = None,
 ) -> Callable[[ModelQuantity], float | None]:
     """The first value of any quantity in an initialised copy of the model, which has these inputs.
 
-    A model that is solved as it stands keeps its own inputs.
+    A model that is solved as it stands keeps its own inputs. In any other, the free Vars in `guesses` start from those.
     """
     model = private_copy(symbol_table.original)
     locator = ComponentLocator(model, None)
@@ -44,6 +47,9 @@ def initialised(
                         member.fix(value, skip_validation=True)
                     else:
                         member.set_value(value)
+            for quantity, value in (guesses or {}).items():
+                for member in members(quantity):
+                    member.set_value(value, skip_validation=True)
             if hook is None:
                 _initialise_units(model, symbol_table.time_set is None)
             else:

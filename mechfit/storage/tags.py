@@ -17,6 +17,7 @@ from mechfit.estimation.filtering.kalman_filter import Filtered
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.parameters import Parameter
 from mechfit.estimation.problem import EstimationSpec
+from mechfit.estimation.reconciliation.result import Reconciliation
 from mechfit.estimation.selection.discrimination import Discrimination
 from mechfit.estimation.selection.residual_analysis import Criticism
 from mechfit.estimation.selection.validation import Validation
@@ -97,6 +98,9 @@ SAVED_CLASSES = (
     SavedClass("Profile", Profile, "warnings fit level curves ends better _beyond"),
     SavedClass("Propagation", Propagation, "warnings table derivatives samples level"),
     SavedClass("Question", EstimationSpec, "model experiments parameters settings errors hessian method"),
+    SavedClass(
+        "Reconciliation", Reconciliation, "warnings table tests suspects cleaned cleaned_tests active level units"
+    ),
     SavedClass("Sensitivity", Sensitivity, "warnings table method runs"),
     SavedClass(
         "Settings",

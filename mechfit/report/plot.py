@@ -28,7 +28,14 @@ if TYPE_CHECKING:
 
 def _drawings() -> dict[type, Callable[[Any], "Figure"]]:
     """The function that draws each class of result. These imports load matplotlib, so they wait until here."""
-    from mechfit.report import plot_design, plot_filtering, plot_fit, plot_reconciliation, plot_selection, plot_uncertainty
+    from mechfit.report import (
+        plot_design,
+        plot_filtering,
+        plot_fit,
+        plot_reconciliation,
+        plot_selection,
+        plot_uncertainty,
+    )
 
     return {
         **plot_fit.DRAWINGS,

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
-from scipy.linalg import null_space
+from scipy.linalg import null_space, pinv
 
 BYPASS = np.array([[1, -1, -1, 0, 0, 0], [0, 1, 0, -1, 0, 0], [0, 0, 1, 0, -1, 0], [0, 0, 0, 1, 1, -1]], float)
 """A splitter, a heat exchanger, its bypass valve and a mixer, as in Narasimhan and Jordache (2000), chapter 1."""
@@ -32,7 +32,7 @@ def projected(matrix, readings, sigma):
     known = ~np.isnan(readings)
     a = null_space(matrix[:, ~known].T).T @ matrix[:, known] if not known.all() else matrix
     y, v = readings[known], np.diag(np.broadcast_to(sigma, len(readings))[known] ** 2.0)
-    inverse = np.linalg.pinv(a @ v @ a.T, 1e-13)
+    inverse = pinv(a @ v @ a.T, atol=1e-20, rtol=1e-13)
     adjustments, covariance = v @ a.T @ inverse @ a @ y, v @ a.T @ inverse @ a @ v
     with np.errstate(all="ignore"):
         z = adjustments / np.sqrt(np.diag(covariance))

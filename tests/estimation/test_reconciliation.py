@@ -51,7 +51,7 @@ def test_the_bypass_of_narasimhan_and_jordache():
     result = reconciled(network, BYPASS_READINGS)
     assert list(result.table["reconciled"]) == approx([100.22, 64.50, 35.72, 64.50, 35.72, 100.22], abs=0.005)
     _, errors, z, statistic = projected(BYPASS, np.array([*BYPASS_READINGS.values()]), 1)
-    assert result.table[["std_error", "z"]].to_numpy().T == approx(np.array([errors, z]))
+    assert approx(np.array([errors, z])) == result.table[["std_error", "z"]].to_numpy().T
     assert (result.statistic, result.dof, result.p_value) == approx((statistic, 4, stats.chi2.sf(statistic, 4)))
     assert result.gross_errors == []
 
@@ -174,6 +174,17 @@ def test_bilinear_balances_with_missing_cells_and_a_measured_expression(has_tota
         assert result.tests.loc[row, ["statistic", "dof"]].tolist() == approx([statistic, readings.count() - 6])
 
 
+def test_compositions_alone_are_not_explained_by_stopping_every_flow():
+    rows = column_rows(100)
+    rows.iloc[1:, :3] = np.nan
+    result = reconciled(column(), rows, COLUMN_SIGMA.to_dict())
+    assert set(result.table.loc["F[feed]", "status"][1:]) == {"unobservable"}
+    assert set(result.tests["dof"][1:]) == {4}
+    for row in range(1, 100, 9):
+        statistic = column_by_scipy(np.array([100, *rows.iloc[row, 1:], np.nan]), np.append(COLUMN_SIGMA, 1))[2]
+        assert result.tests.loc[row, "statistic"] == approx(statistic)
+
+
 def test_an_energy_balance_in_the_units_of_the_headers_without_first_guesses():
     m, u = pyo.ConcreteModel(), pyo.units
     m.flow, m.cold, m.hot = pyo.Var(units=u.kg / u.s), pyo.Var(units=u.K), pyo.Var(units=u.K)
@@ -237,6 +248,13 @@ def test_a_small_bias_in_every_row_and_a_spike_in_one():
     assert result.suspects["rows"].to_dict() == {"F5": 1, "F2": 300}
     assert result.suspects.loc["F2", "error"] == approx(1, abs=0.25)
     assert result.cleaned.loc[("F5", 7), "reconciled"] == approx(36, abs=2.5)
+
+
+def test_a_meter_that_fails_part_of_the_way_is_kept_until_then():
+    rows = bypass_rows(200)
+    rows.loc[150:, "F2"] += 12
+    status = reconciled(network(), rows).cleaned["status"]
+    assert list(status.index[status == "eliminated"]) == [("F2", row) for row in range(150, 200)]
 
 
 @pytest.mark.parametrize("is_linear", [True, False])

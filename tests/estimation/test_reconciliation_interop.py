@@ -63,7 +63,9 @@ def test_a_biased_meter_in_a_plant_with_a_recycle(sheets):
     names, shares = [f"fs.{port}.flow_vol" for port in ports], np.array([1, 1.5, 1.5, 1, 0.5])
     flows = np.array([1.21, 1.79, 2.0, 1.19, 0.61]) * 1e-3
     result = mf.reconcile(sheets.plant, mf.Experiment(dict(zip(names, flows, strict=True)), sigma=1e-5))
-    assert result.table.loc[names, "reconciled"].to_numpy() == pytest.approx(shares * (shares @ flows) / (shares @ shares))
+    assert result.table.loc[names, "reconciled"].to_numpy() == pytest.approx(
+        shares * (shares @ flows) / (shares @ shares)
+    )
     assert result.gross_errors == ["fs.tank.outlet.flow_vol"]
     assert result.table.loc["fs.profit", "status"] == "observable"
 

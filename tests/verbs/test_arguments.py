@@ -60,6 +60,7 @@ def calls():
         "predict": partial(dynamic.predict),
         "intervals": partial(fit.intervals),
         "bands": partial(draws.bands),
+        "reconcile": partial(mf.reconcile, curve(), ROWS[0].replace(sigma=0.05)),
         "profile": partial(mf.profile, fit),
         "bootstrap": partial(mf.bootstrap, fit, n=20),
         "sample": partial(mf.sample, dynamic, n=64),

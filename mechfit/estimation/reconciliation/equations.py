@@ -104,7 +104,7 @@ class SteadyEquations:
         return {quantity: None for quantity, _ in keys if quantity.kind is QuantityKind.VARIABLE}
 
     def _declared(self, free: Collection[ModelQuantity]) -> list[ModelQuantity]:
-        """The model's quantities in their order. A flowsheet has many Vars that no equation uses, which are left out."""
+        """The model's quantities in their order, without the many Vars of a flowsheet that no equation uses."""
         symbol_table = self._tracer.symbol_table
         return [
             quantity

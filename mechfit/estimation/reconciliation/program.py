@@ -18,8 +18,6 @@ from mechfit.estimation.reconciliation.linearization import Linearization
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.nlp.ipopt import PrimalDualPoint
 
-_SPRING = 1e-6
-"""Twice the cost of moving a variable without a reading by its own size."""
 _YIELD = 1e-3
 """An elastic constraint yields by this share of its standard deviation for the price of one in a measurement."""
 _FINEST_PRECISION = 1e-6
@@ -36,6 +34,7 @@ class StackedProgram:
         values, sigma: The readings, of the shape of the start. A variable whose sigma is 0 stays at its start.
         kept: A mask of the constraints that each row imposes.
         is_elastic: Whether each of those has a variable by which it yields.
+        spring: Twice the cost of moving a variable without a reading by its own size.
     """
 
     def __init__(
@@ -46,6 +45,7 @@ class StackedProgram:
         sigma: Array,
         kept: Array,
         is_elastic: bool,
+        spring: float,
     ) -> None:
         self._equations, self._start, self._kept = equations, at.x, kept
         self._function = equations.constraints
@@ -58,9 +58,8 @@ class StackedProgram:
         self._units, self._constraint_units = units[free], terms[kept]
         self._n_free, n_kept = len(self._units), len(self._constraint_units)
         n_yields = n_kept * is_elastic
-        self._weights = np.append(
-            np.where(is_measured, 1.0, _SPRING * precision[:, None] ** 2)[free], np.ones(n_yields)
-        )
+        springs = spring * precision[:, None] ** 2
+        self._weights = np.append(np.where(is_measured, 1.0, springs)[free], np.ones(n_yields))
         self._targets = np.append(np.where(is_measured, (values - at.x) / sigma, 0.0)[free], np.zeros(n_yields))
         self.lower = np.append((equations.lower - at.x)[free] / self._units, np.full(n_yields, -np.inf))
         self.upper = np.append((equations.upper - at.x)[free] / self._units, np.full(n_yields, np.inf))

@@ -18,6 +18,9 @@ from scipy.special import ndtri
 from mechfit.estimation.reconciliation.solver import RowSolver, Solutions
 from mechfit.numerics.casadi_functions import Array
 
+_CURVATURE_BIAS = 0.05
+"""The typical mean of z that a nonlinear model's curvature causes by itself. No number of rows averages it away."""
+
 
 class Suspect(NamedTuple):
     """One step of the elimination.
@@ -42,7 +45,7 @@ def critical_value(level: float, count: int) -> float:
     return float(-ndtri(-np.expm1(np.log(level) / max(count, 1)) / 2))
 
 
-def _worst(solutions: Solutions, level: float) -> Suspect | None:
+def _worst(solutions: Solutions, level: float, is_linear: bool) -> Suspect | None:
     """The measurement to leave out next, if any fails its test. Of equivalent ones it is the first."""
     is_tested = ~np.isnan(solutions.z)
     z, counts = np.where(is_tested, solutions.z, 0.0), is_tested.sum(axis=0)
@@ -53,10 +56,11 @@ def _worst(solutions: Solutions, level: float) -> Suspect | None:
     excess = np.where(worst >= 0, np.maximum(z[every_row, worst] ** 2 - critical**2, 0), 0.0)
     separate_gains = np.bincount(worst.clip(0), excess, z.shape[1])
     pooled = z.sum(axis=0) / np.sqrt(counts.clip(1))
-    bias_gains = np.where((counts > 1) & is_distinct.any(axis=0), pooled**2 - critical**2, 0.0)
+    is_biased = pooled**2 > critical**2 * (1 + (0 if is_linear else counts * _CURVATURE_BIAS**2))
+    bias_gains = np.where(is_biased & (counts > 1) & is_distinct.any(axis=0), pooled**2 - critical**2, 0.0)
     if max(separate_gains.max(), bias_gains.max()) <= 0:
         return None
-    if bias_gains.max() > separate_gains.max():
+    if is_bias := bias_gains.max() > separate_gains.max():
         variable = int(bias_gains.argmax())
         rows, statistic = np.flatnonzero(is_tested[:, variable]), pooled[variable]
     else:
@@ -64,7 +68,7 @@ def _worst(solutions: Solutions, level: float) -> Suspect | None:
         rows = np.flatnonzero((worst == variable) & (excess > 0))
         statistic = z[rows[excess[rows].argmax()], variable]
     is_twin = solutions.twins[rows] == solutions.twins[rows, variable, None]
-    is_equivalent = is_twin.all(axis=0) if bias_gains.max() > separate_gains.max() else is_twin.any(axis=0)
+    is_equivalent = is_twin.all(axis=0) if is_bias else is_twin.any(axis=0)
     equivalent = [k for k in np.flatnonzero(is_equivalent).tolist() if k != variable]
     return Suspect(variable, rows, float(statistic), critical, equivalent)
 
@@ -77,7 +81,7 @@ def eliminate(
     Each step lowers the redundancy of the rows that it solves again, which bounds the work.
     """
     suspects: list[Suspect] = []
-    while (suspect := _worst(solutions, level)) is not None:
+    while (suspect := _worst(solutions, level, solver.equations.is_linear)) is not None:
         if not suspects:
             solutions, sigma = deepcopy(solutions), sigma.copy()
         suspects.append(suspect)

@@ -4,21 +4,24 @@ IPOPT needs independent equations, and a plant's often are not: the balances of 
 balance. Whether nonlinear equations depend on each other shows only where they hold. So a first solve, of the elastic
 program, finds such a point. The second imposes an independent set exactly, and the others are then checked.
 
+Where only compositions are measured, any readings fit the balances if nothing flows. So a row in which all the terms
+of some equation vanish is solved again with its flows held at first, and a solution in which they remain is preferred.
+
 A stack that fails is split, down to single rows, so one bad row spoils no other.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import numpy as np
 
 from mechfit._util.progress import pulse
+from mechfit.errors import listing
 from mechfit.estimation.reconciliation.equations import SteadyEquations
 from mechfit.estimation.reconciliation.linearization import Linearization
 from mechfit.estimation.reconciliation.program import StackedProgram
 from mechfit.estimation.reconciliation.projection import RANK_TOLERANCE, independent_rows, project
-from mechfit.errors import listing
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.nlp import ipopt
 
@@ -30,14 +33,28 @@ _STACK_ITERATIONS, _ROW_ITERATIONS = 60, 300
 """The most iterations of IPOPT for several rows, and for one."""
 _MOST_PASSES = 6
 """How often a program is scaled afresh and solved again, while its solution is far from its start."""
+_SPRING, _ELASTIC_SPRING = 1e-6, 1e-3
+"""The springs of the two programs. The second has to outweigh the gain from shrinking the terms that have yielded."""
+_STIFF_SPRINGS = (1e4, 1e2, 1.0, 1e-1)
+"""The springs of successive elastic solves that let the unmeasured variables leave their starts only gradually."""
+_FAR = 100
+"""If a variable has moved by so many times its size, the elastic program was too badly scaled to be trusted."""
+_VANISHED = 1e-4
+"""The share of its size at the start below which an equation's largest term has vanished."""
 _FEASIBLE = 1e-7
 """The violation of a constraint, as a share of its largest term, up to which it holds."""
 _BLUR = 30
 """Where the constraints are violated by ε, dependent ones may seem independent by this many times ε."""
 _LOOSEST_RANK_TOLERANCE = 1e-5
 """Equations that are independent by more than this are so at any violation."""
-_OPTIONS = {"bound_push": 1e-3, "bound_frac": 1e-3, "acceptable_tol": 1e-6, "tol": 1e-9}
-"""A start is pushed only a little from its bounds, since that of a trace component is often close to one."""
+_OPTIONS = {
+    "bound_push": 1e-3,
+    "bound_frac": 1e-3,
+    "acceptable_tol": 1e-6,
+    "acceptable_iter": 15,
+    "compl_inf_tol": 1e-12,
+}
+"""A trace component starts close to its bound, and a reading that is on one is to stay there."""
 _NEAR_OPTIONS = {"mu_init": 1e-7, "bound_push": 1e-7, "bound_frac": 1e-7, "slack_bound_push": 1e-7}
 """For a start that all but solves the program."""
 _SQUARE_SOLVED = 6
@@ -54,6 +71,7 @@ class Solutions:
         statistic: The weighted sum of the squared adjustments.
         sides: The bound that holds each variable: −1 for the lower, 1 for the upper, or 0.
         is_binding: A mask of the active inequalities.
+        is_empty: Whether the model is nonlinear, and all the terms of some equation have vanished.
         failures: Why the row was not solved, or None.
     """
 
@@ -66,6 +84,7 @@ class Solutions:
     statistic: Array
     sides: Array
     is_binding: Array
+    is_empty: Array
     failures: Array
 
     @classmethod
@@ -81,6 +100,7 @@ class Solutions:
             statistic=np.full(count, np.nan),
             sides=np.zeros((count, n), np.int8),
             is_binding=np.zeros((count, len(equations.names)), bool),
+            is_empty=np.zeros(count, bool),
             failures=np.full(count, None),
         )
 
@@ -88,10 +108,10 @@ class Solutions:
     def is_solved(self) -> Array:
         return ~np.isnan(self.statistic)
 
-    def put(self, rows: Array, other: "Solutions") -> None:
-        """Replace some rows by all those of another."""
+    def put(self, rows: Array, other: "Solutions", chosen: Array | slice = slice(None)) -> None:
+        """Replace some rows by those of another, or only where a mask of the other's rows has `chosen` them."""
         for field in fields(self):
-            getattr(self, field.name)[rows] = getattr(other, field.name)
+            getattr(self, field.name)[rows[chosen]] = getattr(other, field.name)[chosen]
 
 
 class RowSolver:
@@ -119,6 +139,10 @@ class RowSolver:
         solutions = Solutions.unsolved(count, self.equations)
         for rows in np.array_split(np.arange(count), min(parts, count)):
             found = self._solve_stack(starts[rows], values[rows], sigma[rows])
+            if len(empty := np.flatnonzero(found.is_empty)):
+                again = rows[empty]
+                held = self._solve_stack(starts[again], values[again], sigma[again], _STIFF_SPRINGS)
+                found.put(empty, held, held.is_solved & ~held.is_empty)
             if len(rows) > 1 and len(failed := np.flatnonzero(~found.is_solved)):
                 again = rows[failed]
                 found.put(failed, self.solve(starts[again], values[again], sigma[again], _PARTS))
@@ -126,39 +150,40 @@ class RowSolver:
             pulse()
         return solutions
 
-    def _solve_stack(self, starts: Array, values: Array, sigma: Array) -> Solutions:
-        """Solve some rows together. If IPOPT fails, none of them is solved."""
+    def _solve_stack(self, starts: Array, values: Array, sigma: Array, springs: Sequence[float] = ()) -> Solutions:
+        """Solve some rows together. If IPOPT fails, none of them is solved.
+
+        Each of the `springs` adds an elastic solve at the beginning.
+        """
         equations = self.equations
         solutions = Solutions.unsolved(len(starts), equations)
-        is_pinned = equations.lower == equations.upper
-        free_sigma = np.where(is_pinned, 0.0, sigma)
+        free_sigma = np.where(equations.lower == equations.upper, 0.0, sigma)
         x = np.where(sigma == 0, values, starts.clip(equations.lower, equations.upper))
-        at = Linearization(equations, x, free_sigma, self._nominal)
-        is_elastic, is_near = not equations.is_linear, False
-        for _ in range(_MOST_PASSES):
+        at = first = Linearization(equations, x, free_sigma, self._nominal)
+        is_elastic = not equations.is_linear
+        for count in range(len(springs) + _MOST_PASSES):
             kept = np.ones(at.residuals.shape, bool) if is_elastic else self._independent(at, free_sigma != 0)
-            program = StackedProgram(equations, at, values, free_sigma, kept, is_elastic)
-            outcome = self._run(program, len(starts), is_near)
+            spring = springs[count] if count < len(springs) else _ELASTIC_SPRING if is_elastic else _SPRING
+            program = StackedProgram(equations, at, values, free_sigma, kept, is_elastic, spring)
+            outcome = self._run(program, len(starts), is_near=count > 0 and not is_elastic)
             before, at = at, Linearization(equations, program.points(outcome.iterate.x), free_sigma, self._nominal)
             if not (outcome.solved or outcome.status == _SQUARE_SOLVED):
-                if is_elastic or len(starts) > 1:
-                    solutions.failures[:] = self._diagnosis(at, 0, f"IPOPT stopped: {outcome.message}")
-                    return solutions
-                if is_near or not equations.is_linear:
-                    solutions.failures[:] = self._diagnosis(before, 0, f"IPOPT stopped: {outcome.message}")
-                    return solutions
-                at, is_elastic = before, True  # its solution shows which constraints conflict
-                continue
-            moved = np.where(np.isnan(free_sigma), np.abs(at.x - before.x) / before.sizes, 0.0)
-            is_settled, is_near = moved.max() <= 1, True
-            if not is_elastic and is_settled:
+                if not (count or is_elastic) and len(starts) == 1:
+                    at, is_elastic = before, True  # the elastic solution shows which constraints conflict
+                    continue
+                solutions.failures[:] = self._diagnosis(at if is_elastic else before, 0, outcome.message)
+                return solutions
+            moved = np.where(np.isnan(free_sigma), np.abs(at.x - before.x) / before.sizes, 0.0).max()
+            if not is_elastic and moved <= 1:
                 break
-            is_elastic = is_elastic and moved.max() > 1e2
+            is_elastic = is_elastic and (count + 1 < len(springs) or moved > _FAR)
         else:
             solutions.failures[:] = self._diagnosis(at, 0, "The solution does not settle.")
             return solutions
         solutions.sides[:], solutions.is_binding[:] = program.active(outcome.iterate)
         self._describe(solutions, at, values, sigma, free_sigma)
+        terms, first_terms = (each.largest_terms(np.abs(each.x)) for each in (at, first))
+        solutions.is_empty[:] = (terms < _VANISHED * first_terms).any(axis=1) & (not equations.is_linear)
         return solutions
 
     def _run(self, program: StackedProgram, count: int, is_near: bool) -> ipopt.IpoptOutcome:
@@ -180,7 +205,9 @@ class RowSolver:
         blur = 0 if self.equations.is_linear else _BLUR
         return (blur * at.violations.max(axis=1, initial=0).clip(max=1)).clip(RANK_TOLERANCE, _LOOSEST_RANK_TOLERANCE)
 
-    def _describe(self, solutions: Solutions, at: Linearization, values: Array, sigma: Array, free_sigma: Array) -> None:
+    def _describe(
+        self, solutions: Solutions, at: Linearization, values: Array, sigma: Array, free_sigma: Array
+    ) -> None:
         """Check each row of a solved stack against all the constraints, and fill in its values and statistics."""
         equations, sides = self.equations, solutions.sides
         tolerances = self._rank_tolerances(at)
@@ -197,7 +224,9 @@ class RowSolver:
         statistics = np.where(sigma > 0, (values - at.x) / sigma, 0.0) ** 2
         for row, violation in enumerate(solved.violations.max(axis=1, initial=0)):
             if violation > _FEASIBLE:
-                solutions.failures[row] = self._diagnosis(solved, row, "The equations contradict each other or the data.")
+                solutions.failures[row] = self._diagnosis(
+                    solved, row, "The equations contradict each other or the data."
+                )
                 continue
             gradients[pattern.rows, pattern.columns] = np.where(is_free[row, pattern.columns], slopes[row], 0.0)
             jacobian = at.jacobian(row)[equations.is_equality | solutions.is_binding[row]]

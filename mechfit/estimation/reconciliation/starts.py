@@ -1,8 +1,10 @@
 """Where each row's search begins.
 
 One row is solved from the model's first guesses. Every other starts from that solution, with its own readings put in.
+A row that fails, or whose χ² is so large that it may be that of a local minimum, is also tried from other starts.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -19,6 +21,10 @@ from mechfit.simulation.flowsheet_initialization import initialised
 
 _MOST_TRIAL_ROWS = 8
 """If so many rows, spread over the table, all fail, then the fault is taken to be the model's."""
+_IMPLAUSIBLE = 100
+"""The χ² for each degree of freedom from which other starts are tried."""
+_CLEAR_GAIN = 0.99
+"""Another start's solution is taken if its χ² is below this share of the first."""
 _SCATTER = 0.2
 """The share by which guesses are moved in a last attempt, since equal ones often make an equation singular."""
 
@@ -26,17 +32,27 @@ _SCATTER = 0.2
 def first_guesses(
     symbol_table: SymbolTable, equations: SteadyEquations, readings: Readings, hook: Callable[[Any], Any] | None
 ) -> Array:
-    """A value for each variable: the model's, after the user's hook or IDAES has initialised it at the first readings."""
+    """A value for each variable: the model's, after the user's hook or IDAES has initialised it at the first readings.
+
+    A member of an indexed Var that has no value takes the mean of the readings of the other members.
+    """
     first = readings.values[np.isnan(readings.values).argmin(axis=0), np.arange(len(readings.quantities))]
     known = {q: float(value) for q, value in zip(readings.quantities, first, strict=True) if not np.isnan(value)}
     guesses = np.array([quantity.first_guess for quantity in equations.variables])
+    siblings = defaultdict(list)
+    for quantity, value in known.items():
+        siblings[id(quantity.component)].append(value)
+    for k, quantity in enumerate(equations.variables):
+        if quantity.value is None and (others_of_its_kind := siblings.get(id(quantity.component))):
+            typical = float(np.mean(others_of_its_kind))
+            guesses[k] = typical if typical and quantity.bounds[0] < typical < quantity.bounds[1] else guesses[k]
     if hook is not None or symbol_table.is_flowsheet:
         inputs = {q: value for q, value in known.items() if q.kind is QuantityKind.INPUT}
         others = {q: value for q, value in known.items() if q.kind is QuantityKind.VARIABLE}
         value_of = initialised(symbol_table, inputs, hook, others)
         for k, quantity in enumerate(equations.variables):
-            if quantity.kind is not QuantityKind.EXPRESSION and (value := value_of(quantity)) is not None:
-                guesses[k] = value
+            if quantity.kind is not QuantityKind.EXPRESSION and (guess := value_of(quantity)) is not None:
+                guesses[k] = guess
     defined = equations.defined
     computed = guesses[defined] - equations.constraints(guesses[None])[0, : len(defined)]
     guesses[defined] = np.where(np.isfinite(computed), computed, guesses[defined])
@@ -73,10 +89,12 @@ def solve_rows(solver: RowSolver, readings: Readings, guesses: Array, values: Ar
         """Solve some rows. One that fails from every start keeps the reason of its first failure."""
         candidates = starts(rows, anchor)
         found = solver.solve(next(candidates), values[rows], sigma[rows])
-        while len(failed := np.flatnonzero(~found.is_solved)) and (start := next(candidates, None)) is not None:
-            again = solver.solve(start[failed], values[rows[failed]], sigma[rows[failed]])
-            again.failures[~again.is_solved] = found.failures[failed][~again.is_solved]
-            found.put(failed, again)
+        while len(poor := np.flatnonzero(~(found.statistic < _IMPLAUSIBLE * (found.dof + 1)))):
+            if (start := next(candidates, None)) is None:
+                break
+            again = solver.solve(start[poor], values[rows[poor]], sigma[rows[poor]])
+            is_lower = (again.statistic < _CLEAR_GAIN * found.statistic[poor]) & ~again.is_empty
+            found.put(poor, again, is_lower | (again.is_solved & ~found.is_solved[poor]))
         return found
 
     reasons = []

@@ -12,7 +12,9 @@ from mechfit.estimation.reconciliation.solver import Solutions
 from mechfit.models.frontend.symbol_table import ModelQuantity, QuantityKind
 from mechfit.numerics.casadi_functions import Array
 
-_STATUSES = np.array(["failed", "exact", "eliminated", "redundant", "nonredundant", "unobservable", "observable"], object)
+_STATUSES = np.array(
+    ["failed", "exact", "eliminated", "redundant", "nonredundant", "unobservable", "observable"], object
+)
 """A value has the first of these that applies to it."""
 
 
@@ -43,7 +45,7 @@ class Tables:
     ) -> None:
         self._equations, self._values, self._sigma, self._labels = equations, values, sigma, labels
         self._row_labels = pd.RangeIndex(1, name="row") if labels is None else labels
-        is_measured, is_read = (sigma > 0).any(axis=0), (sigma >= 0).any(axis=0)
+        is_measured, is_read = np.count_nonzero([sigma > 0, sigma >= 0], axis=1) > 0
         listed = [
             k
             for k, quantity in enumerate(equations.variables)

@@ -388,7 +388,9 @@ class Fit(Result):
         for label, value in self.estimates.items():
             name, group = (str(label), None) if label in self.question.parameters else split_label(label)
             prior = as_prior((parameter := self.question.parameters[name]).prior)
-            records.append(ParameterRecord(name, group, parameter.log, prior=prior and prior.as_gaussian(value)))
+            records.append(
+                ParameterRecord(name, group, parameter.log, prior=prior.as_gaussian(value) if prior else None)
+            )
         return ParameterTable(records)
 
     @property

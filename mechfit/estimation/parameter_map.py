@@ -67,7 +67,7 @@ class ParameterMap(ParameterTable):
         starts = []
         for k, (quantity, parameter) in enumerate(parameters.items()):
             groups, self.known[:, k] = self._groups(quantity, parameter)
-            codes, labels = pd.factorize(np.where(np.isnan(self.known[:, k]), groups, None))
+            codes, labels = pd.factorize(groups)
             if not len(labels):
                 raise MismatchError(
                     f"'{quantity}' is known in every experiment, so there is nothing to estimate of it."
@@ -112,7 +112,7 @@ class ParameterMap(ParameterTable):
         return groups
 
     def _groups(self, quantity: ModelQuantity, parameter: Parameter) -> tuple[Array, Array]:
-        """For each segment, the label of the value that it shares, and the value if it is known there, or else NaN."""
+        """For each segment, the label of the value that it shares or None, and its known value or NaN."""
         bound_model, timeline = self.bound_model, self.bound_model.timeline
         groups = self.groups_in(quantity, parameter.local) if parameter.local else np.full(timeline.size, "", object)
         groupings = [grouping for grouping in (parameter.local, parameter.random) if grouping]
@@ -132,7 +132,7 @@ class ParameterMap(ParameterTable):
                     f"There is no {lacking} for '{quantity}' in {timeline.label(segments[0])}. Give one, or give the "
                     f"known value of '{quantity}' in `{'initial' if is_state(quantity) else 'conditions'}`."
                 )
-            known[segments] = value
+            groups[segments], known[segments] = None, value
         return groups, known
 
     def _start_and_bounds(

@@ -262,7 +262,9 @@ class _Assignment:
         """The group of each segment. An experiment's name counts only if it is the one that was fitted."""
         timeline = self.bound_model.timeline
         is_fitted = np.array([run.name in self.fitted for run in timeline.bound_experiments])
-        return np.where(is_fitted[timeline.experiment] | isinstance(grouping, str), groups_of(timeline, grouping), None)
+        groups = groups_of(timeline, grouping)
+        groups[~(is_fitted[timeline.experiment] | isinstance(grouping, str))] = None
+        return groups
 
     def places(self, slot: int, quantity: ModelQuantity) -> Array:
         """The index in θ for each segment."""

@@ -19,6 +19,7 @@ from mechfit.estimation.likelihood_report import LikelihoodReport
 from mechfit.estimation.parameters import Parameter
 from mechfit.estimation.priors import Prior
 from mechfit.estimation.problem import EstimationSpec
+from mechfit.estimation.reconciliation.result import Reconciliation
 from mechfit.estimation.selection.discrimination import Discrimination
 from mechfit.estimation.selection.residual_analysis import Criticism
 from mechfit.estimation.selection.validation import Validation
@@ -102,6 +103,9 @@ SAVED_CLASSES = (
     SavedClass("Profile", Profile, "warnings fit level curves ends better _beyond"),
     SavedClass("Propagation", Propagation, "warnings table derivatives samples level"),
     SavedClass("Question", EstimationSpec, "model experiments parameters settings errors hessian method count_start"),
+    SavedClass(
+        "Reconciliation", Reconciliation, "warnings table tests suspects cleaned cleaned_tests active level units"
+    ),
     SavedClass("Sensitivity", Sensitivity, "warnings table method runs"),
     SavedClass(
         "Settings",

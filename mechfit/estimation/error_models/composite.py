@@ -248,7 +248,8 @@ class Composite(ParametricErrorModel):
 
     def estimates(self, u: Array, dof: int) -> dict[str, float]:
         """Those of each part, and `spread[k]` for each random parameter."""
-        estimates, count, n = {}, len(self.parameter_map) + len(self.table), len(self.weights)
+        estimates: dict[str, float] = {}
+        count, n = len(self.parameter_map) + len(self.table), len(self.weights)
         whole = np.concatenate([u[:count], np.zeros(len(self.problem.latent) + self._n_formulas), u[-n:]])
         for (model, samples, suffix), places in self._with_places():
             share: Any = len(samples) / self.variance(u, dof)  # so that each part takes the same correction

@@ -48,7 +48,8 @@ class LatentVariables:
         for k, (quantity, parameter) in enumerate(parameters.items()):
             if parameter.random:
                 labels = groups_of(bound_model.timeline, parameter.random)
-                codes, groups = pd.factorize(np.where(np.isnan(parameter_map.known[:, k]), labels, None))
+                labels[~np.isnan(parameter_map.known[:, k])] = None
+                codes, groups = pd.factorize(labels)
                 self._add_effect(quantity, k, codes, groups.tolist(), parameter_map.slots[:, k])
         self.readings, places = bound_model.uncertain.readings(bound_model.timeline)
         self.places = np.hstack([self.places, np.where(places < 0, -1, self.n_random + places)])

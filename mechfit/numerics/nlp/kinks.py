@@ -143,7 +143,7 @@ class _BundleSearch:
         for _ in range(_TRIALS + _TRIALS_PER_PARAMETER * len(self.units)):
             if (step := self._step(radius)) is None:
                 return False
-            if step.gain > _PRECISION and radius > _SMALLEST_RADIUS:
+            if step.gain > self._precision and radius > _SMALLEST_RADIUS:
                 radius = self._try(step, radius)
                 continue
             if len(self.crest):
@@ -151,7 +151,7 @@ class _BundleSearch:
                 continue
             old, centre = self.bundle, self.centre
             self._renew_sides(step)
-            allowed = self.tolerance if checks >= _STRICT_CHECKS else _PRECISION
+            allowed = self.tolerance if checks >= _STRICT_CHECKS else self._precision
             if (step := self._step(FIRST_RADIUS)) is not None and step.gain <= allowed and not len(self.crest):
                 return len(self.bundle) == 1 or self._rises_all_round(step)
             radius, checks = FIRST_RADIUS, checks + 1
@@ -162,6 +162,12 @@ class _BundleSearch:
                 break
             self._add(self.centre)
         return False
+
+    @property
+    def _precision(self) -> float:
+        """The gain that is none. On a kink the slopes do not vanish, so the last digits of θ are worth something."""
+        slopes = np.abs([each.gradient for each in self.bundle]).max(axis=0)
+        return _PRECISION * (1 + float(slopes @ np.abs(self.centre.theta)) / self.scale)
 
     def pieces(self, iterates: list[Iterate]) -> _Pieces:
         """The quadratic model at each of these iterates, carried to the centre."""

@@ -344,6 +344,7 @@ class LocalSearch:
         spread = np.sum((weights * (self.problem.measured - means[group])) ** 2)
         ordered = residual[np.lexsort((samples.time, samples.experiment, samples.probe))]
         is_systematic = ordered[1:] @ ordered[:-1] > _SYSTEMATIC * residual @ residual
+        is_systematic &= not len(self.problem.latent)  # until those act, each run is expected to lie to one side
         return bool(residual @ residual > (_POOR_IF_SYSTEMATIC if is_systematic else _POOR) * spread)
 
     def _off_plateau(self, start: Array, iterate: Iterate) -> Iterate | None:

@@ -140,7 +140,9 @@ class Fit(Result):
 
     @property
     def sigma(self) -> float:
-        """The residual standard deviation, √(rss/dof)."""
+        """The residual standard deviation, √(rss/dof), or else the one `sigma` that a likelihood has estimated."""
+        if self._likelihood and "sigma" in self.noise:
+            return float(self.noise["sigma"])
         return math.sqrt(self.rss / self.dof) if self.dof > 0 else math.nan
 
     @property

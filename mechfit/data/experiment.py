@@ -11,7 +11,7 @@ import pandas as pd
 
 from mechfit.data.events import Delayed, Event
 from mechfit.data.frames import Ramp
-from mechfit.data.headers import find_header, split_shape
+from mechfit.data.headers import find_header, split_shape, split_unit
 from mechfit.data.io.read_table import as_table
 from mechfit.data.numbers import finite_number, finite_numbers, sampling_times
 from mechfit.data.repeated_times import clash_of_runs, distinct_rows
@@ -397,8 +397,9 @@ class _ArgumentChecks:
         """The argument `sigma` or `weights`, as `kind` says."""
 
         def checked(label: str, value: Any) -> float | str:
-            if kind == "sigma" and isinstance(value, str):  # without such a column, it names a formula of the model
-                return find_header(value, self.headers) or value
+            if kind == "sigma" and isinstance(value, str):  # it may name a formula of the model instead
+                header = find_header(value, self.headers)
+                return header if header and split_unit(header)[0] == value else value
             value = self.number_or_column(label, value)
             if isinstance(value, float) and (value <= 0 if kind == "sigma" else value < 0):
                 rule = "be positive" if kind == "sigma" else "not be negative"

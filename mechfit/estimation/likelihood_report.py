@@ -8,6 +8,7 @@ import pandas as pd
 
 from mechfit.errors import listing
 from mechfit.estimation.error_models.composite import Composite
+from mechfit.estimation.latent.tables import undetermined_spreads
 from mechfit.estimation.small_samples import NoiseUncertainty
 from mechfit.estimation.solve.driver import EstimationSolution
 from mechfit.numerics.casadi_functions import Array
@@ -64,6 +65,9 @@ def likelihood_report(estimation: EstimationSolution, root: Array) -> Likelihood
         sizes = pd.DataFrame(noise.of_estimates(len(labels)), labels, ["size", "dof"])
         theta = estimation.optimum.theta
         for k, effect in enumerate(problem.latent.effects, -len(problem.latent.effects)):
+            if effect.name in undetermined_spreads(estimation):
+                spreads.loc[effect.name] = np.nan
+                continue
             unit, count = error_model.latent.units[k], len(effect.groups)
             slope, variance = unit**2 * np.exp(theta[k]), unit**2 * np.expm1(theta[k])
             total = max(slope * np.sqrt(noise.covariance[k, k] * count / 2), variance)

@@ -21,6 +21,8 @@ from mechfit.numerics.nlp.levenberg_marquardt import Iterate
 from mechfit.numerics.nlp.likelihood import Likelihood
 from mechfit.results import quantile
 
+_NO_EFFECT = 1e-4
+"""A direction in which the noise is known less well than to the inverse of this is taken to have no effect."""
 _LARGEST_SIZE = 1e9
 """The effective size where the noise is known, or does not matter."""
 
@@ -39,9 +41,11 @@ class NoiseUncertainty:
         self._root, jacobian = root, iterate.jacobian
         self._whitened = jacobian[: len(likelihood.terms)] @ root
         self._slopes = likelihood.log_sigmas.jacobian(iterate.evaluation.values) @ iterate.moves[:, is_noise]
-        lengths = np.linalg.norm(jacobian[:, is_noise], axis=0) + 1e-300
+        lengths = np.linalg.norm(jacobian[:, is_noise], axis=0)
+        lengths[lengths * iterate.sizes[is_noise] < _NO_EFFECT] = np.inf
         unit = jacobian[:, is_noise] / lengths
-        self.covariance: Array = np.linalg.pinv(unit.T @ unit, hermitian=True) / np.outer(lengths, lengths)
+        inverse = np.linalg.pinv(unit.T @ unit, rtol=_NO_EFFECT**2, hermitian=True)
+        self.covariance: Array = inverse / np.outer(lengths, lengths)
         self.bias: Array = -self.covariance @ (np.sum(self._whitened**2, axis=1) @ self._slopes)
 
     def of_estimates(self, count: int) -> Array:

@@ -18,8 +18,8 @@ from mechfit.estimation.error_models.base import LOG_2PI
 from mechfit.estimation.latent.variables import LatentVariables
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.collocation.trajectory import Trajectory
+from mechfit.numerics.latent.joint import LatentStructure
 from mechfit.numerics.latent.marginal import MarginalProblem
-from mechfit.numerics.latent.modes import LatentStructure
 from mechfit.numerics.nlp.levenberg_marquardt import LeastSquaresProblem
 from mechfit.numerics.nlp.likelihood import Density, Likelihood
 from mechfit.simulation.binding.observations import Observations

@@ -65,8 +65,14 @@ def reconciled(estimation: EstimationSolution, root: Array) -> pd.DataFrame:
     )
 
 
+def undetermined_spreads(estimation: EstimationSolution) -> list[str]:
+    """The random parameters whose spreads can change without changing the likelihood."""
+    effects, null_space = estimation.problem.latent.effects, estimation.optimum.reduced_hessian.null_space
+    return [effect.name for k, effect in enumerate(effects, -len(effects)) if null_space[k].any()]
+
+
 def latent_cautions(estimation: EstimationSolution) -> list[str]:
-    """A caution for each spread, and for the noise, that the data put at zero."""
+    """A caution for each spread, and for the noise, that the data put at zero or leave open."""
     error_model, optimum = estimation.error_model, estimation.optimum
     if not (isinstance(error_model, Composite) and len(latent := estimation.problem.latent)):
         return []
@@ -76,6 +82,11 @@ def latent_cautions(estimation: EstimationSolution) -> list[str]:
         cautions.append(
             f"The spread of {listing(vanished)} is estimated as zero: the noise explains how the groups differ. "
             "spread_intervals gives its upper limit."
+        )
+    if undetermined := undetermined_spreads(estimation):
+        cautions.append(
+            f"The data do not determine the spread of {listing(undetermined)}, so its value means nothing. Let fewer "
+            "parameters be random."
         )
     _, lower, upper, is_logarithm = error_model.table[: first - len(error_model.parameter_map)].T
     if len(latent.readings.sigma) and np.any(

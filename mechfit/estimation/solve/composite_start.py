@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mechfit.estimation.error_models.composite import Composite
-from mechfit.estimation.solve.local_search import LocalSearch
+from mechfit.estimation.solve.marginal_search import condensed_search
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.collocation.trajectory import Trajectory
 from mechfit.numerics.nlp.levenberg_marquardt import Iterate
@@ -31,7 +31,7 @@ def approached(
             lower, upper = bounds.lower.copy(), bounds.upper.copy()
             lower[places] = upper[places] = trajectory.theta[places]
             problem = replace(problem, feasible_set=replace(bounds, lower=lower, upper=upper))
-        search = LocalSearch(error_model.problem, problem, observe)
+        search = condensed_search(error_model.problem)(error_model.problem, problem, observe)
         first = search.least_squares.iterate(trajectory)
         return first, search.descended(MeshSolution(first.trajectory))
 

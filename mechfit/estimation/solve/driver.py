@@ -13,7 +13,7 @@ from mechfit.estimation.problem import EstimationProblem
 from mechfit.estimation.solve.composite_start import approached
 from mechfit.estimation.solve.inert_parameters import without_inert
 from mechfit.estimation.solve.ipopt_polish import LocalMinimum
-from mechfit.estimation.solve.local_search import LocalSearch
+from mechfit.estimation.solve.marginal_search import MarginalSearch
 from mechfit.estimation.solve.methods import METHODS
 from mechfit.estimation.solve.refitting import CollocationRefitter, RefittingEvaluator, on_its_mesh
 from mechfit.numerics.casadi_functions import Array
@@ -138,9 +138,10 @@ def solve_estimation(
     error_model, nearest = error_model.prepared(pilot.solution.trajectory)
     if not error_model.has_noise_parameters:
         error_model, nearest = error_model.converged(nearest, estimation.dof, refit)
-    elif isinstance(error_model, Composite) and pilot.is_stable:
-        error_model, nearest = approached(error_model, nearest, observe)
-        problem, search = error_model.problem, LocalSearch if len(problem.latent) else search
+    elif isinstance(error_model, Composite):
+        if pilot.is_stable:
+            error_model, nearest = approached(error_model, nearest, observe)
+        problem, search = error_model.problem, MarginalSearch if len(problem.latent) else search
     optimum = search(problem, error_model.least_squares_problem(), observe).near(on_its_mesh(nearest), pilot.is_stable)
     if problem.spec.hessian == "exact" and isinstance(optimum.iterate, MarginalIterate):
         basis, hessian = optimum.reduced_hessian.basis, optimum.reduced_hessian

@@ -26,7 +26,6 @@ from mechfit.estimation.solve.ipopt_polish import LocalMinimum, optimum_at, run_
 from mechfit.estimation.solve.simultaneous import SimultaneousSolver
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.collocation.trajectory import Trajectory, solve_collocation
-from mechfit.numerics.latent.marginal import MarginalIterate
 from mechfit.numerics.linalg.dense import jitter
 from mechfit.numerics.nlp.kinks import Kink, minimise_over_kinks
 from mechfit.numerics.nlp.levenberg_marquardt import Iterate, LeastSquaresProblem, levenberg_marquardt
@@ -442,8 +441,7 @@ class LocalSearch:
             has_constraints = len(self.least_squares.feasible_set.limits) > 0
             if attempt and not (has_constraints or kink) and (not is_kinked or self._flaw(found, is_kinked)):
                 found = self._descended(found)
-            # IPOPT does not move the noise of a marginal likelihood, so those steps have to follow the constraints.
-            if kink or (isinstance(found, MarginalIterate) if has_constraints else self._flaw(found, is_kinked)):
+            if kink or (not has_constraints and self._flaw(found, is_kinked)):
                 found, kink = self._over_kinks(found)
             try:
                 found = found if kink else self._polished(found, is_kinked)
@@ -460,7 +458,7 @@ class LocalSearch:
             )
             if solution.trajectory is found.trajectory and kink:
                 self._refuse_jumps(found)
-                return _optimum_on(kink, found, solution)
+                return optimum_on(kink, found, solution)
             if solution.trajectory is found.trajectory and is_solved and self._has_curvature(found):
                 optimum = optimum_at(found, solution)
                 optimum = replace(optimum, reduced_hessian=_trusted(optimum.reduced_hessian, is_kinked))
@@ -509,10 +507,14 @@ class LocalSearch:
         has_constraints = bool(len(self.least_squares.feasible_set.limits))
         if is_kinked and not has_constraints:
             return (_NEAR_ENOUGH / np.sqrt(len(iterate.residual)),)
-        if self.discretized.scheme.field_columns or (isinstance(iterate, MarginalIterate) and iterate.has_determinant):
+        if self.discretized.scheme.field_columns:
             return _IPOPT_TOLERANCES[1:]
         is_on_ridge = not has_constraints and self._has_curvature(iterate) and iterate.reduced_hessian.null_space.size
         return _IPOPT_TOLERANCES[1:] if is_on_ridge else _IPOPT_TOLERANCES
+
+    def _for_ipopt(self, iterate: Iterate) -> Iterate:
+        """The iterate whose full NLP IPOPT is to solve."""
+        return iterate
 
     def _polished(self, found: Iterate, is_kinked: bool) -> Iterate:
         """IPOPT's solution from an iterate, at the tightest tolerance that it meets. If there is none, this raises."""
@@ -525,12 +527,9 @@ class LocalSearch:
                 "acceptable_tol": max(_ACCEPTABLE, tolerance),
             }
             iterate = found
-            whole = (
-                iterate.for_full_nlp(len(self.problem.parameter_map))
-                if isinstance(iterate, MarginalIterate)
-                else iterate
+            trajectory, outcome = run_ipopt(
+                self._for_ipopt(iterate), {**options, **self.options}, lambda at: self.observe("ipopt", at)
             )
-            trajectory, outcome = run_ipopt(whole, {**options, **self.options}, lambda at: self.observe("ipopt", at))
             if trajectory is not iterate.trajectory:
                 trajectory, converged = solve_collocation(trajectory.collocation, trajectory.theta, trajectory.unknowns)
                 moved = iterate.on(trajectory)
@@ -574,7 +573,7 @@ def _is_repeatable(iterate: Iterate) -> bool:
     )
 
 
-def _optimum_on(kink: Kink, found: Iterate, solution: MeshSolution) -> LocalMinimum:
+def optimum_on(kink: Kink, found: Iterate, solution: MeshSolution) -> LocalMinimum:
     """The minimum on a kink, with the Hessian of the side that determines most parameters, and those least well.
 
     The estimates are on that side too if it is very near, since exactly on a kink a derivative may belong to neither.

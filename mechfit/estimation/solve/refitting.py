@@ -10,7 +10,7 @@ from mechfit.errors import SolveError
 from mechfit.estimation.problem import EstimationProblem
 from mechfit.estimation.solve.batched_refits import refit_all
 from mechfit.estimation.solve.ipopt_polish import LocalMinimum
-from mechfit.estimation.solve.local_search import LocalSearch
+from mechfit.estimation.solve.marginal_search import condensed_search
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.collocation.trajectory import Trajectory
 from mechfit.numerics.evaluator import Evaluation, Evaluator
@@ -75,7 +75,8 @@ class CollocationRefitter(CollocationEvaluator):
         return super().outputs(thetas, is_near and not self._has_moving_pulses)
 
     def refit(self, least_squares: LeastSquaresProblem, start: Evaluation) -> Evaluation:
-        return LocalSearch(self._problem, least_squares).refit(on_its_mesh(start), self._optimum.is_stable).trajectory
+        search = condensed_search(self._problem)(self._problem, least_squares)
+        return search.refit(on_its_mesh(start), self._optimum.is_stable).trajectory
 
     def refit_many(self, measured: Array, weights: Array) -> tuple[Array, Array]:
         if self._has_moving_pulses:

@@ -18,7 +18,6 @@ from mechfit.models.frontend.rule_tracer import When
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.collocation.trajectory import Trajectory
 from mechfit.numerics.kernels.triggers import KINK
-from mechfit.numerics.latent.marginal import MarginalProblem
 from mechfit.numerics.nlp import ipopt
 from mechfit.numerics.nlp.full_space import FullSpaceNLP, Scales, unknown_scales
 from mechfit.numerics.nlp.levenberg_marquardt import LeastSquaresProblem
@@ -82,10 +81,6 @@ class SimultaneousSolver:
     def solve(self, guess: MeshSolution) -> LocalMinimum:
         """The minimum on the mesh of a guess. It is marked as unstable, since no simulation has confirmed it."""
         least_squares, origin = self.least_squares, guess.trajectory
-        if isinstance(least_squares, MarginalProblem):
-            raise SolveError(
-                "Random effects and uncertain inputs need simulations, and the model is too unstable for them."
-            )
         sizes = least_squares.sizes(origin.theta, np.full(len(origin.theta), np.inf))
         scales = Scales(sizes, [unknown_scales(origin)], (_EXPECTED_RESIDUALS * least_squares.objective.data_norm) ** 2)
         nlp = FullSpaceNLP(least_squares.objective, least_squares.feasible_set, origin.theta, [origin], scales)

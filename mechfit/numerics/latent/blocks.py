@@ -41,6 +41,7 @@ class Blocks:
         block = np.arange(len(sizes)).repeat(self.sizes**2)
         within = np.divmod(np.arange(self._offsets[-1]) - self._offsets[block], self.sizes[block])
         rows, columns = (members[firsts[block] + each] for each in within)
+        self._pattern = rows, columns
         self._order = np.argsort(rows, kind="stable")
         self._columns, self._starts = columns[self._order], np.append(0, self.sizes[self.labels].cumsum())
 
@@ -59,6 +60,14 @@ class Blocks:
         is_inside = block == self.labels[columns]
         places = self._offsets[block] + self._ranks[rows] * self.sizes[block] + self._ranks[columns]
         return np.bincount(places[is_inside], entries[is_inside], self._offsets[-1])
+
+    def sums(self, values: Array) -> Array:
+        """The sum over each block of a value for each variable."""
+        return np.bincount(self.labels, values, len(self))
+
+    def outer(self, vector: Array) -> Array:
+        """The matrix whose every block is the outer product of its part of a vector."""
+        return vector[self._pattern[0]] * vector[self._pattern[1]]
 
     def _stacks(self, packed: Array) -> Iterator[tuple[slice, Array]]:
         """For each size, its blocks, and a view of them as (blocks, size, size)."""

@@ -26,12 +26,13 @@ from scipy import sparse
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.evaluator import Evaluation
 from mechfit.numerics.latent.blocks import Factor
-from mechfit.numerics.latent.modes import JointModel, LatentStructure, conditional_modes
+from mechfit.numerics.latent.joint import JointModel, LatentStructure
+from mechfit.numerics.latent.modes import conditional_modes
 from mechfit.numerics.nlp.levenberg_marquardt import Iterate, LeastSquaresProblem
 from mechfit.numerics.nlp.objectives import FeasibleSet, GaussNewtonObjective
 
-_LEAST_GAIN, _LEAST_EXACT_GAIN = 1e-7, 1e-13
-"""The fall in −2 log likelihood that is not worth a step, with the determinant and without it."""
+_LEAST_GAIN, _LEAST_EXACT_GAIN, _LEAST_KINKED_GAIN = 1e-7, 1e-13, 1e-4
+"""The fall in −2 log likelihood that is not worth a step: with the determinant, without it, and with modes on kinks."""
 _DIFFERENCE = 1e-5
 """The relative step of the central differences of the rows, which are explicit functions of u."""
 _SECOND_DIFFERENCE = 1e-2
@@ -59,10 +60,8 @@ class MarginalProblem(LeastSquaresProblem):
         """The problem at the outer parameters of an evaluation. Its cost is infinite if the modes are not found."""
         moved: Any = self.moved
         start = Iterate(self, evaluation).trajectory
-        joint = conditional_modes(self.structure, start, moved)
-        return MarginalIterate(
-            self, joint.trajectory if joint else start, joint or JointModel(self.structure, start), joint is not None
-        )
+        joint, normals = conditional_modes(self.structure, start, moved) or (JointModel(self.structure, start), None)
+        return MarginalIterate(self, joint.trajectory, joint, normals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +70,12 @@ class MarginalIterate(Iterate):
 
     least_squares: MarginalProblem
     joint: JointModel = field(repr=False)
-    is_at_modes: bool
+    normals: Array | None
+    """Those of the kinks that the modes lie on, or None if the modes were not found."""
+
+    @property
+    def is_on_kinks(self) -> bool:
+        return self.normals is not None and bool(self.normals.any())
 
     @property
     def theta(self) -> Array:
@@ -83,6 +87,8 @@ class MarginalIterate(Iterate):
 
     @property
     def least_gain(self) -> float:
+        if self.is_on_kinks:
+            return _LEAST_KINKED_GAIN
         return _LEAST_GAIN if self.has_determinant else _LEAST_EXACT_GAIN
 
     @cached_property
@@ -113,13 +119,13 @@ class MarginalIterate(Iterate):
 
     @cached_property
     def cost(self) -> float:
-        cost = 2 * self.least_squares.objective.value(self.evaluation.values) if self.is_at_modes else np.inf
+        cost = 2 * self.least_squares.objective.value(self.evaluation.values) if self.normals is not None else np.inf
         return cost + self.log_determinant if np.isfinite(cost) else np.inf
 
     @cached_property
     def tangents(self) -> Array:
         """The derivatives of the outer parameters and the modes by the former, as (all of θ, k)."""
-        factor, coupling = self.joint.factor, self.joint.hessian.coupling
+        factor, coupling = self.joint.factor(self.normals), self.joint.hessian.coupling
         return np.vstack([np.eye(len(self.theta)), -factor.solve(coupling) if factor else np.nan * coupling])
 
     @cached_property

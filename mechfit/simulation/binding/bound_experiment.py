@@ -159,7 +159,10 @@ class BoundExperiment:
             self.responses = list(dict.fromkeys(quantity for members in found for quantity in members))
 
         spare = {*_named_columns(experiment), *self._attrs.get("labels", ())}
-        spare |= {header for label in self._labels if (header := find_header(label, self._cells))}
+        loose = [
+            name for name in [*spare, *self._labels] if name not in self._cells and not self._symbol_table.members(name)
+        ]
+        spare |= {*self._labels, *filter(None, (find_header(name, self._cells) for name in loose))}
         renamed = {header: None if name in self._labels else name for header, name in experiment.columns.items()}
         clock = self._symbol_table.time_name or headers.clock
         elapsed = {self._attrs["time"]: str(clock)} if clock and "time" in self._attrs else {}

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mechfit.data.headers import initial_of
+from mechfit.data.headers import find_header, initial_of
 from mechfit.errors import DataError, MismatchError, listing, suggestion
 from mechfit.models.frontend.symbol_table import ModelQuantity, SymbolTable
 from mechfit.numerics.casadi_functions import Array
@@ -38,8 +38,14 @@ class Precision:
         named = {name: entry for name, entry in given.items() if kind != "sigma" or not initial_of(name)}
         return self._symbol_table.expand(named, kind)
 
+    def _header(self, entry: str) -> str | None:
+        """The column that an entry names. One that differs in its letter case gives way to a part of the model."""
+        if entry in self._run.headers:
+            return entry
+        return None if self._symbol_table.members(entry) else find_header(entry, self._run.headers)
+
     def _is_formula(self, entry: Any) -> bool:
-        return isinstance(entry, str) and entry not in self._run.headers
+        return isinstance(entry, str) and self._header(entry) is None
 
     def __call__(self, kind: str, measured: Mapping[ModelQuantity, Array]) -> dict[ModelQuantity, Array]:
         """The `sigma` or `weights` of each row, for those of the measured quantities that have them as numbers."""
@@ -57,8 +63,8 @@ class Precision:
                 f"The sigma of the input '{quantity}' must be a number or a column, and {run.label} has no column "
                 f"'{entry}'. {suggestion(entry, run.headers)}"
             )
-        if isinstance(entry, str):
-            numbers = run.spreads_in(entry, quantity) if kind == "sigma" else run.numbers_in(entry)
+        if isinstance(entry, str) and (header := self._header(entry)):
+            numbers = run.spreads_in(header, quantity) if kind == "sigma" else run.numbers_in(header)
         else:
             numbers = np.full(len(run.rows), entry)
         if (wrong := ~(numbers > 0 if kind == "sigma" else numbers >= 0) & ~np.isnan(measured)).any():

@@ -84,7 +84,8 @@ class UncertainInputs:
         if not self._is_dynamic:
             rows = np.arange(len(run.rows))
             values = condition if isinstance(condition, np.ndarray) else run.by_row(quantity, rows)
-            sigma = run.precision.by_row("sigma", quantity, entry, values)
+            given = run.precision.by_row("sigma", quantity, entry, np.nan * values)
+            sigma = run.precision.by_row("sigma", quantity, entry, np.where(given == 0, np.nan, values))
             return _Record(rows, np.full(len(rows), np.nan), values, sigma, True)
         signal = run.profile(quantity)
         if len(signal.times) == 1:
@@ -141,11 +142,12 @@ class UncertainInputs:
         for number, (shift, records) in enumerate(zip(self.shifts, self._records.values(), strict=True)):
             for k, (rows, times, measured, sigma, is_by_row) in records.items():
                 segments = slice(edges[k], edges[k + 1])
-                if is_by_row:
+                if is_by_row:  # a row whose sigma is zero is exact
+                    uncertain = edges[k] + np.flatnonzero(sigma[timeline.row[segments]] > 0)
                     rows, times, measured, sigma = (
-                        each[timeline.row[segments]] for each in (rows, times, measured, sigma)
+                        each[timeline.row[uncertain]] for each in (rows, times, measured, sigma)
                     )
-                    places[segments, column] = count + np.arange(len(rows))
+                    places[uncertain, column] = count + np.arange(len(rows))
                 else:
                     places[segments, column : column + len(rows)] = count + np.arange(len(rows))
                 if shift.is_initial:

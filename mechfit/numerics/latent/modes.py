@@ -24,8 +24,8 @@ _SETTLED, _NEARLY_SETTLED = 1e-7, 1e-3
 """The step at which a block is at its mode, and that from which rounding may hide any gain."""
 _BESIDE, _CLOSE = 1e-5, 2e-3
 """How far from a kink a block ends, on its flatter side, and from how far the other side may have been seen."""
-_HIDDEN_GAIN = 1e-5
-"""A step that is nearly settled may raise the cost by this much."""
+_HIDDEN_GAIN = 1e-2
+"""A step that is nearly settled may raise the cost by this much, as a new mesh can."""
 
 
 class Modes(NamedTuple):

@@ -150,7 +150,7 @@ def delayed(series: pd.Series | Mapping[float, float], by: Value) -> Delayed:
 
     Args:
         series: Steps as a Series indexed by time or a dict by time, or a `ramp`. Its first value also holds before
-            the record begins.
+            the record begins, unless the experiment's `steady` gives another.
         by: The dead time: a number, or the name of a component, which can then be fitted or varied.
 
     Returns:

@@ -23,14 +23,14 @@ from mechfit.errors import ModelError
 from mechfit.models.options import by_name
 from mechfit.models.reactor_builder import ComponentsAt, Numbers, Reactions, ReactorBuilder
 from mechfit.models.reactor_dosing import Dosing, add_constant_volume, add_dosing, addition, dosing_rule, withdrawal
-from mechfit.models.reactor_energy import ENERGY_RULES, EnergyBalance, Heats, energy_mode
+from mechfit.models.reactor_energy import ENERGY_RULES, EnergyBalance, EnergyMode, Heats, energy_mode
 
 __all__ = ["addition", "batch", "dispersed_tube", "fed_batch", "plug_flow", "stirred_tank", "withdrawal"]
 
 _LEAST_RESIDENCE = 1e-9
 """An empty vessel counts as holding what its feed brings in this time, which keeps F/V finite."""
 _TINY = 1e-60
-"""Keeps F/V and V/V² from being 0/0 in an empty vessel."""
+"""Keeps F/V and 1/V from being 0/0 in an empty vessel."""
 
 
 def _numbers(name: str, value: Any) -> dict[str, Any]:
@@ -154,8 +154,12 @@ def fed_batch(
     builder.add("volume", pyo.Constraint(*builder.sets, rule=lambda m, t: m.dV[t] == m.F[t]))
 
     def per_volume(c: ComponentsAt) -> Any:
-        """1/V, to rounding, except that it is zero in an empty vessel, whose wall then exchanges no heat."""
-        return c.V / (c.V**2 + (_LEAST_RESIDENCE * c.F) ** 2 + _TINY)
+        """1/V, to rounding, except that it is zero in an empty vessel, whose wall then exchanges no heat.
+
+        It is flat there too, since a slope as steep as its rise would swamp every other derivative in a fit.
+        """
+        turnover = c.F**2 + ((c.UA / c.rho_cp) ** 2 if mode is EnergyMode.JACKET else 0)
+        return c.V**3 / (c.V**4 + _LEAST_RESIDENCE**4 * turnover**2 + _TINY**1.5)
 
     def transport(c: ComponentsAt, name: str, production: Any) -> Any:
         """The volume here differs from V only in a vessel that is all but empty. Draining one still meets a pole."""

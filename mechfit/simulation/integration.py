@@ -24,7 +24,7 @@ from mechfit.numerics.kernels.newton import Limits
 from mechfit.numerics.kernels.records import Callback
 from mechfit.numerics.kernels.stepping import Course, Stepper
 from mechfit.numerics.kernels.sweeps import Workspace
-from mechfit.numerics.kernels.triggers import ACTION, FIRST_NUMBER, Agenda, Watcher
+from mechfit.numerics.kernels.triggers import ACTION, FIRST_NUMBER, FIRST_TRIGGER, SLIDER, Agenda, Watcher
 from mechfit.simulation.binding.timeline import FAR, time_keys
 from mechfit.simulation.discretized import MOST_ELEMENTS, DiscretizedModel
 from mechfit.simulation.events.agenda import without_events
@@ -87,10 +87,25 @@ class Integration:
             self.course(arguments, spans, True), without_events(timeline.agenda)
         )
         arguments[:, ACTION - timeline.agenda.n_modes] = timeline.agenda.entries[timeline.restarts, FIRST_NUMBER]
-        arguments[:, :width] = restarted = self.equations.jump(arguments)
+        restarted = self.equations.jump(arguments)
+        is_undisturbed = self._undisturbed_sliders(arguments, restarted)
+        arguments[:, :width] = restarted
         stops = stops[stops.imag >= timeline.t0[stops.real.astype(int)]]
         running, _ = self._march(self.course(arguments, stops), timeline.agenda)
-        return after_rest(timeline, resting, restarted, running)
+        return after_rest(timeline, resting, restarted, is_undisturbed, running)
+
+    def _undisturbed_sliders(self, arguments: Array, restarted: Array) -> Array:
+        """For each segment and trigger, whether it is a jump that can slide, whose level the restart does not move."""
+        agenda, equations = self.timeline.agenda, self.equations
+        if not (is_slider := agenda.kinds == SLIDER).any():
+            return np.zeros(agenda.bands.shape, bool)
+        before = arguments.copy()
+        before[:, FIRST_TRIGGER - agenda.n_modes + np.flatnonzero(is_slider)] = 0.0  # the trigger is then the level
+        after = np.hstack([restarted, before[:, equations.width :]])
+        is_same = (equations.triggers(before) == equations.triggers(after))[:, : len(is_slider)]
+        if agenda.sees_algebraic:  # the implicit unknowns have yet to follow the states
+            is_same &= ~((before != after)[:, : equations.width] * self.timeline.must_settle(False)).any(axis=1)[:, None]
+        return is_slider & is_same
 
     def course(self, arguments: Array, stops: Array, is_before_start: bool = False) -> Course:
         """The course of the runs, or that to their steady starts, in which the `stops` are times that have passed."""

@@ -3,6 +3,8 @@
 The centres are where a marker of `time_profiles` has a zero or an extremum, and where a phase begins. On each side of a
 centre, every profile is read at distances that double, the *rungs*. Its width is the first rung at which it has made a
 good part of its change. A narrow one gets a stop at each rung from there on, until it has stopped changing.
+
+On the way to a final steady state the steps grow without limit, so a pulse there counts as narrow at any width.
 """
 
 from collections.abc import Callable
@@ -15,6 +17,7 @@ from mechfit.models.dae.compiled import CompiledDAE
 from mechfit.models.time_profiles import TimeProfiles, time_profiles
 from mechfit.numerics.casadi_functions import Array, PointFunction
 from mechfit.numerics.collocation.trajectory import Trajectory
+from mechfit.numerics.late_changes import LOOK_AHEAD
 from mechfit.simulation.binding.timeline import time_keys
 from mechfit.simulation.discretized import DiscretizedModel
 
@@ -38,6 +41,8 @@ _GRID = 4
 """A stop is rounded to this fraction of its rung, so that those of neighbouring centres coincide or stay apart."""
 _LONGEST_ELEMENT = 8
 """A mesh resolves a pulse if the element at its centre is no longer than so many widths."""
+_MOST_LATE_CHANGES = 8
+"""A marker that changes its sign more often on the way to a steady state belongs to an oscillation that has ended."""
 
 _profiles: WeakKeyDictionary[CompiledDAE, TimeProfiles | None] = WeakKeyDictionary()
 
@@ -117,14 +122,25 @@ class _Scan:
         finer = keys[:, :-1].ravel().repeat(pieces) + np.diff(keys).ravel().repeat(pieces) * within
         return np.union1d(finer, keys[:, -1])
 
+    def _late_grid(self) -> Array:
+        """Points at growing distances, on the way to each final steady state."""
+        timeline, segments = self.timeline, np.flatnonzero(self.timeline.far < np.inf)[:, None]
+        return time_keys(segments, timeline.end[segments] + self.lengths[segments] * LOOK_AHEAD[::10]).ravel()
+
     def _changes(self, grid: Array, signs: Callable[[Array], Array], is_strict: bool) -> Array:
         """The time keys at which one of the `signs` changes. If `is_strict`, a change to or from zero is none."""
         along = signs(grid)
         changes = along[1:] * along[:-1] < 0 if is_strict else np.abs(np.diff(along, axis=0)) > 0
-        points, which = np.nonzero(changes & (np.diff(grid.real) == 0)[:, None])
+        changes &= (np.diff(grid.real) == 0)[:, None]
+        segments = grid.real[1:].astype(int)
+        if (is_late := grid.imag[1:] > self.timeline.end[segments]).any():
+            counts = np.zeros((self.timeline.size, changes.shape[1]), int)
+            np.add.at(counts, segments[is_late], changes[is_late])
+            changes[is_late] &= counts[segments[is_late]] <= _MOST_LATE_CHANGES
+        points, which = np.nonzero(changes)
         low, span, rows = grid[points], grid[points + 1] - grid[points], np.arange(len(points))
         count = int(np.clip(_POINTS_AT_ONCE // max(len(points), 1), 2, 128))
-        while np.any(span.imag > self.timeline.slack[low.real.astype(int)]):
+        while np.any(span.imag > np.maximum(self.timeline.slack[low.real.astype(int)], np.spacing(low.imag))):
             span = span / count
             inner = signs(low[:, None] + span[:, None] * np.arange(1, count))[rows, :, which]
             low = low + span * np.cumprod(inner == along[points, which, None], axis=1).sum(axis=1)
@@ -142,11 +158,13 @@ class _Scan:
     def pulses(self, knots: Array) -> _Pulses:
         """The narrow pulses and steps. A stop that is nearly one of the `knots` is left out."""
         timeline, profiles, count = self.timeline, self.profiles.profiles, self.profiles.profiles.size // 2
-        centres = self._centres(grid := self._grid())
+        centres = self._centres(np.union1d(grid := self._grid(), self._late_grid()))
         sides, centres = np.tile([-1.0, 1.0], len(centres)), centres.repeat(2)
         segments = centres.real.astype(int)
         t0, end = timeline.t0[segments], timeline.end[segments]
-        rungs = np.maximum(np.outer(end - t0, _RUNGS), 4 * timeline.slack[segments, None])
+        is_late, lengths = centres.imag > end, np.maximum(end, centres.imag) - t0
+        end = np.where(timeline.far[segments] < np.inf, timeline.far[segments], end)
+        rungs = np.maximum(np.outer(lengths, _RUNGS), 4 * timeline.slack[segments, None])
         times = np.clip(centres.imag[:, None] + sides[:, None] * rungs, t0[:, None], end[:, None])
         values = self._read(profiles, time_keys(segments[:, None], times))[..., :count]
         values[~np.isfinite(values)] = np.nan
@@ -157,10 +175,10 @@ class _Scan:
         widths = np.take_along_axis(rungs, first, axis=1)
         usual_slopes = np.median(np.nan_to_num(np.abs(self._read(profiles, grid)[:, count:])), axis=0)
         is_narrow = (
-            (widths < _NARROW * (end - t0)[:, None])
+            ((widths < _NARROW * lengths[:, None]) | is_late[:, None])
             & (widths > 4 * rungs[:, :1])  # or else it is a jump or a pole
             & (total > _NEGLIGIBLE * np.nan_to_num(np.abs(values)).max(axis=(0, 1)))
-            & (usual_slopes * widths < _RESTLESS * total)
+            & ((usual_slopes * widths < _RESTLESS * total) | is_late[:, None])
         )
         rows, which = np.nonzero(is_narrow)
         first, widths = first[rows, which], widths[rows, which]

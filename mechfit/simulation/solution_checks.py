@@ -357,7 +357,7 @@ class _SolutionChecks:
                 pair = switch_of_jump.level, value
                 if equations.follows(switch_of_jump) or not all(map(equations.is_known, pair)):
                     continue
-                if not ca.depends_on(equations.slotted(self.structure.reduced(pair[0])), moving):
+                if not ca.depends_on(equations.slotted(self.structure.reduced(pair[0]), on_path=False), moving):
                     continue
                 function = equations.function(column(map(self.structure.reduced, pair)))
                 switch, values = function(arguments).T

@@ -52,6 +52,8 @@ _FIELD_SHARE = 1e-3
 """A sensor's scale is at least this share of the largest value of its field at that time."""
 _PEAK_SHARE = 1e-8
 """A response's scale is at least this share of its peak, which may lie between the samples."""
+_EVENT_SHARE = 1e-3
+"""If it is below that at every sample, and there are events to be located, its scale is this share of its peak."""
 _PIECES_AT_JUMP = 8
 """An element with a jump in it is cut into this many, because its error falls only in proportion to its length."""
 _NEGLIGIBLE_SHARE = 1e-3
@@ -179,7 +181,10 @@ def _output_scales(discretized: DiscretizedModel, fine: MeshSolution) -> Array:
         function = collocation.outputs[int(np.argmax(discretized.probed == response))].function
         along = np.abs(function(trajectory.arguments, collocation.nodes[:, -1])[:, 0])
         np.maximum.at(scale, collocation.segment_of_element, _PEAK_SHARE * np.where(np.isfinite(along), along, 0.0))
+    floors = scales.copy()
     np.maximum.at(scales, (samples.response, samples.segment), np.where(np.isfinite(sizes), sizes, 0.0))
+    if len(discretized.timeline.agenda.kinds):  # samples that all fall on its zeros show only where the events were put
+        scales = np.where(scales > floors, scales, np.maximum(floors, floors / _PEAK_SHARE * _EVENT_SHARE))
     if not collocation.scheme.n_states:  # each row is a segment of its own
         scales[:] = scales.max(axis=1, keepdims=True)
     return scales[samples.response, samples.segment]

@@ -31,6 +31,8 @@ def integrate(
     timeline = discretized.timeline
     initial_point = solve_starts(discretized, theta, is_probe=most_steps < MOST_STEPS)
     stops = discretized.knots if finer is None else np.union1d(discretized.knots, _still_boundaries(finer))
+    if len(late := timeline.late_stops(theta[discretized.slots])):
+        stops = np.union1d(stops, late)
     stops = with_pulse_stops(discretized, theta, stops)
     integration = Integration(discretized, most_steps)
     steps = integration.run(
@@ -52,9 +54,11 @@ def integrate(
 
 
 def _still_boundaries(mesh: Mesh) -> Array:
-    """The time keys at which the elements begin, but for those that an event has placed."""
+    """The time keys at which the elements begin, but for those that an event has placed, or that are at rest."""
     keys = time_keys(mesh.segment, mesh.left)
-    return keys if mesh.history is None else np.setdiff1d(keys, mesh.history.boundaries)
+    if mesh.history is None:
+        return keys
+    return np.setdiff1d(keys[np.searchsorted(mesh.history.rests, keys) % 2 == 0], mesh.history.boundaries)
 
 
 def _final_mesh(discretized: DiscretizedModel, stepped: Mesh) -> Mesh:

@@ -14,6 +14,7 @@ the new mesh. All starts get a rough solve, and the best distinct ones a fine on
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import chain, product
 from typing import Any, NamedTuple, Protocol
 
 import casadi as ca
@@ -73,6 +74,16 @@ _NO_ROOM, _PAST_EVENT = 1e-4, 2e-3
 """An event with less room than this share of the horizon has come up against something, and is moved this far past."""
 _ROOM_ROUNDING = 1e-8
 """The share of the horizon by which an event that is tied to another may be out of order."""
+_LEAST_ROOM = 2e-7
+"""The share of the horizon that any other event keeps clear, so that a fresh simulation has it on the same side."""
+_CLIFF = 0.25
+"""A time is not moved past an event if that raises the score by this share of its size at once."""
+_PROBE = 1e-2
+"""The share of its scale by which each variable is moved, to tell an optimum from a flat spot on a slope."""
+_MOST_PROBED = 10
+"""The most variables that are moved so."""
+_ITERATIONS = 3000
+"""Once IPOPT has taken so many iterations from one start, it is given no further NLP."""
 _RELAXATION = 1e-9
 """Each inequality is relaxed by this share of its size, because one that is met exactly leaves IPOPT no interior."""
 _EQUALITY_SLACK = 1e-9
@@ -91,6 +102,10 @@ _WARM_RETRY = {**_COLD_START, "mu_init": 1e-4, "tol": 1e-8, "mu_strategy": "adap
 """IPOPT's options for a second try after a warm start has failed."""
 _FEASIBILITY = {**_COLD_START, "tol": 1e-12, "acceptable_tol": 1e-7}
 """IPOPT's options for the least violations. They enter squared, so the tolerance has to be tight."""
+
+
+_Excesses = Sequence[Sequence[tuple[PathConstraint, float, float]]]
+"""What `ScenarioSimulation.excesses` gives for each scenario model."""
 
 
 class DesignObjective(Protocol):
@@ -146,6 +161,7 @@ class _Round(NamedTuple):
         transcriptions: What the NLP was built from.
         outputs: Their outputs at its solution.
         objective_scale: What its objective was divided by.
+        iterations: How many IPOPT took.
     """
 
     optimum: LocalOptimum
@@ -153,6 +169,20 @@ class _Round(NamedTuple):
     transcriptions: list[Transcription]
     outputs: Array
     objective_scale: float
+    iterations: int
+
+
+def _stops_short(latest: _Round, excesses: _Excesses, slack: float) -> bool:
+    """Whether the NLP has run into a limit that the simulation stays clear of, as when its mesh overstates a peak."""
+    first = 0
+    for transcription, of_run in zip(latest.transcriptions, excesses, strict=True):
+        rooms = {limit: (-excess, size) for limit, excess, size in of_run}
+        for limit, outputs in transcription.limits:
+            room, size = rooms.get(limit, (0.0, 1.0))
+            if -limit.excess(latest.outputs[first + outputs]).max() < slack * size / 10 and room > slack * size:
+                return True
+        first += len(transcription.trajectory.outputs)
+    return False
 
 
 class DynamicOptimizer:
@@ -294,28 +324,40 @@ class DynamicOptimizer:
         pieces = 1
         best: LocalOptimum | None = None
         runs: list[ScenarioSimulation] | None = None
-        attempt = passings = 0
+        attempt = passings = iterations = 0
         record = np.inf
-        while attempt < _MOST_ROUNDS:
+        while attempt < _MOST_ROUNDS and iterations < _ITERATIONS:
             objective.settle(self, theta)
             start = self.variables.ordered(theta, _KNOT_GAP)
             if not runs or not np.array_equal(start, theta) or objective.is_moving:
                 runs = self.simulate(start, tolerance)
-            latest = self._solve_round(
-                start, runs, pieces, enforced, tolerance, is_fine, is_warm=is_fine or attempt + passings > 0
-            )
-            found, runs = latest.optimum, latest.runs
+            try:
+                latest = self._solve_round(
+                    start, runs, pieces, enforced, tolerance, is_fine, is_warm=is_fine or attempt + passings > 0
+                )
+            except SolveError:
+                if best is None or objective.is_moving:
+                    raise
+                break
+            found, runs, iterations = latest.optimum, latest.runs, iterations + latest.iterations
 
+            excesses = [run.excesses() for run in runs]
             to_enforce = self._check_limits(
-                found, runs, enforced, _LIMIT_SLACK * tolerance if is_fine else _ACCEPTABLE_ERROR
+                found, excesses, enforced, _LIMIT_SLACK * tolerance if is_fine else _ACCEPTABLE_ERROR
             )
-            is_confirmed = found.mismatch <= _SCORE_NOISE * tolerance or any(run.stacked.fixed for run in runs)
+            is_short = is_fine and pieces < _MOST_PIECES and _stops_short(latest, excesses, _SCORE_NOISE * tolerance)
+            is_confirmed = found.mismatch <= _SCORE_NOISE * tolerance and not is_short
+            is_confirmed |= any(run.stacked.fixed for run in runs)
             is_sound = is_confirmed and not found.broken and not to_enforce
             is_gain = best is None or found.score < best.score - _SCORE_NOISE * tolerance * found.size
             if is_sound and (is_gain or objective.is_moving):
                 best = found
 
             theta = self._past_events(self._past_switches(found.theta, latest.transcriptions), latest)
+            if not np.array_equal(theta, found.theta) and self._is_over_cliff(theta, found, is_fine):
+                theta = found.theta
+            if is_sound and is_gain and np.array_equal(theta, found.theta):
+                theta = self._off_flat_spot(latest, excesses, tolerance, is_fine)
             has_passed = not np.array_equal(theta, found.theta)
             if self._has_scale_collapsed(latest) and attempt < _MOST_ROUNDS - 1:
                 best = None
@@ -324,7 +366,7 @@ class DynamicOptimizer:
             if has_passed:
                 runs = None
             enforced |= to_enforce
-            if not is_sound and (found.broken or attempt % 3 == 2):
+            if not is_sound and (found.broken or is_short or attempt % 3 == 2):
                 pieces = min(2 * pieces, _MOST_PIECES)
             is_free = has_passed and found.score < record - _SCORE_NOISE * tolerance * found.size
             is_free &= passings < _MOST_PASSINGS
@@ -365,7 +407,7 @@ class DynamicOptimizer:
         score = objective.score(fresh_runs, is_fine)
         size = objective.size(score)
         optimum = LocalOptimum(theta, score, size, mismatch=abs(score - solved.value) / size)
-        return _Round(optimum, fresh_runs, transcriptions, solved.outputs, nlp.objective_scale)
+        return _Round(optimum, fresh_runs, transcriptions, solved.outputs, nlp.objective_scale, solved.outcome.iterations)
 
     def _has_scale_collapsed(self, latest: _Round) -> bool:
         """Whether the score has fallen so far below the NLP's scale that IPOPT may have taken a slope for none."""
@@ -397,12 +439,10 @@ class DynamicOptimizer:
                 return solved
         raise SolveError(f"The optimisation did not converge. IPOPT reports: {solved.outcome.message}")
 
-    def _check_limits(
-        self, found: LocalOptimum, runs: Sequence[ScenarioSimulation], enforced: set[str], slack: float
-    ) -> set[str]:
+    def _check_limits(self, found: LocalOptimum, excesses: _Excesses, enforced: set[str], slack: float) -> set[str]:
         """Note the limits that are active or broken, and return the broken ones that were not yet enforced."""
         to_enforce = set()
-        for limit, excess, size in (each for run in runs for each in run.excesses()):
+        for limit, excess, size in chain.from_iterable(excesses):
             if limit.is_lazy and limit.name not in enforced:
                 if excess > slack * size:
                     to_enforce.add(limit.name)
@@ -436,6 +476,39 @@ class DynamicOptimizer:
             return theta
         step = np.linalg.lstsq(np.array(slopes), np.full(len(slopes), -_PAST_EVENT), rcond=1e-3)[0]
         return self.variables.ordered(theta + scale * step / max(1.0, 10 * np.abs(step).max()))
+
+    def _is_over_cliff(self, theta: Array, found: LocalOptimum, is_fine: bool) -> bool:
+        """Whether θ, just beside an optimum, is far worse, as when a sample has moved to before the dose that it saw."""
+        with suppress(SolveError, ModelError):
+            score = self.design_objective.score(self.simulate(theta, _ROUGH_TOLERANCE), is_fine)
+            return not score < found.score + _CLIFF * found.size
+        return True
+
+    def _off_flat_spot(self, latest: _Round, excesses: _Excesses, tolerance: float, is_fine: bool) -> Array:
+        """A better point within the limits, one variable's short step from an optimum, or else that optimum.
+
+        Events on the states make an objective ripple, and its slope can then vanish on the way down.
+        """
+        found, variables = latest.optimum, self.variables
+        has_levels = any(not run.stacked.timeline.agenda.is_timed.all() for run in latest.runs)
+        if self.design_objective.is_moving or not has_levels:
+            return found.theta
+        allowed = [max(excess, 0.0) for _, excess, _ in chain.from_iterable(excesses)]
+        for place, sign in product(np.flatnonzero(~self.held)[:_MOST_PROBED], (-1, 1)):
+            near = variables.ordered(found.theta + sign * _PROBE * variables.scale * (np.arange(len(self.held)) == place))
+            if np.array_equal(near, found.theta) or any(
+                constant + sum(slope * near[k] for k, slope in slopes.items()) > 0
+                for _, slopes, constant in variables.linear_limits()
+            ):
+                continue
+            with suppress(SolveError, ModelError):
+                runs = self.simulate(near, tolerance / 3)
+                gain = found.score - self.design_objective.score(runs, is_fine)
+                if gain > _SCORE_NOISE * tolerance * found.size and np.all(
+                    np.less_equal([excess for run in runs for _, excess, _ in run.excesses()], allowed)
+                ):
+                    return near
+        return found.theta
 
     def _assemble(
         self,
@@ -485,7 +558,9 @@ class DynamicOptimizer:
             first = nlp.collocation(transcription.trajectory)
             places.append(first + transcription.features)
             if count := len(transcription.rooms):
-                nlp.require(count, [(affine(first + transcription.rooms, -1, -_ROOM_ROUNDING), np.arange(count))])
+                is_tied = transcription.trajectory.outputs[transcription.rooms] < _LEAST_ROOM / 2
+                least = np.where(is_tied, -_ROOM_ROUNDING, _LEAST_ROOM)
+                nlp.require(count, [(affine(first + transcription.rooms, -1, least), np.arange(count))])
             for limit, outputs in transcription.limits:
                 outputs = self._constrained_outputs(limit, outputs, transcription, len(run.scenario_model.thetas))
                 relaxation = _RELAXATION * sizes[limit.name] * abs(limit.sign)

@@ -106,7 +106,9 @@ class Transcriber:
         assert hybrid is not None
         gained = self.equations.structure.unknowns[hybrid.stretch] - 1
         shorter, longer = 1 / hybrid.modes[GAIN] + gained, _FURTHEST_STRETCH - gained
-        return self.opened(self.equations.function(shorter)), self.opened(self.equations.function(longer))
+        nominal = self.opened(self.equations.function(shorter)).expressions
+        real = nominal * ca.substitute(self._stretch, self._opened_symbols, self._replacements)
+        return PointFunction(self._arguments, real, self._n_variables), self.opened(self.equations.function(longer))
 
     def scheme(self, size: int) -> RadauScheme:
         """The Radau scheme with `size` points for the unknowns together with their sensitivities."""

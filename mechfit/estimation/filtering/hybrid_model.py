@@ -43,6 +43,7 @@ class HybridModel:
         """What stands in the place of each unknown that is left out."""
         if hybrid and hybrid.clock is not None and hybrid.departure is not None and hybrid.stretch is not None:
             self._dropped = {hybrid.departure: ca.SX(0), hybrid.stretch: ca.SX(1)}
+            self._dropped |= dict.fromkeys(hybrid.kept.values(), ca.SX(0))
             self._dropped |= {} if self.has_events else {hybrid.clock: equations.tracer.time}
         self.kept = [k for k in range(equations.width) if k not in self._dropped]
         self.n_states = sum(k < equations.n_states for k in self.kept)

@@ -34,6 +34,7 @@ from mechfit.models.hybrid.switches import Switch
 from mechfit.numerics.casadi_functions import Array, PointFunction, WeightedSum
 from mechfit.numerics.collocation.singularities import varying_denominators
 from mechfit.numerics.kernels.triggers import FREE
+from mechfit.numerics.late_changes import LateChanges
 
 _MOST_INDEX_REDUCTIONS = 2
 """Each lowers the index by one, so a flowsheet may have an index of up to 3."""
@@ -458,6 +459,15 @@ class CompiledDAE:
         reduced = [self.structure.reduced(level) for level in levels if self.is_known(level)]
         timed = [s for s in reduced if ca.depends_on(s, self.tracer.time) and not ca.depends_on(s, unknown)]
         return self.function(column(timed), on_path=False)
+
+    @cached_property
+    def late_changes(self) -> LateChanges | None:
+        """Tells until when the rates, the responses and what events read change with the time, if they use it."""
+        outputs = [self.value(quantity) for quantity, output in self.outputs.items() if self.is_known(output)]
+        if not sx.uses(every := column([self.structure.rates, *outputs]), self.tracer.time):
+            return None
+        changes = LateChanges(self.arguments, self.slotted(every, on_path=False), self.width + len(self.free))
+        return changes if changes.is_possible else None
 
     @cached_property
     def state_switches(self) -> PointFunction:

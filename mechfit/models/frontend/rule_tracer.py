@@ -98,6 +98,8 @@ class RuleTracer:
         self.given = given
         self.span = span
         self.has_one_start = has_one_start
+        self.is_endless = False
+        """Whether a run goes on beyond the span, to its final steady state."""
         self.time, self.final_time = ca.SX.sym("t"), ca.SX.sym("t@end")
         self.cautions: list[str] = []
         """What was read in a way that the user may not have meant."""
@@ -522,7 +524,7 @@ class RuleTracer:
                 raise _gap_error(name, time)
             return self.tape(name, 0.0 if expression is None else expression, time)
 
-        sampled = SampledRule(name, rule, tape_at, self.span)
+        sampled = SampledRule(name, rule, tape_at, self.span, self.is_endless)
         self.sampled_rules.append(sampled)
         self.breakpoints.update(sampled.jumps)
         value = sampled.expression(lambda steps, constants, guard: self.build(steps, constants, name, guard))

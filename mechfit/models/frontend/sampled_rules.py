@@ -6,7 +6,7 @@ point to point only in their constants. The form and the constants then reach th
 
 from collections.abc import Callable
 from contextlib import suppress
-from itertools import islice
+from itertools import chain, islice, pairwise
 from typing import Any
 
 import casadi as ca
@@ -17,11 +17,16 @@ from mechfit.models.frontend.switch_detection import find_switches
 from mechfit.models.frontend.to_casadi import ExpressionTape, Step
 from mechfit.models.quiet_logging import silence
 from mechfit.numerics.casadi_functions import Array
+from mechfit.numerics.late_changes import LOOK_AHEAD
 
 _SCANS = 512, 4096, 32768
 """The numbers of points in successive scans for jumps."""
 _MOST_SWITCHES = 50_000
 """Each switch ends an element, so a rule with this many is refused."""
+_MOST_LATE_SWITCHES = 4000
+"""A rule that still changes after so many switches beyond the span is taken to change for ever."""
+_MOST_LATE_TURNS = 20
+"""So is one whose numbers turn more often between rising and falling there, with no switch, and far ahead too."""
 _MOST_FORMS = 100
 """Every form is compiled, and is evaluated at every point, so their number is limited."""
 _JUMP_CONTRAST = 1.5
@@ -42,10 +47,12 @@ class SampledRule:
         rule: From a time to a Pyomo expression. It is probed for its switches.
         tape_at: From a time to the tape of that expression.
         span: The first and the last time.
+        is_endless: Whether a run goes on beyond the span, to its final steady state.
 
     Attributes:
         forms: The number of each sequence of steps that the rule was seen to give.
         jumps: The times at which it was seen to switch or to jump.
+        never_ends: Whether it was seen to keep changing beyond the span.
         symbols: A column of symbols for the number of the form and then its constants.
     """
 
@@ -55,6 +62,7 @@ class SampledRule:
         rule: Callable[[float], Any],
         tape_at: Callable[[float], ExpressionTape],
         span: tuple[float, float],
+        is_endless: bool = False,
     ) -> None:
         self.name = name
         self._tape_at = tape_at
@@ -77,8 +85,41 @@ class SampledRule:
             if len(found) <= len(before):
                 break
         self.jumps = known + max(before, found, key=len)
+        self.never_ends = False
+        if is_endless:
+            self._look_ahead(rule, span)
         self.symbols = ca.SX.sym(name, self._width)
         self._is_compiled = True
+
+    def _look_ahead(self, rule: Callable[[float], Any], span: tuple[float, float]) -> None:
+        """Add to `jumps` the switches beyond the span that have an effect, and the times at which the rule turns."""
+        grid = span[0] + (span[1] - span[0]) * LOOK_AHEAD[LOOK_AHEAD >= 1]
+        stretches = pairwise([span[0], *grid[100::100].tolist()])
+        found: list[float] = []
+        with silence(), suppress(Exception):
+            every = chain.from_iterable(find_switches(rule, *stretch) for stretch in stretches)
+            found += islice((time for time in every if time > span[1] - _NOISE * np.ptp(span)), _MOST_LATE_SWITCHES)
+        switches, is_cut_short = np.array(found), len(found) == _MOST_LATE_SWITCHES
+        between = switches[:-1] + _OFF_CENTRE * np.diff(switches)
+        times = np.union1d(grid[grid < switches[-1]] if is_cut_short else grid, between)
+        with suppress(ModelError):  # a rule that overflows far ahead is read as far as it goes
+            for time in times.tolist():
+                self._row(time)
+        if len(times := times[[time in self._rows for time in times.tolist()]]) < 2:
+            return
+        values = self(times)
+        changes = np.diff(values, axis=0)
+        changes[~(np.abs(changes) > _NOISE * np.abs(values).max(axis=0))] = 0.0
+        if not len(moving := np.flatnonzero(changes.any(axis=1))):
+            return
+        turns: list[float] = []
+        for column in changes.T:
+            steps = np.flatnonzero(column)
+            turns += times[steps[1:][np.diff(column[steps] > 0)]].tolist()
+        switches = switches[switches <= times[moving[-1] + 1]]
+        is_late = moving[-1] > 0.9 * len(changes)
+        self.never_ends = bool(is_late and (is_cut_short or (len(turns) > _MOST_LATE_TURNS + 2 * len(switches))))
+        self.jumps += [] if self.never_ends else [*switches.tolist(), *turns]
 
     def expression(self, build: Callable[[tuple[Step, ...], list[Any], ca.SX | None], ca.SX]) -> ca.SX:
         """The rule in terms of `symbols`. A constant that never changed stays a symbol all the same.

@@ -10,7 +10,7 @@ The pace lets an element boundary move. Its equation at a point depends on what 
     g(t + p r) = 0               a trigger g that depends on no unknown;
     g(x, z, t) = 0               any other trigger, at the last point before it;
     t = t₀ + p · (σ − σ₀)        at the other points of that element, which began at t₀ and σ₀;
-    p = 1                        in the elements before that one.
+    p = 1                        in the elements before that one, and between two given times.
 
 So the pace is constant in each element, and the result is Radau collocation on a mesh that has moved. Being an ordinary
 DAE with links, it has exact derivatives of any order, in the condensed steps and in the full NLP alike.
@@ -136,8 +136,11 @@ class HybridEquations:
         self.slopes: dict[ModelQuantity | int, ca.SX] = {}
         self._weights: dict[Switch, int] = {}
         """Where the mode of each jump that can slide is in (x, z)."""
+        self.kept: dict[Switch, int] = {}
+        """Where the state is that hands each of those from a steady state to the start of the run."""
         if n_triggers:
             self._add_clock([switch for switch, is_timed in switches.items() if not is_timed])
+        self._stairs = [s.mode for s, is_timed in switches.items() if s.is_staircase and is_timed and forms.settles]
         self.triggers = [self._watch_trigger(k, watch) for k, watch in enumerate(forms.watches)]
         self.triggers += [self._switch_trigger(k, *item) for k, item in enumerate(switches.items(), len(self.triggers))]
         read = column([*values.values(), *(trigger.value for trigger in self.triggers)])
@@ -161,8 +164,11 @@ class HybridEquations:
         nominal = tracer.time + self.modes[modes.OFFSET]
         self.clock = structure.add_state("clock", ca.SX.sym("clock"), nominal, ca.SX(1))
         self.departure = structure.add_state("departure", ca.SX.sym("departure"), nominal, ca.SX(0))
+        sliders = [switch for switch in switches_on_states if switch.mode is not None and not switch.is_staircase]
+        for k, switch in enumerate(sliders if any(isinstance(each, Restart) for each in self.forms.actions) else ()):
+            self.kept[switch] = structure.add_state(f"kept{k + 1}", ca.SX.sym("kept"), ca.SX(0.5), ca.SX(0))
         self.stretch = structure.add_algebraic("stretch", ca.SX.sym("stretch"), 1.0)
-        for k, switch in enumerate(s for s in switches_on_states if s.mode is not None and not s.is_staircase):
+        for k, switch in enumerate(sliders):
             self._weights[switch] = structure.add_algebraic(f"weight{k + 1}", ca.SX.sym("weight"), 0.5)
         ramps = sorted(self.forms.ramps, key=str)
         self.slopes |= {quantity: ca.SX.sym(f"{quantity}@slope") for quantity in ramps if quantity in tracer.used}
@@ -183,6 +189,9 @@ class HybridEquations:
         """The trigger of a switch, which is positive where its mode no longer agrees with its condition."""
         first, second, needed = map(self.structure.reduced, (*switch.sides, switch.needed))
         mode, size = self._mode(number), ca.fabs(first) + ca.fabs(second)
+        for stair in self._stairs:  # once one is no longer followed, nor is any switch on its value
+            if stair is switch.mode or sx.uses(first - second, stair):
+                needed = ca.logic_and(needed, stair != TIED)
         if switch.is_staircase:
             kind, above = modes.STAIRCASE, first - mode
             value = above * (above - 1)
@@ -241,7 +250,10 @@ class HybridEquations:
         numbers = {trigger.source: k for k, trigger in enumerate(self.triggers)}
         for k, (switch, row) in enumerate(self._weights.items()):
             is_sliding = self._mode(numbers[switch]) == SLIDING
-            rates[row] = ca.if_else(is_sliding, _within(is_sliding, levels[k], variables), unknowns[row] - 0.5)
+            sliding = _within(is_sliding, levels[k], variables)
+            if switch in self.kept:  # an element without speed cannot tell the weight from the level
+                sliding = ca.if_else(self.modes[modes.SPEED] == 0, unknowns[row] - unknowns[self.kept[switch]], sliding)
+            rates[row] = ca.if_else(is_sliding, sliding, unknowns[row] - 0.5)
         return rates
 
     @property
@@ -292,7 +304,7 @@ class HybridEquations:
                         new[k] = sx.substituted(structure.reduced(self.tracer.symbol(quantity)), symbols, values)
                     elif quantity.kind is QuantityKind.INTEGRAL:
                         new[k] = zero
-                return new
+                return new | {k: structure.unknowns[self._weights[switch]] for switch, k in self.kept.items()}
         assert isinstance(action, Changes)
         new, given = {}, iter(self._numbers)
         for target, is_added, named in action.changes:

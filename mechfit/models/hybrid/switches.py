@@ -42,7 +42,8 @@ class Switch:
         """One value while the mode is `FREE`, and another once it is held."""
         if self.mode is None:
             return free
-        return sx.if_else(sx.equal(self.mode, ca.SX(FREE)), free, held)
+        is_free = sx.at_most(self.mode, ca.SX(TIED)) if self.is_staircase else sx.equal(self.mode, ca.SX(FREE))
+        return sx.if_else(is_free, free, held)
 
 
 class Switches:

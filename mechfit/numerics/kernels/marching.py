@@ -43,6 +43,7 @@ from mechfit.numerics.kernels.triggers import (
     free_modes,
     is_dying_away,
     judge,
+    retire_staircases,
     set_modes,
     update_events,
     update_switches,
@@ -283,6 +284,8 @@ def _step_through(march: March, segment: int, first: int, last: int) -> tuple[in
         phase, stop = course.phase_after[index], course.stops[index + 1]
         is_new = is_new_phase = may_jump = index == first or time == course.phases.begins[phase]
         while time < stop:
+            if index == last - 1 and time >= calm:
+                is_new |= retire_staircases(watcher, agenda)
             if is_new and agenda.n_modes:
                 time, has_ended = _react(march, segment, phase, time, stop, is_new_phase)
                 if not has_ended:
@@ -308,6 +311,8 @@ def _step_through(march: March, segment: int, first: int, last: int) -> tuple[in
             if is_settled and not (excess <= 1 and _is_at_rest(march, segment)):
                 is_settled = False
                 continue
+            if excess > 1 and verdict == CLEAR and right == aim:  # or else the next step is stretched as far again
+                length = min(length, step)
             aim, aims = (time + share * length, aims + 1) if verdict == AIM else (np.nan, 0)
             if verdict == TIE:
                 right = time + min(TIE_STEP * agenda.slacks[segment], (stop - time) / 2)
@@ -322,7 +327,7 @@ def _step_through(march: March, segment: int, first: int, last: int) -> tuple[in
             elif verdict != AIM and excess <= 1:
                 if time >= calm and right == stop and not is_settled and index == last - 1:
                     return RESTLESS, time
-                is_late = right - calm > _LEAST_WAIT * horizon and 3 * length > right - calm
+                is_late = right - calm > _LEAST_WAIT * horizon and 3 * length > right - calm and index == last - 1
                 is_settled = is_late and not is_settled and verdict == CLEAR and _is_at_rest(march, segment)
                 _take(march, segment, time, right, speed, cause if verdict == LOCATED else -1)
                 time, is_new, may_jump = right, verdict == LOCATED, False

@@ -22,7 +22,8 @@ from mechfit.numerics.kernels.records import IndexTable, Indices, Mask, Matrix, 
 SPEED, FOLLOWS, TARGET, DISTANCE, GAIN, OFFSET, ACTION, FIRST_TRIGGER = range(8)
 """The modes: a factor on the rates, whether the model follows the clock, four for the pace, and a link's action."""
 FREE, TIED, SLIDING = -1e30, -1e20, 2.0
-"""The modes of a switch besides its two sides: left to its condition, exactly on its surface, and sliding along it."""
+"""The modes of a switch besides its two sides: left to its condition, exactly on its surface, and sliding along it.
+A staircase that is `TIED` is left to its condition, and has no trigger."""
 UNUSED = -1.0
 """The value of the trigger of a switch whose branch is not in use."""
 JUMP, SLIDER, STAIRCASE, KINK, CROSSING, APPOINTMENT, RECORD = range(7)
@@ -53,6 +54,9 @@ _FURTHEST_AIM = 1.2
 _LEAST_DEPTH, _LEAST_WAIT = 1e-8, 1e-2
 """Firings pile up once they are separated by these shares of a trigger's peak, and of the longest wait."""
 _SCAN, _BISECTIONS = 16, 50
+_QUARTIC_DOUBT, _CUBIC_DOUBT, _LEAST_DOUBT = 1 / 8, 1 / 100, 100
+"""Between its points, a trigger's polynomial may be off by these shares of its two highest coefficients. Below so many
+bands, that is neglected."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,6 +161,16 @@ def free_modes(watcher: Watcher, agenda: Agenda, element: Element) -> bool:
     return is_any
 
 
+def retire_staircases(watcher: Watcher, agenda: Agenda) -> bool:
+    """Stop following the staircases of the time, whose further stairs have no effect. Say whether there was one."""
+    is_any = False
+    for j in range(len(watcher.modes)):
+        if agenda.kinds[j] == STAIRCASE and agenda.is_timed[j] and watcher.modes[j] != TIED:
+            watcher.modes[j], watcher.values[j], watcher.bands[j] = TIED, UNUSED, 0.0
+            watcher.is_due[j], is_any = False, True
+    return is_any
+
+
 def _extent(watcher: Watcher, j: int) -> tuple[float, float, float]:
     """A trigger's value at the beginning of the present step, and its least and its greatest in it."""
     row = watcher.results[j]
@@ -190,11 +204,47 @@ def _on_curve(curve: Vector, share: float) -> float:
     return value
 
 
+def _slope(curve: Vector, share: float) -> float:
+    slope = 0.0
+    for power in range(len(curve) - 1, 0, -1):
+        slope = slope * share + power * curve[power]
+    return slope
+
+
+def _summit(curve: Vector, low: float, high: float) -> float:
+    """The share between two others at which a curve turns from rising to falling, or else NaN."""
+    if not _slope(curve, low) > 0 > _slope(curve, high):
+        return np.nan
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        low, high = (middle, high) if _slope(curve, middle) > 0 else (low, middle)
+    return low
+
+
+def _highest_summit(curve: Vector) -> float:
+    """The value of a curve at its highest maximum inside the step, or minus infinity if it has none."""
+    highest = -np.inf
+    for k in range(_SCAN):
+        share = _summit(curve, k / _SCAN, (k + 1) / _SCAN)
+        highest = max(highest, _on_curve(curve, share)) if share == share else highest
+    return highest
+
+
+def _may_graze(curve: Vector, band: float) -> bool:
+    """Whether a curve peaks so near its surface that only shorter steps can tell on which side."""
+    doubt = _QUARTIC_DOUBT * abs(curve[len(curve) - 1]) + _CUBIC_DOUBT * abs(curve[len(curve) - 2])
+    is_near = abs(_highest_summit(curve)) < doubt
+    for end in range(2):
+        is_near |= max(abs(_on_curve(curve, 1.0 * end)), abs(_slope(curve, 1.0 * end))) < doubt
+    return is_near and doubt > _LEAST_DOUBT * band
+
+
 def _first_root(curve: Vector, band: float) -> float:
     """The share of the step at which a curve first rises from below the band to above it, or else infinity."""
     low = 0.0 if curve[0] < -band else np.nan
     for k in range(1, _SCAN + 1):
-        high = k / _SCAN
+        high = _summit(curve, (k - 1) / _SCAN, k / _SCAN)
+        high = high if _on_curve(curve, high) > band else k / _SCAN
         value = _on_curve(curve, high)
         if value < -band:
             low = high
@@ -246,6 +296,12 @@ def _approach(watcher: Watcher, agenda: Agenda, j: int, room: float, aims: int, 
     watcher.next_modes[j] = watcher.results[2 * n + j, outside if outside >= 0 else len(row) - 1]
     if not watcher.is_armed[j] and start > band:
         return (SHORTEN, 0.5) if low < -band and row[len(row) - 1] > -band and not is_brief else (CLEAR, 1.0)
+    if outside < 0 and start <= band and not is_brief and agenda.kinds[j] != KINK:
+        is_on_surface = start >= -band and watcher.has_arrived[j] and watcher.is_armed[j]
+        if (start < -band or is_on_surface) and _may_graze(curve, band):
+            return SHORTEN, 0.5
+        if is_on_surface and _highest_summit(curve) > band:  # it is out and back between two points
+            return SHORTEN, 0.2
     if start > band or not has_dipped:
         is_out = outside >= 0 or start > band
         if is_out:  # it stays on the surface, by the measure of this step, while it acts
@@ -256,9 +312,7 @@ def _approach(watcher: Watcher, agenda: Agenda, j: int, room: float, aims: int, 
         if is_brief:
             return TIE if agenda.is_timed[j] or not watcher.flips[j] else NOW, 0.0
         return (AIM, root) if root < np.inf and aims < 4 * _CLOSE_AIMS else (SHORTEN, 0.5)
-    end, slope = row[len(row) - 1], 0.0
-    for power in range(1, len(curve)):
-        slope += power * curve[power]
+    end, slope = row[len(row) - 1], _slope(curve, 1.0)
     if slope < _TRANSVERSAL * change or highest_power > _ROUGH * change or aims >= 4 * _CLOSE_AIMS:
         return CLEAR, 1.0
     tolerance = (_ON_SURFACE if aims < _CLOSE_AIMS else _NEAR_SURFACE) * change + _ROUNDING * watcher.results[

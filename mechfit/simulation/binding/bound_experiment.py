@@ -74,6 +74,13 @@ class InputSignal(NamedTuple):
         """Whether it says what held before a time, by an earlier entry or by a step that is logged twice there."""
         return bool(len(self.times) > 1 and (self.times[0] < time or self.times[1] == time))
 
+    def preceded_by(self, value: float, time: float) -> "InputSignal":
+        """The signal with another value before a time, or before its first entry if that is earlier."""
+        step = np.array([min(time, self.times[0])])
+        is_later = self.times > step
+        times = np.concatenate([step, step, self.times[is_later]])
+        return self._replace(times=times, values=np.concatenate([[value], self.after(step), self.values[is_later]]))
+
     def derivative(self) -> "InputSignal":
         """The rate of change, as steps. It is zero before the record, and leaves out any sudden change."""
         times = np.unique(self.times[np.isfinite(self.times)])
@@ -371,10 +378,13 @@ class BoundExperiment:
 
     def as_condition(self, quantity: ModelQuantity) -> float | pd.Series | Delayed:
         """An input of a dynamic model, as an entry of `Experiment.conditions` in the model's units."""
-        if quantity not in self.delays or len(self.delays[quantity][0].times) == 1:
+        if quantity not in self.delays:
             return self.profile(quantity).as_condition()
         record, by = self.delays[quantity]
-        return Delayed(record.as_condition(), by)
+        if len(record.times) > 1:
+            return Delayed(record.as_condition(), by)
+        is_step = quantity in (self.steady or ())
+        return Delayed(pd.Series(record.values, record.times), by) if is_step else record.as_condition()
 
     @property
     def stated_conditions(self) -> dict[str, Any]:

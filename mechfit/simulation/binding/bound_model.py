@@ -252,6 +252,7 @@ class BoundModel:
         self.symbol_table.loosen_bounds([*constants, *given])
         forms = self._event_forms()
         tracer = RuleTracer(self.symbol_table, constants, given, self._time_span(), starts_together, forms.driven)
+        tracer.is_endless = any(run.times is not None and run.times.max() == np.inf for run in self.bound_experiments)
         try:
             return CompiledDAE(tracer, self.free, outputs, candidates, is_plan and not self.fitting, forms)
         except ModelError as error:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from mechfit.errors import SolveError
 from mechfit.models.dae.compiled import CompiledDAE
 from mechfit.models.dae.initial_conditions import InitialEquations
 from mechfit.models.frontend.symbol_table import ModelQuantity, QuantityKind
@@ -20,6 +21,7 @@ from mechfit.numerics.collocation.equations import FunctionAtPoints
 from mechfit.numerics.kernels.meshes import fill_data
 from mechfit.numerics.kernels.stepping import Phases
 from mechfit.numerics.kernels.triggers import OFFSET
+from mechfit.numerics.late_changes import LOOK_AHEAD
 from mechfit.simulation.binding.bound_experiment import BoundExperiment, InputSignal
 from mechfit.simulation.binding.observations import Observations
 from mechfit.simulation.events.agenda import NO_AGENDA, build_agenda, plain_modes, repeated_agenda
@@ -35,6 +37,10 @@ _BISECTIONS = 60
 """More halvings than a double has bits in its mantissa, so that a switch is located to rounding."""
 FAR = 1e15
 """The horizons that a run may take to come to rest."""
+_LAST_CELLS = 100
+"""Rules that are active in so many last cells of the look ahead never stop changing."""
+_MOST_EXTENSION = 1e3
+"""What happens after the last finite sample may coarsen the rounding of the times by up to this factor."""
 _SLOPE_STEP = 1e-7
 """The share of the horizon over which the slope of a sampled rule is taken."""
 
@@ -93,12 +99,14 @@ class Timeline:
         np.maximum.at(self.end, samples.segment, np.where(samples.time < np.inf, samples.time, -np.inf))
         declared = equations.symbol_table.times or [0.0, 1.0]
         self.horizon = np.where(self.end > self.t0, self.end - self.t0, float(declared[-1] - declared[0]))
+        self._first_horizon = self.horizon.copy()
         self.is_steady = np.array([each.steady is not None for each in bound_experiments])[self.experiment]
         self.far = np.full(self.size, np.inf)
         settling = np.unique(samples.segment[samples.time == np.inf])
         for segment in settling.tolist():
             self._extend_to_rest(segment)
         span = np.where(self.is_steady, self.horizon, self.end - self.t0)
+        span = np.minimum(span, _MOST_EXTENSION * self._first_horizon)
         self.slack = np.maximum(_SAME_TIME * span, 4 * np.spacing(np.abs(self.t0) + np.abs(self.end)))
         """Two times closer than this are the same."""
         self.numbers = np.zeros((self.size, equations.n_states))
@@ -123,9 +131,52 @@ class Timeline:
         steps = [run.profile(quantity).times for quantity in run.conditions if run.level(quantity) is None]
         breakpoints = np.array([*self.equations.tracer.breakpoints])
         times = np.concatenate([self.end[[segment]], self.events[segment].times, breakpoints, *steps])
+        if self.equations.timed_switches.size:
+            times = np.append(times, self._late_times(segment, None))
+        if any(rule.never_ends for rule in self.equations.tracer.sampled_rules):
+            raise self._never_at_rest(segment)
         self.end[segment] = times[np.isfinite(times)].max() + self.horizon[segment]
         self.horizon[segment] = self.end[segment] - self.t0[segment]
         self.far[segment] = self.end[segment] + FAR * self.horizon[segment]
+
+    def _late_times(self, segment: int, slots: Array | None) -> Array:
+        """Times about each place at which the rules switch with the time, under a segment's final inputs.
+
+        With the `slots`, that includes the switches that those move, and smooth oscillations.
+        """
+        equations, run = self.equations, self.bound_experiments[self.experiment[segment]]
+        if equations.late_changes is None:
+            return np.zeros(0)
+        signals = [run.profile(quantity) if quantity in run.conditions else None for quantity in equations.inputs]
+        first, last = (
+            np.array([np.nan if signal is None else signal.after(np.array([time]))[0] for signal in signals])
+            for time in (self.t0[segment], np.finfo(float).max)
+        )
+        known = np.concatenate([[] if slots is None else slots, [0.0], last, first[equations.at_start]])
+        places = equations.width + (len(equations.free) if slots is None else 0) + np.arange(len(known))
+        values, is_known = np.zeros(equations.arguments.numel()), np.zeros(equations.arguments.numel(), bool)
+        values[places], is_known[places] = known, True
+        edges = self.t0[segment] + self._first_horizon[segment] * LOOK_AHEAD
+        is_active = equations.late_changes(edges, values, is_known, counts_waves=slots is not None)
+        if is_active[-_LAST_CELLS:].any():
+            raise self._never_at_rest(segment)
+        return np.union1d(edges[:-1][is_active], edges[1:][is_active])
+
+    def _never_at_rest(self, segment: int) -> SolveError:
+        return SolveError(
+            f"No steady state was found at the end of {self.label(segment)}, since the rules keep changing with the "
+            "time, as a periodic feed does. Give that sample a finite time, or let the change stop at a given time."
+        )
+
+    def late_stops(self, slots: Array) -> Array:
+        """The time keys after `end` that a run has to pass before it can be at rest, given each segment's slots."""
+        stops = [np.zeros(0, complex)]
+        found: dict[tuple[int, bytes], Array] = {}
+        for segment in np.flatnonzero(self.far < np.inf).tolist():
+            if (key := (self.experiment[segment], slots[segment].tobytes())) not in found:
+                found[key] = self._late_times(segment, slots[segment])
+            stops.append(time_keys(segment, found[key][found[key] > self.end[segment] + self.slack[segment]]))
+        return np.concatenate(stops)
 
     def sample_keys(self, samples: Observations) -> Array:
         """The time key of each sample."""
@@ -163,6 +214,7 @@ class Timeline:
             "slopes",
             "_earlier",
             "horizon",
+            "_first_horizon",
             "is_steady",
             "far",
             "restarts",

@@ -103,6 +103,8 @@ class BoundEvents:
 
     def _add_delay(self, quantity: ModelQuantity, record: InputSignal, by: Value) -> None:
         delay = self._time(by, f"the dead time of '{quantity}'")
+        if quantity in (self._run.steady or {}):
+            record = record.preceded_by((self._run.steady or {})[quantity], self._run.t0)
         if isinstance(delay, float):
             self._run.conditions[quantity] = record._replace(times=record.times + delay)
             return

@@ -21,6 +21,8 @@ _KINK_SHARE = 1e-3
 """A kink that has left its boundary only costs accuracy, so it counts once it is beyond by this share of its range."""
 _BACKWARDS = 100
 """The slacks by which an element may run backwards, as one before a tie does by rounding."""
+_GRAZING_POINTS, _GRAZING_DOUBT = 64, 0.02
+"""A trigger's polynomial is read at so many points, and may be off by this share of its highest coefficient."""
 _REST_MARGIN = 100
 """The states count as at rest up to this many times the change at which the integrator stopped."""
 
@@ -67,9 +69,26 @@ class EventCheck:
             bands[:, is_kink] += _KINK_SHARE * np.nan_to_num(np.abs(values[nodes][:, is_kink])).max(axis=0, initial=0)
         is_beyond, is_edge = values > bands, (kinds == CROSSING) | (kinds == APPOINTMENT)
         points = [nodes[is_beyond[nodes][:, ~is_edge].any(axis=1)], self._fired_in_vain(trajectory, bands)]
+        points.append(self._grazed(trajectory, values, bands))
         for j in np.flatnonzero(is_edge).tolist():
             points.append(self._unrecorded(trajectory, j, is_beyond[:, j]))
         return np.concatenate(points)
+
+    def _grazed(self, trajectory: Trajectory, values: Array, bands: Array) -> Array:
+        """The last points of the elements in which a trigger on the states is out and back between two points."""
+        collocation, agenda = trajectory.collocation, self.layout.agenda
+        is_watched = ~agenda.is_timed & (agenda.kinds != KINK)
+        at_nodes, band = (each[collocation.nodes][:, :, is_watched] for each in (values, bands))
+        highest, size = at_nodes.max(axis=1), at_nodes.shape[1]
+        elements, triggers = np.nonzero((highest < -band.max(axis=1)) & (highest + np.ptp(at_nodes, axis=1) > 0))
+        if not len(elements):
+            return elements
+        # The point before an element may have other modes, so the polynomial is that through its own points alone.
+        nodes = collocation.scheme.nodes
+        powers = at_nodes[elements, :, triggers] @ np.linalg.inv(np.vander(nodes)).T
+        curves = powers @ np.vander(np.linspace(nodes[0], 1, _GRAZING_POINTS), size).T
+        doubt = _GRAZING_DOUBT * np.abs(powers[:, 0]) + band.max(axis=1)[elements, triggers]
+        return collocation.nodes[elements[curves.max(axis=1) > doubt], -1]
 
     def _unrecorded(self, trajectory: Trajectory, trigger: int, is_beyond: Array) -> Array:
         """The points that an event's trigger has risen to, with no link of that event since the point before."""

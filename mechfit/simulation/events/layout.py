@@ -100,9 +100,14 @@ class EventLayout:
     @cached_property
     def is_stretched(self) -> Array:
         """For each element, whether it is the last of some whose pace an event sets."""
-        first, last, triggers, _ = self._ahead
+        return (self.mesh.right == self._ahead[1]) & self._is_moved
+
+    @cached_property
+    def _is_moved(self) -> Array:
+        """For each element, whether it lies between an event that moves and the knot or the crossing next to that."""
+        first, _, triggers, _ = self._ahead
         follows_crossing = np.isin(time_keys(self.mesh.segment, first), self.history.crossings)
-        return (self.mesh.right == last) & ((triggers >= 0) | (follows_crossing & ~self.is_after))
+        return (triggers >= 0) | (follows_crossing & ~self.is_after)
 
     def element_modes(self, nodes: Array) -> Array:
         """The modes of the elements' points, as (elements, points, modes). `nodes` are those of the scheme."""
@@ -114,7 +119,7 @@ class EventLayout:
         if not n_triggers:
             return modes
         first, last, triggers, levels = self._ahead
-        is_steady = self._awaits_state | (self.is_after & (triggers < 0))
+        is_steady = self._awaits_state | ~(self._is_moved | self.is_before)
         targets = np.where(is_steady, STEADY_PACE, np.where(triggers < 0, GIVEN_TIME, triggers))
         lengths, horizons = mesh.lengths[:, None], self.timeline.horizon[mesh.segment]
         modes[:, :, columns.FOLLOWS], modes[:, :, columns.TARGET] = ~self.is_before[:, None], targets[:, None]

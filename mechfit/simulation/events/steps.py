@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mechfit.numerics.casadi_functions import Array
-from mechfit.numerics.kernels.triggers import CROSSING, FIRST_TRIGGER, LEVEL
+from mechfit.numerics.kernels.triggers import CROSSING, FIRST_TRIGGER, LEVEL, SLIDING
 from mechfit.simulation.binding.timeline import Timeline, time_keys
 from mechfit.simulation.events.agenda import plain_modes
 from mechfit.simulation.events.history import History
@@ -53,10 +53,11 @@ class Steps(NamedTuple):
         return Steps._make([*(field[order] for field in self[:-1]), links[np.argsort(links[:, 0], kind="stable")]])
 
 
-def after_rest(timeline: Timeline, resting: Steps, restarted: Array, running: Steps) -> Steps:
+def after_rest(timeline: Timeline, resting: Steps, restarted: Array, is_undisturbed: Array, running: Steps) -> Steps:
     """The steps to the steady starts, and those of the runs, on one time axis.
 
-    `restarted` has the unknowns with which each segment's run begins.
+    `restarted` has the unknowns with which each segment's run begins. A switch that was sliding still is at the
+    start, if it `is_undisturbed`, by segment and trigger.
     """
     segments, agenda = np.flatnonzero(timeline.is_steady), timeline.agenda
     counts = np.bincount(resting.segments, minlength=timeline.size)
@@ -65,6 +66,8 @@ def after_rest(timeline: Timeline, resting: Steps, restarted: Array, running: St
     first = agenda.first_entries[segments]
     is_waiting = (agenda.kinds == CROSSING) & (first < agenda.last_entries[segments])
     modes[:, 1:] = np.where(is_waiting, agenda.entries[first * is_waiting, LEVEL], modes[:, 1:])
+    was_sliding = resting.modes[np.cumsum(counts)[segments] - 1, 1:] == SLIDING
+    modes[:, 1:][was_sliding & is_undisturbed[segments]] = SLIDING
     links = np.column_stack([np.arange(len(segments)), timeline.restarts[segments], np.full(len(segments), -1)])
     handover = Steps(
         segments,

@@ -260,3 +260,25 @@ def test_an_experiment_with_events_can_be_pickled_and_saved(tmp_path):
     assert plan.same_as(pickle.loads(pickle.dumps(plan)))
     assert plan.same_as(mf.load(tmp_path / "plan.json"))
     assert not plan.same_as(plan.replace(events=THERMOSTAT[:1]))
+
+
+def peaked():
+    """x = size · t · exp(−t), which peaks at size/e, and a counter n."""
+    m = ode({"A": lambda m, t: -m.A[t], "x": lambda m, t: m.size * m.A[t] - m.x[t], "n": lambda m, t: 0}, size=1)
+    m.A[0].fix(1), m.x[0].fix(0), m.n[0].fix(0)
+    return m
+
+
+@pytest.mark.parametrize("end", [1.02, 3, 7, 50])
+@pytest.mark.parametrize(("tolerance", "depth"), [(1e-6, 3e-5), (1e-6, 3e-6), (1e-9, 1e-8), (1e-3, 3e-3)])
+def test_a_level_just_below_a_peak_is_crossed_and_one_just_above_is_not(end, tolerance, depth):
+    events = ([mf.Event(rises={"x": (1 + sign * depth) / np.e}, add={"n": 1})] for sign in (-1, 1))
+    plans = [mf.Experiment(times=[max(end, 1 + 2 * depth**0.5)], events=each) for each in events]
+    np.testing.assert_allclose(mf.simulate(peaked(), plans, tolerance=tolerance)["n"], [1, 0], atol=1e-9)
+
+
+@pytest.mark.parametrize("depth", [3e-4, 1e-5])
+def test_a_fit_that_lifts_a_peak_just_over_a_level_has_that_event(depth):
+    event = mf.Event(rises={"x": (1 - depth) / np.e}, add={"n": 1})
+    run = mf.Experiment({"t": [3, 7], "x": [3 / np.e**3, 7 / np.e**7], "n": [np.nan, 1]}, events=[event], sigma=0.01)
+    assert mf.estimate(peaked(), run, {"size": 0.7}).rss == pytest.approx(0, abs=1e-6)

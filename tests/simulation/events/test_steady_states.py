@@ -154,3 +154,49 @@ def test_what_never_comes_to_rest_is_an_error(rate, options):
     m.x[0].fix(1), m.y[0].fix(0)
     with pytest.raises(mf.SolveError, match="No steady state was found"):
         mf.simulate(m, mf.Experiment(**options))
+
+
+def heated():
+    m = ode({"A": lambda m, t: pyo.Expr_if(m.A[t] < 22, 3, 0) - m.k * m.A[t], "B": lambda m, t: -m.B[t]}, k=0.1)
+    m.q = pyo.Expression(m.t, rule=lambda m, t: pyo.Expr_if(m.A[t] < 22, 3, 0))
+    m.A[0].fix(15), m.B[0].fix(0)
+    return m
+
+
+@pytest.mark.parametrize(("initial", "power"), [({}, 2.2), ({"B": 1}, 2.2), ({"A": 10}, 3), ({"A": 30}, 0)])
+def test_a_switch_that_slides_at_rest_does_so_at_the_start_unless_it_is_moved(initial, power):
+    table = mf.simulate(heated(), mf.Experiment(times=[0, 1], steady=True, initial=initial))
+    np.testing.assert_allclose(table["q"], power, rtol=1e-8)
+
+
+def test_the_weight_of_a_sliding_switch_at_the_start_is_fitted():
+    assert_fits_as(heated(), lambda t, k: 22 * k + 0 * t, T[:4], [0.09], ["k"], "q", steady=True)
+
+
+@pytest.mark.parametrize(
+    ("record", "steps"), [({0: 1}, [0]), ({0.5: 1}, [0]), ({0: 1, 2.5: 2}, [0, 2.5]), ({-0.5: 1, 1: 2}, [-0.5, 1])]
+)
+def test_the_step_from_the_steady_value_is_delayed_too(record, steps):
+    def exact(t, k, lag):
+        return sum(1 - np.exp(-(k + 0.5) * np.maximum(t - lag - step, 0)) for step in steps) / (1 + 2 * k)
+
+    m = tank()
+    params(m, lag=1.1)
+    for by in (1.1, "lag"):
+        options = {"steady": {"feed": 0}, "conditions": {"feed": mf.delayed(record, by)}}
+        plan = mf.Experiment(times=T, responses=["A"], **options)
+        np.testing.assert_allclose(mf.simulate(m, plan)["A"], exact(T, 0.8, 1.1), atol=1e-6)
+        best = mf.optimize(m, plan.replace(times=[2]), {"k": (0.3, 1)}, maximize="A", starts=1)
+        assert mf.simulate(m, best.experiment)["A"][0] == pytest.approx(exact(2, 0.3, 1.1), rel=1e-5)
+    assert_fits_as(m, exact, T, [0.6, 1.2], ["k", "lag"], noise=0.002, **options)
+
+
+def test_a_delayed_ramp_steps_from_the_steady_value():
+    m = tank()
+    params(m, lag=1)
+    feed = mf.delayed(mf.ramp({0: 1, 2: 3}), "lag")
+    plan = mf.Experiment(times=[0.5, 1.5, 4], steady={"feed": 0}, conditions={"feed": feed}, responses=["feed"])
+    np.testing.assert_allclose(mf.simulate(m, plan)["feed"], [0, 1.5, 3], atol=1e-9)
+    run = mf.Experiment({"t": [0.5, 1.5], "A": [0, 0]}, steady={"feed": 0}, conditions={"feed": feed}, sigma=1)
+    fit = mf.estimate(m, run, {"lag": mf.Parameter(1.1, prior=(1, 1e-6))})
+    np.testing.assert_allclose(mf.simulate(fit, plan)["feed"], [0, 1.5, 3], atol=1e-6)

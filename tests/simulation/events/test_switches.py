@@ -202,3 +202,11 @@ def test_a_condition_on_an_input_that_an_event_sets():
     m = driven({"A": lambda m, t: If(m.valve[t] * (1 + m.A[t]) > 0, 1, 0)}, {"valve": 1})
     plan = mf.Experiment(times=[1, 3], initial={"A": 0}, events=[mf.Event(2, set={"valve": 0})])
     np.testing.assert_allclose(mf.simulate(m, plan)["A"], [1, 2])
+
+
+@pytest.mark.filterwarnings("error::mechfit.MechfitWarning")
+def test_a_response_that_is_sampled_only_at_its_zeros_gets_no_warning():
+    m = ode({"x": lambda m, t: m.v[t], "v": lambda m, t: -m.x[t] - pyo.Expr_if(m.v[t] > 0, 1, -1)})
+    plan = mf.Experiment(times=[np.pi, 2 * np.pi, 3 * np.pi, 15, np.inf], initial={"x": 5.5, "v": 0})
+    table = mf.simulate(m, plan)
+    np.testing.assert_allclose(table[["x", "v"]].T, [[-3.5, 1.5, 0.5, 0.5, 0.5], [0] * 5], atol=1e-7)

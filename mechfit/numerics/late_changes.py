@@ -130,7 +130,7 @@ def _number(value: float) -> _Range:
 def _apply(code: int, operands: list[_Range], counts_waves: bool) -> _Range:
     """The range of an operation, from those of its operands."""
     function = _BY_CORNERS.get(code) or _OTHERS.get(code)
-    is_active = np.False_
+    is_active: Any = np.False_
     for operand in operands:
         is_active = is_active | operand.is_active
     if function is None or any(operand.low is None for operand in operands):

@@ -104,7 +104,9 @@ class Integration:
         after = np.hstack([restarted, before[:, equations.width :]])
         is_same = (equations.triggers(before) == equations.triggers(after))[:, : len(is_slider)]
         if agenda.sees_algebraic:  # the implicit unknowns have yet to follow the states
-            is_same &= ~((before != after)[:, : equations.width] * self.timeline.must_settle(False)).any(axis=1)[:, None]
+            is_same &= ~((before != after)[:, : equations.width] * self.timeline.must_settle(False)).any(axis=1)[
+                :, None
+            ]
         return is_slider & is_same
 
     def course(self, arguments: Array, stops: Array, is_before_start: bool = False) -> Course:

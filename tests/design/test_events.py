@@ -173,3 +173,52 @@ def test_a_design_places_its_samples_about_a_lag_that_is_to_be_estimated():
 
     _, value = best_of(lambda since: np.log(np.linalg.det([slopes(0.5), slopes(since)]) ** 2), 1, 7)
     assert design.log_det == pytest.approx(value, abs=1e-5)
+
+
+def test_the_best_design_for_a_lag_has_a_sample_just_after_it():
+    truth = np.array([2.7, 0.05, 0.38, 0.14])
+    rates = {"G": lambda m, t: -m.ka * m.G[t], "A": lambda m, t: m.ka * m.G[t] - m.ke * m.A[t]}
+    m = ode(rates, **dict(zip(names := ["ka", "ke", "V", "lag"], truth, strict=True)))
+    m.C = pyo.Expression(m.t, rule=lambda m, t: m.A[t] / m.V)
+
+    def exact(t, ka, ke, volume, lag):
+        return 4 * ka / (ka - ke) / volume * (np.exp(-ke * (t - lag)) - np.exp(-ka * (t - lag)))
+
+    def information(times):
+        return 2 * np.linalg.slogdet([exact(times, *(truth + 1e-20j * move)).imag * 1e20 for move in np.eye(4)])[1]
+
+    bounds, options = [(0.14, 24)] * 4, {"xatol": 1e-7, "fatol": 1e-12, "maxfev": 5000}
+    reference = minimize(
+        lambda t: -information(t), [0.2, 0.6, 2, 20], method="Nelder-Mead", bounds=bounds, options=options
+    )
+    events = [mf.Event("lag", add={"G": 4})]
+    plan = mf.Experiment(times=[1, 2, 5, 20], responses=["C"], initial={"G": 0, "A": 0}, events=events)
+    times = mf.design_experiment(m, plan, {"t": (0, 24)}, parameters=names, starts=2).variables["value"].to_numpy()
+    assert 0.14 < times[0] < 0.14 + 1e-5
+    np.testing.assert_allclose(times, reference.x, rtol=1e-3)
+
+
+def test_a_flat_spot_on_a_slope_is_no_optimum():
+    m = driven({"x": lambda m, t: 3 * m.u[t] - m.x[t] / 10, "J": lambda m, t: (m.x[t] - 21) ** 2}, {"u": 1}, low=18)
+    events = [mf.Event(rises={"x": 22}, set={"u": 0}), mf.Event(falls={"x": "low"}, set={"u": 1})]
+    plan = mf.Experiment(times=[20], initial={"x": 20, "J": 0}, events=events)
+    best = mf.optimize(m, plan, {"low": (15, 20)}, minimize="J")
+    heating, cooling = 10 * np.log(10 / 8), 10 * np.log(22 / 20)
+    within = np.linspace(0, 20, 400_001) % (heating + cooling)
+    x = np.where(within < heating, 30 - 10 * np.exp(-within / 10), 22 * np.exp((heating - within) / 10))
+    assert best.variables["value"]["low"] == 20
+    assert best.value == pytest.approx(20 * np.mean((x[1:] - 21) ** 2), rel=1e-5)
+
+
+def test_a_limit_is_met_by_a_peak_just_after_the_feed_has_stopped():
+    rates = {"A": lambda m, t: If(t < 1 / m.F, m.F, 0) - 8 * m.A[t], "B": lambda m, t: 8 * m.A[t] - m.B[t]}
+
+    def peak(feed):
+        def step(t):
+            return 1 - (8 * np.exp(-t) - np.exp(-8 * t)) / 7
+
+        return best_of(lambda t: feed * (step(t + 1 / feed) - step(t)), 0, 1)[1]
+
+    plan = mf.Experiment(times=[4], initial=EMPTY)
+    best = mf.optimize(ode(rates, F=0.5), plan, {"F": (0.3, 3)}, maximize="F", constraints={"B": (None, 0.6)}, starts=1)
+    assert peak(best.value) == pytest.approx(0.6, rel=1e-4)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import optimize
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
 
 import mechfit as mf
 
@@ -145,3 +145,29 @@ def test_a_programme_has_to_be_given_and_needs_a_time():
 def test_wrong_arguments(options, message):
     with pytest.raises(mf.MechfitError, match=message):
         mf.reactors.batch("A -> B", **options)
+
+
+@pytest.mark.parametrize("method", ["auto", "simultaneous"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_fit_of_a_jacketed_vessel_that_is_empty_until_its_feed_begins(seed, method):
+    def exact(k, heat, transfer):
+        """The content of heat has a closed form but for the release, which is a quadrature."""
+        power = transfer / 4000 / 0.2
+        released = [quad(lambda s, t=t: (s / t) ** power * (1 - np.exp(-k * s)), 0, t, epsabs=1e-13)[0] for t in TIMES]
+        temperature = 295 + 15 / (1 + power) - heat / 4000 * np.array(released) / TIMES
+        return np.append(filling(k, TIMES) / 0.01, temperature / 0.1)
+
+    truth = np.array([0.3, HEAT, 1500])
+    measured = exact(*truth) + np.random.default_rng(seed).normal(size=2 * len(TIMES))
+    reference = optimize.least_squares(lambda p: exact(*(p * truth)) - measured, np.ones(3), "3-point", ftol=1e-14)
+    errors = np.sqrt(np.diag(np.linalg.inv(reference.jac.T @ reference.jac))) * np.abs(truth)
+    model = mf.reactors.fed_batch("A -> C", heats=HEAT, energy="jacket", constants={"rho_cp": 4000})
+    run = mf.Experiment(
+        {"t": 1 + TIMES, "A": 0.01 * measured[: len(TIMES)], "T": 0.1 * measured[len(TIMES) :]},
+        initial={"V": 0, "A": 0, "T": 300},
+        conditions={"F": {0: 0, 1: 0.2}, "A_in": 1, "T_in": 310, "T_jacket": 295},
+        sigma={"A": 0.01, "T": 0.1},
+    )
+    fit = mf.estimate(model, run, {"k1": 0.1, "dH1": -4e4, "UA": 800}, method=method)
+    np.testing.assert_allclose((fit.estimates - reference.x * truth) / errors, 0, atol=1e-2)
+    np.testing.assert_allclose(fit.std_errors, errors, rtol=1e-3)

@@ -159,9 +159,15 @@ def candidates(own):
     return [own.plan.replace(conditions={**own.plan.conditions, own.varied: x}, name=str(x)) for x in own.span]
 
 
+def record(own):
+    """The first run without its final steady state, which the filter refuses."""
+    run = own.runs[0]
+    return run.replace(data=run.data[np.isfinite(run.data).all(axis=1)])
+
+
 def filtered(own, fit):
     name, error = own.names[0], fit.std_errors[own.names[0]]
-    result = mf.kalman_filter(fit, own.runs[0], {name: mf.Belief(fit.estimates[name] + 3 * error, 100 * error**2)})
+    result = mf.kalman_filter(fit, record(own), {name: mf.Belief(fit.estimates[name] + 3 * error, 100 * error**2)})
     assert abs(result.filtered[name].iloc[-1] - own.truth) < 5 * error
     return result
 
@@ -190,7 +196,7 @@ VERBS = {
     ),
     "study": lambda own, fit: mf.study(fit, own.runs[0], own.names, noise=0.01, replicates=3),
     "kalman_filter": filtered,
-    "diagnose": lambda own, fit: mf.diagnose(fit, own.runs[0]),
+    "diagnose": lambda own, fit: mf.diagnose(fit, record(own)),
 }
 
 REFUSED = {(verb, "PDE"): "takes no model with a space coordinate" for verb in ("kalman_filter", "diagnose")}

@@ -74,8 +74,9 @@ _NO_ROOM, _PAST_EVENT = 1e-4, 2e-3
 """An event with less room than this share of the horizon has come up against something, and is moved this far past."""
 _ROOM_ROUNDING = 1e-8
 """The share of the horizon by which an event that is tied to another may be out of order."""
-_LEAST_ROOM = 2e-7
-"""The share of the horizon that any other event keeps clear, so that a fresh simulation has it on the same side."""
+_FINE_ROOM, _ROUGH_ROOM = 2e-7, 2e-5
+"""The share of the horizon that any other event keeps clear in a fine and in a rough solve. It is well above IPOPT's
+tolerance, so that a fresh simulation has the event on the same side."""
 _CLIFF = 0.25
 """A time is not moved past an event if that raises the score by this share of its size at once."""
 _PROBE = 1e-2
@@ -170,19 +171,6 @@ class _Round(NamedTuple):
     outputs: Array
     objective_scale: float
     iterations: int
-
-
-def _stops_short(latest: _Round, excesses: _Excesses, slack: float) -> bool:
-    """Whether the NLP has run into a limit that the simulation stays clear of, as when its mesh overstates a peak."""
-    first = 0
-    for transcription, of_run in zip(latest.transcriptions, excesses, strict=True):
-        rooms = {limit: (-excess, size) for limit, excess, size in of_run}
-        for limit, outputs in transcription.limits:
-            room, size = rooms.get(limit, (0.0, 1.0))
-            if -limit.excess(latest.outputs[first + outputs]).max() < slack * size / 10 and room > slack * size:
-                return True
-        first += len(transcription.trajectory.outputs)
-    return False
 
 
 class DynamicOptimizer:
@@ -345,9 +333,7 @@ class DynamicOptimizer:
             to_enforce = self._check_limits(
                 found, excesses, enforced, _LIMIT_SLACK * tolerance if is_fine else _ACCEPTABLE_ERROR
             )
-            is_short = is_fine and pieces < _MOST_PIECES and _stops_short(latest, excesses, _SCORE_NOISE * tolerance)
-            is_confirmed = found.mismatch <= _SCORE_NOISE * tolerance and not is_short
-            is_confirmed |= any(run.stacked.fixed for run in runs)
+            is_confirmed = found.mismatch <= _SCORE_NOISE * tolerance or any(run.stacked.fixed for run in runs)
             is_sound = is_confirmed and not found.broken and not to_enforce
             is_gain = best is None or found.score < best.score - _SCORE_NOISE * tolerance * found.size
             if is_sound and (is_gain or objective.is_moving):
@@ -366,7 +352,7 @@ class DynamicOptimizer:
             if has_passed:
                 runs = None
             enforced |= to_enforce
-            if not is_sound and (found.broken or is_short or attempt % 3 == 2):
+            if not is_sound and (found.broken or attempt % 3 == 2):
                 pieces = min(2 * pieces, _MOST_PIECES)
             is_free = has_passed and found.score < record - _SCORE_NOISE * tolerance * found.size
             is_free &= passings < _MOST_PASSINGS
@@ -396,7 +382,8 @@ class DynamicOptimizer:
     ) -> _Round:
         """Solve one NLP from the simulations `runs` of `start`, and simulate its optimum more accurately."""
         objective = self.design_objective
-        nlp, transcriptions, places = self._assemble(start, runs, pieces, enforced)
+        room = _FINE_ROOM if is_fine else _ROUGH_ROOM
+        nlp, transcriptions, places = self._assemble(start, runs, pieces, enforced, room=room)
         objective.pose(nlp, runs, places, is_fine)
         nlp.objective_scale = self._local_size(start, objective.score(runs, is_fine), nlp.objective_scale)
         options = {**_COLD_START, **_WARM_START, "tol": 1e-10 if is_fine else 1e-6} if is_warm else _COLD_START
@@ -407,7 +394,9 @@ class DynamicOptimizer:
         score = objective.score(fresh_runs, is_fine)
         size = objective.size(score)
         optimum = LocalOptimum(theta, score, size, mismatch=abs(score - solved.value) / size)
-        return _Round(optimum, fresh_runs, transcriptions, solved.outputs, nlp.objective_scale, solved.outcome.iterations)
+        return _Round(
+            optimum, fresh_runs, transcriptions, solved.outputs, nlp.objective_scale, solved.outcome.iterations
+        )
 
     def _has_scale_collapsed(self, latest: _Round) -> bool:
         """Whether the score has fallen so far below the NLP's scale that IPOPT may have taken a slope for none."""
@@ -478,7 +467,7 @@ class DynamicOptimizer:
         return self.variables.ordered(theta + scale * step / max(1.0, 10 * np.abs(step).max()))
 
     def _is_over_cliff(self, theta: Array, found: LocalOptimum, is_fine: bool) -> bool:
-        """Whether θ, just beside an optimum, is far worse, as when a sample has moved to before the dose that it saw."""
+        """Whether θ, just beside an optimum, is far worse, as when a sample has moved to before its dose."""
         with suppress(SolveError, ModelError):
             score = self.design_objective.score(self.simulate(theta, _ROUGH_TOLERANCE), is_fine)
             return not score < found.score + _CLIFF * found.size
@@ -495,7 +484,9 @@ class DynamicOptimizer:
             return found.theta
         allowed = [max(excess, 0.0) for _, excess, _ in chain.from_iterable(excesses)]
         for place, sign in product(np.flatnonzero(~self.held)[:_MOST_PROBED], (-1, 1)):
-            near = variables.ordered(found.theta + sign * _PROBE * variables.scale * (np.arange(len(self.held)) == place))
+            near = variables.ordered(
+                found.theta + sign * _PROBE * variables.scale * (np.arange(len(self.held)) == place)
+            )
             if np.array_equal(near, found.theta) or any(
                 constant + sum(slope * near[k] for k, slope in slopes.items()) > 0
                 for _, slopes, constant in variables.linear_limits()
@@ -517,6 +508,7 @@ class DynamicOptimizer:
         pieces: int,
         enforced: set[str],
         slacks: dict[str, Any] | None = None,
+        room: float = _FINE_ROOM,
     ) -> tuple[NLPBuilder, list[Transcription], list[Array]]:
         """Build the variables and the constraints of the NLP, starting from the simulations `runs` of θ.
 
@@ -524,6 +516,7 @@ class DynamicOptimizer:
             pieces: Into how many pieces each element of a run's mesh is cut.
             enforced: The names of the lazy limits that are included.
             slacks: If this is given, each limit may be broken by a slack variable, whose index is entered here.
+            room: The share of the horizon that each event keeps clear, if it has that much.
 
         Returns:
             The NLP, still without an objective, each run's transcription, and the indices of each run's features.
@@ -558,8 +551,8 @@ class DynamicOptimizer:
             first = nlp.collocation(transcription.trajectory)
             places.append(first + transcription.features)
             if count := len(transcription.rooms):
-                is_tied = transcription.trajectory.outputs[transcription.rooms] < _LEAST_ROOM / 2
-                least = np.where(is_tied, -_ROOM_ROUNDING, _LEAST_ROOM)
+                rooms = transcription.trajectory.outputs[transcription.rooms]
+                least = np.where(rooms < 2 * _ROOM_ROUNDING, -_ROOM_ROUNDING, np.minimum(room, 0.9 * rooms))
                 nlp.require(count, [(affine(first + transcription.rooms, -1, least), np.arange(count))])
             for limit, outputs in transcription.limits:
                 outputs = self._constrained_outputs(limit, outputs, transcription, len(run.scenario_model.thetas))

@@ -39,6 +39,8 @@ FAR = 1e15
 """The horizons that a run may take to come to rest."""
 _LAST_CELLS = 100
 """Rules that are active in so many last cells of the look ahead never stop changing."""
+_MOST_BRACKETS = 32
+"""Up to so many edges of the active cells begin phases. More would leave the scan too few points in each."""
 _MOST_EXTENSION = 1e3
 """What happens after the last finite sample may coarsen the rounding of the times by up to this factor."""
 _SLOPE_STEP = 1e-7
@@ -102,6 +104,8 @@ class Timeline:
         self._first_horizon = self.horizon.copy()
         self.is_steady = np.array([each.steady is not None for each in bound_experiments])[self.experiment]
         self.far = np.full(self.size, np.inf)
+        self._brackets: list[Array] = []
+        """Time keys on either side of the switches after the last finite sample, for the scan to look closely there."""
         settling = np.unique(samples.segment[samples.time == np.inf])
         for segment in settling.tolist():
             self._extend_to_rest(segment)
@@ -132,7 +136,9 @@ class Timeline:
         breakpoints = np.array([*self.equations.tracer.breakpoints])
         times = np.concatenate([self.end[[segment]], self.events[segment].times, breakpoints, *steps])
         if self.equations.timed_switches.size:
-            times = np.append(times, self._late_times(segment, None))
+            times = np.append(times, late := self._late_times(segment, None))
+            if len(late := late[late > self.end[segment]]) <= _MOST_BRACKETS:
+                self._brackets.append(time_keys(segment, late))
         if any(rule.never_ends for rule in self.equations.tracer.sampled_rules):
             raise self._never_at_rest(segment)
         self.end[segment] = times[np.isfinite(times)].max() + self.horizon[segment]
@@ -284,7 +290,7 @@ class Timeline:
         ]
         steps += [time_keys(segment, bound.times) for segment, bound in enumerate(self.events) if bound.scheduled]
         self.phases = time_keys(self.segments, self.t0)
-        self._add_phases(np.concatenate([breakpoints, *steps]))
+        self._add_phases(np.concatenate([breakpoints, *steps, *self._brackets]))
         self._fill_inputs(levels, profiles)
         # A pulse may show only once the switch before it is a phase, as in `t - floor(t) < 0.001`.
         for _ in range(_MOST_PASSES if self.equations.timed_switches.size else 0):

@@ -35,7 +35,7 @@ PULSES = {
 }
 
 
-@pytest.mark.parametrize("start", [20, 700])
+@pytest.mark.parametrize("start", [20, 700, 5000])
 @pytest.mark.parametrize("form", PULSES)
 def test_a_late_pulse_is_counted(form, start):
     feed, area = PULSES[form]

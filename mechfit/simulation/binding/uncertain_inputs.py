@@ -80,6 +80,8 @@ class UncertainInputs:
     def _of_input(self, run: BoundExperiment, quantity: ModelQuantity, entry: object) -> _Record:
         condition = run.conditions[quantity]
         if isinstance(condition, float):
+            if quantity in run.delays:
+                raise MismatchError(f"The dead time of '{quantity}' is not known, so its record cannot have a sigma.")
             return self._single(run, quantity, entry, condition)
         if not self._is_dynamic:
             rows = np.arange(len(run.rows))

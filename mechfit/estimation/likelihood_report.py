@@ -22,9 +22,9 @@ class LikelihoodReport:
         description: It completes the sentence "Fitted by …".
         known: The responses whose sigma is known.
         formulas: The name of the formula for the sigma of each response that has one.
-        sizes: The effective `size` and `dof` of each estimate, as `small_samples` defines them, or None if the standard
-            errors already allow for the degrees of freedom.
-        spreads: The same for each random parameter, whose variance plus its `floor` is taken for a χ².
+        sizes: The effective `size`, `dof` and `factor` of each estimate, as `small_samples` defines them, or None if
+            the standard errors already allow for the degrees of freedom.
+        spreads: The `size` and `dof` of each random parameter, whose variance plus its `floor` is taken for a χ².
     """
 
     description: str
@@ -62,7 +62,7 @@ def likelihood_report(estimation: EstimationSolution, root: Array) -> Likelihood
             bounds.lower < bounds.upper
         )
         noise = NoiseUncertainty(estimation.optimum.iterate, root, is_noise)
-        sizes = pd.DataFrame(noise.of_estimates(len(labels)), labels, ["size", "dof"])
+        sizes = pd.DataFrame(noise.of_estimates(len(labels)), labels, ["size", "dof", "factor"])
         theta = estimation.optimum.theta
         for k, effect in enumerate(problem.latent.effects, -len(problem.latent.effects)):
             if effect.name in undetermined_spreads(estimation):

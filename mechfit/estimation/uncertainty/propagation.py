@@ -426,8 +426,8 @@ def _parameter_draws(fit: Fit, samples: Draws | int, random: np.random.Generator
             raise DataError("The samples are those of another fit.")
         return (given := samples.samples.dropna().to_numpy()), np.ones(len(given))
     if fit._likelihood and (sizes := fit._likelihood.sizes) is not None:
-        size, dof = sizes.loc[sizes["dof"].idxmin()]
-        widths = np.sqrt(size / random.chisquare(dof, samples))
+        size, dof, factor = sizes.loc[sizes["dof"].idxmin()]
+        widths = np.sqrt(factor * size / random.chisquare(dof, samples))
     else:
         widths = (
             np.ones(samples) if fit.sigma_is_known else np.sqrt(fit.dof / random.chisquare(max(fit.dof, 1), samples))

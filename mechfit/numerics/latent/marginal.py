@@ -152,7 +152,7 @@ class MarginalIterate(Iterate):
         return np.vstack([np.eye(len(self.theta)), -factor.solve(coupling) if factor else np.nan * coupling])
 
     @cached_property
-    def _whitened(self) -> sparse.csr_array:
+    def whitened(self) -> sparse.csr_array:
         """The rows of J_b F for the innovations, whose products are the entries of I − P."""
         _, jacobian, factor = self._laplace
         assert factor is not None
@@ -161,7 +161,7 @@ class MarginalIterate(Iterate):
     @cached_property
     def latent_leverage(self) -> Array:
         """For each term, how far it pulls the modes towards itself."""
-        return (self._whitened * self._whitened).sum(axis=1)
+        return (self.whitened * self.whitened).sum(axis=1)
 
     @cached_property
     def jacobian(self) -> Array:
@@ -175,7 +175,7 @@ class MarginalIterate(Iterate):
         counts[structure.blocks.labels] = self.least_squares.counts
         information = slopes.T @ (slopes * (1 - 2 * counts[structure.term_blocks] * self.latent_leverage)[:, None])
         whitened, used = (
-            self._whitened @ sparse.diags_array(self.least_squares.counts**0.25),
+            self.whitened @ sparse.diags_array(self.least_squares.counts**0.25),
             np.flatnonzero(slopes.any(axis=0)),
         )
         grams = [whitened.T @ (sparse.diags_array(slopes[:, a]) @ whitened) for a in used]

@@ -176,7 +176,7 @@ def _uncertainty(estimation: EstimationSolution, values: Array) -> _Uncertainty:
     problem, error_model, hessian = estimation.problem, estimation.error_model, estimation.optimum.reduced_hessian
     count = len(problem.parameter_map)
     cautions = []
-    is_exact = problem.spec.hessian == "exact"
+    is_exact = problem.needs_exact_hessian
     if hessian.gauss_newton_is_singular and not is_exact:
         is_exact = True
         cautions.append(

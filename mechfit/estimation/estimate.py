@@ -84,7 +84,8 @@ def estimate(
             correlated in time. `"determinant"` is an unknown covariance among the responses of a row. `"huber"` is a
             loss that resists outliers. A dict gives each response a model and a variance of its own, and `"constant"`
             to those that it does not name.
-        hessian: The reduced Hessian behind the covariance: `"gauss_newton"` or `"exact"`.
+        hessian: The reduced Hessian behind the covariance: `"gauss_newton"` or `"exact"`. With censored values it is
+            always exact.
         starts: Search from this many space-filling starts, and keep the best. `Fit.minima` lists what was found.
         seed: The random seed of those starts.
         workers: A number of processes, or an executor, to search from those starts in parallel.

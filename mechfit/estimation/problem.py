@@ -196,6 +196,15 @@ class EstimationProblem:
         return not np.isnan(self.samples.sigma).any()
 
     @property
+    def needs_exact_hessian(self) -> bool:
+        """Whether the covariance is to come from the exact Hessian.
+
+        The values that escape a limit are no fair sample of the noise. That ties the estimates to sigma, which the
+        Gauss–Newton matrix does not show.
+        """
+        return self.spec.hessian == "exact" or bool(self.samples.side.any())
+
+    @property
     def pooled(self) -> "EstimationProblem":
         return self._pooled or self
 

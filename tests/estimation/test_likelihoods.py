@@ -35,16 +35,25 @@ def test_censored_values_have_the_exact_likelihood(errors):
 
     best = maximum(log_likelihood, [0.4, 0.1])
     run = mf.Experiment({"t": TIMES, "A": with_limits(y, 0.1, 0.7)}, initial={"A": 1})
-    fit = mf.estimate(decay(), run, ["k"], errors=errors, hessian="exact")
+    fit = mf.estimate(decay(), run, ["k"], errors=errors)
     np.testing.assert_allclose([fit.estimates["k"], fit.noise.item()], best.x, rtol=1e-4)
     assert fit.log_likelihood == pytest.approx(-best.fun, abs=1e-3)
     covariance = np.linalg.inv(-hessian(log_likelihood, best.x, 1e-4))
     assert fit.std_errors["k"] == pytest.approx(covariance[0, 0] ** 0.5, rel=1e-3)
-    assert mf.estimate(decay(), run, ["k"], errors=errors).std_errors["k"] == pytest.approx(
-        covariance[0, 0] ** 0.5, rel=0.1
-    )
     assert fit.residuals["censored"].tolist() == np.where(is_low, "<", np.where(is_high, ">", "")).tolist()
     assert mf.bootstrap(fit, 100).samples["k"].std() == pytest.approx(fit.std_errors["k"], rel=0.3)
+
+
+def test_the_error_of_a_mean_allows_for_sigma_when_most_values_are_censored():
+    y = np.random.default_rng(2).normal(1, 1, 60)
+
+    def log_likelihood(p):
+        return np.where(y < 2.2, stats.norm.logcdf(2.2, *p), stats.norm.logpdf(y, *p)).sum()
+
+    run = mf.Experiment({"x": np.ones(60), "y": with_limits(y, 2.2, np.inf)})
+    fit = mf.estimate(explicit(lambda m: m.a * m.x, a=1), run, ["a"])
+    covariance = np.linalg.inv(-hessian(log_likelihood, maximum(log_likelihood, [1, 1]).x, 1e-4))
+    assert fit.std_errors["a"] == pytest.approx(covariance[0, 0] ** 0.5, rel=1e-3)
 
 
 def test_a_limit_that_the_fit_is_far_beyond():

@@ -143,7 +143,7 @@ def solve_estimation(
             error_model, nearest = approached(error_model, nearest, observe)
         problem, search = error_model.problem, MarginalSearch if len(problem.latent) else search
     optimum = search(problem, error_model.least_squares_problem(), observe).near(on_its_mesh(nearest), pilot.is_stable)
-    if problem.spec.hessian == "exact" and isinstance(optimum.iterate, MarginalIterate):
+    if problem.needs_exact_hessian and isinstance(optimum.iterate, MarginalIterate):
         basis, hessian = optimum.reduced_hessian.basis, optimum.reduced_hessian
         second = hessian.second + basis.T @ (optimum.iterate.exact_second() - optimum.iterate.second) @ basis
         optimum = replace(optimum, reduced_hessian=replace(hessian, second=second))

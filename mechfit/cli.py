@@ -60,6 +60,19 @@ def _value(text: str) -> float | str:
     return number_or_name(text)
 
 
+def _grouping(text: str) -> str | bool:
+    """The column that names the groups, or without one True, for each experiment."""
+    return text or True
+
+
+def _errors(text: str) -> tuple[str | None, str]:
+    """The response, if there is one, and the error model in `[RESPONSE=]MODEL`."""
+    response, equals, kind = (part.strip() for part in text.rpartition("="))
+    if kind not in ERROR_MODELS or (equals and not response):
+        raise argparse.ArgumentTypeError(f"invalid choice: '{text}' (choose from {', '.join(ERROR_MODELS)})")
+    return response or None, kind
+
+
 def _bounds(text: str) -> tuple[float | None, ...]:
     """The two sides of `LOW:HIGH`, with None for an empty one."""
     low, high = text.split(":")
@@ -91,7 +104,8 @@ class _CollectAssignments(argparse.Action):
         name, value = pair
         earlier = getattr(namespace, self.dest)
         if earlier.get(name, value) != value:
-            warn(f"{flag} is given more than once for '{name}', and only the last is used.")
+            subject = "" if name is None else f" for '{name}'"
+            warn(f"{flag} is given more than once{subject}, and only the last is used.")
         setattr(namespace, self.dest, {**earlier, name: value})
 
 
@@ -110,8 +124,8 @@ def _add_assignment_option(
     )
 
 
-def _add_experiment_options(parser: argparse.ArgumentParser, data_nargs: str) -> None:
-    """Add the model, the data files and the options that describe experiments, which `fit` and `simulate` share."""
+def _add_experiment_options(parser: argparse.ArgumentParser, data_nargs: str, has_time: bool = True) -> None:
+    """Add the model, the data files and the options that describe experiments, which several commands share."""
     parser.add_argument("model", metavar="MODEL.py", help="a Python file that defines `model`")
     parser.add_argument("data", metavar="DATA", nargs=data_nargs, help="tables: csv, tsv, dat, txt, xlsx, xls or ods")
     group = parser.add_argument_group("experiments (a VALUE is a number or a column; these options may repeat)")
@@ -127,6 +141,14 @@ def _add_experiment_options(parser: argparse.ArgumentParser, data_nargs: str) ->
         "map a header to a name, or with no NAME leave it out",
     )
     group.add_argument("--response", action="append", metavar="NAME", help="use only these responses")
+    if has_time:
+        _add_time_options(group)
+    else:
+        parser.set_defaults(t0=None, event=None, steady=False, before={})
+    _add_reading_options(parser)
+
+
+def _add_time_options(group: Any) -> None:
     group.add_argument("--t0", type=number_or_name, metavar="VALUE", help="when the experiments start")
     group.add_argument(
         "--event",
@@ -138,6 +160,9 @@ def _add_experiment_options(parser: argparse.ArgumentParser, data_nargs: str) ->
     group.add_argument("--steady", action="store_true", help="start from the steady state under the first inputs")
     _add_assignment_option(group, "--before", "NAME=VALUE", _value, "start from the steady state under this input")
     group.add_argument("--tolerance", type=float, help="the discretisation error allowed (default 1e-6)")
+
+
+def _add_reading_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading (needed only where a file is ambiguous)")
     group.add_argument("--sheet", help="one sheet of a workbook")
     group.add_argument("--sep", help="the separator")
@@ -159,6 +184,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     _add_fit(commands)
     _add_simulate(commands)
+    _add_reconcile(commands)
     _add_report(commands)
     _add_modest_commands(commands)
     return parser
@@ -192,10 +218,22 @@ def _add_fit(commands: Any) -> None:
     )
     _add_assignment_option(fit, "--bounds", "NAME=LOW:HIGH", _bounds, "bounds; either side may be empty")
     fit.add_argument("--log", action="append", default=[], metavar="NAME", help="search in this parameter's logarithm")
-    fit.add_argument("--local", action="append", default=[], metavar="NAME", help="one value for each experiment")
-    _add_assignment_option(fit, "--sigma", "RESPONSE=VALUE", _value, "a known standard deviation")
+    _add_assignment_option(fit, "--local", "NAME[=COLUMN]", _grouping, "one value for each experiment, or each group")
+    _add_assignment_option(fit, "--random", "NAME[=COLUMN]", _grouping, "varies at random by experiment, or by group")
+    purpose = "the standard deviation of a response, an input or 'A(0)': a number, a column or a formula of the model"
+    _add_assignment_option(fit, "--sigma", "NAME=VALUE", _value, purpose)
     _add_assignment_option(fit, "--weight", "RESPONSE=VALUE", _value, "a relative weight")
-    fit.add_argument("--errors", choices=ERROR_MODELS, default="constant", help="the error model")
+    fit.add_argument(
+        "--errors",
+        action=_CollectAssignments,
+        default={},
+        type=_errors,
+        metavar="[RESPONSE=]MODEL",
+        help=f"the error model of all responses, or of one: {', '.join(ERROR_MODELS)}",
+    )
+    fit.add_argument(
+        "--count-start", action=argparse.BooleanOptionalAction, help="whether measurements at the start count"
+    )
     fit.add_argument("--starts", type=int, default=1, metavar="N", help="search from this many starts")
     fit.add_argument("--method", choices=METHODS, default="auto", help="how the minimum is reached")
     fit.add_argument("--report", metavar="FILE", help="write an HTML report")
@@ -218,6 +256,18 @@ def _add_simulate(commands: Any) -> None:
     simulate.add_argument("-o", "--output", metavar="FILE", help="write the CSV here")
     simulate.add_argument("--report", metavar="FILE", help="write an HTML report")
     _add_experiment_options(simulate, "*")
+
+
+def _add_reconcile(commands: Any) -> None:
+    example = "plant.py meters.csv --sigma feed=1 --sigma top=0.5 --sigma bottom=0.5 -o reconciled.csv"
+    reconcile = _add_command(commands, "reconcile", _reconcile, "adjust measurements to fit a steady model", example)
+    _add_assignment_option(reconcile, "--sigma", "NAME=VALUE", _value, "a standard deviation", required=True)
+    reconcile.add_argument("--level", type=float, default=0.95, help="the confidence of the search for gross errors")
+    reconcile.add_argument("--fit", metavar="FILE", help="use the estimates of a saved fit")
+    reconcile.add_argument("-o", "--output", metavar="FILE", help="write the table of reconciled values here")
+    reconcile.add_argument("--report", metavar="FILE", help="write an HTML report")
+    reconcile.add_argument("--save", metavar="FILE", help="save the result as JSON")
+    _add_experiment_options(reconcile, "+", has_time=False)
 
 
 def _add_report(commands: Any) -> None:
@@ -261,15 +311,24 @@ def _fit(arguments: argparse.Namespace) -> None:
     check_outputs([arguments.report, arguments.save], [arguments.model, *arguments.data])
     starts = arguments.parameter
     bounds = arguments.bounds
-    if stray := [name for name in [*bounds, *arguments.log, *arguments.local] if name not in starts]:
+    if stray := [name for name in [*bounds, *arguments.log, *arguments.local, *arguments.random] if name not in starts]:
         raise DataError(f"'{stray[0]}' is not among the parameters. Add -p {stray[0]}.")
     parameters = {
-        name: mf.Parameter(start, bounds.get(name), name in arguments.log, name in arguments.local)
+        name: mf.Parameter(
+            start,
+            bounds.get(name),
+            log=name in arguments.log,
+            local=arguments.local.get(name, False),
+            random=arguments.random.get(name, False),
+        )
         for name, start in starts.items()
     }
+    if None in (errors := arguments.errors) and len(errors) > 1:
+        raise DataError("Give --errors either one model for all responses, or RESPONSE=MODEL for each.")
     experiments = _experiments(arguments, sigma=arguments.sigma or None, weights=arguments.weight or None)
     options = {
-        "errors": arguments.errors,
+        "errors": errors.get(None) or errors or "constant",
+        "count_start": arguments.count_start,
         "starts": arguments.starts,
         "method": arguments.method,
         "values": arguments.set,
@@ -295,6 +354,22 @@ def _simulate(arguments: argparse.Namespace) -> None:
         mf.write_table(table, arguments.output)
     else:
         print(as_csv(table), end="")
+
+
+def _reconcile(arguments: argparse.Namespace) -> None:
+    outputs = [arguments.report, arguments.save, arguments.output]
+    check_outputs(outputs, [arguments.model, arguments.fit, *arguments.data])
+    model = load_model(arguments.model)
+    source = mf.load(arguments.fit, model) if arguments.fit else model
+    experiments = _experiments(arguments, sigma=arguments.sigma)
+    result = mf.reconcile(source, experiments, level=arguments.level, values=arguments.set)
+    if arguments.save:
+        mf.save(result, arguments.save)
+    if arguments.report:
+        mf.write_report(result, arguments.report)
+    if arguments.output:
+        mf.write_table(result.table.reset_index(), arguments.output)
+    print(result.summary())
 
 
 def _report(arguments: argparse.Namespace) -> None:

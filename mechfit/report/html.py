@@ -21,6 +21,7 @@ from mechfit._util.checked_calls import caution, checked
 from mechfit._util.progress import Progress
 from mechfit.data.io.output_files import write_atomically
 from mechfit.errors import DataError, SolveError
+from mechfit.estimation.fit import Fit
 from mechfit.report.plot import plot
 from mechfit.results import Block, Result, Table, counted
 
@@ -124,8 +125,20 @@ def _section(name: str, result: Any) -> _Section:
         )
     if not isinstance(result, Result):
         raise DataError(f"A {type(result).__name__} is not a result, so it cannot go into a report.")
-    blocks = [*result.blocks(), *_events_of(getattr(result, "curves", getattr(result, "trajectory", None)))]
+    over_time = getattr(result, "curves", getattr(result, "trajectory", None))
+    blocks = [*result.blocks(), *_latent_tables(result), *_events_of(over_time)]
     return _Section(name or result.title, result.headline(), result.warnings, blocks, _image(result))
+
+
+def _latent_tables(result: Result) -> list[Block]:
+    """A fit's `effects` and `reconciled`, which are too long for its summary."""
+    blocks: list[Block] = []
+    if isinstance(result, Fit) and len(result.effects):
+        blocks.append(Table("Effects: each group's own value", result.effects, 5))
+    if isinstance(result, Fit) and len(result.reconciled):
+        table = result.reconciled.dropna(axis="columns", how="all").set_index("experiment")
+        blocks.append(Table("Reconciled inputs", table, 5))
+    return blocks
 
 
 def _events_of(table: Any) -> list[Block]:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mechfit.report.censored_marks import scatter_with_limits, sides_of
 from mechfit.report.figure_style import (
     add_legend,
     colours,
@@ -53,7 +54,8 @@ def _draw_sections(
         ax.plot(line[across], line["value"], color=colour, lw=1.2, marker=marker, ms=3)
         if data is not None:
             measured = data[data[held] == level]
-            ax.scatter(place(measured[across]), measured["value"], color=colour, **scatter_style(len(data)))
+            x, sides = place(measured[across]), sides_of(measured)
+            scatter_with_limits(ax, x, measured["value"], sides, colour, **scatter_style(len(data)))
     ax.set(xlabel=names[across], ylabel=names["value"])
     place.finish(ax)
     if len(levels) == 1:

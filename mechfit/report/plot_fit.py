@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from mechfit.errors import DataError
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.fitted_curves import spans_decades
+from mechfit.report.censored_marks import add_limit_legend, scatter_with_limits, sides_of
 from mechfit.report.figure_style import (
     GREY,
     MARKERS,
@@ -27,6 +28,14 @@ from mechfit.report.figure_style import (
     scatter_style,
 )
 from mechfit.report.plot_fields import draw_field, field_labels
+from mechfit.report.plot_latent import (
+    MOST_LATENT_PANELS,
+    Series,
+    draw_latent,
+    latent_names,
+    reconciled_abscissa,
+    series_of,
+)
 from mechfit.report.time_axis import Events, TimeAxis, mark_events, split_events, with_jumps
 
 _MOST_FIELDS = 3
@@ -42,8 +51,15 @@ _LEAST_UNMARKED_ROWS = 25
 
 
 def draw_fit(fit: Fit) -> Figure:
-    """The data with the fitted curves, above the residuals, a parity plot and the correlations of the estimates."""
-    table = fit.residuals.assign(x=fit.inputs[fit.axis] if fit.axis else fit.residuals["row"])
+    """The data with the fitted curves, above the residuals, a parity plot and the correlations of the estimates.
+
+    Random effects and uncertain inputs have their panels below those.
+    """
+    table = fit.residuals.assign(
+        x=fit.inputs[fit.axis] if fit.axis else fit.residuals["row"],
+        true_x=reconciled_abscissa(fit),
+        censored=sides_of(fit.residuals),
+    )
     responses = table["response"].unique().tolist()
     fields = []
     lumped = responses
@@ -55,24 +71,34 @@ def draw_fit(fit: Fit) -> Figure:
     if len(fields) == len(lumped) == 1:
         count += 2  # four panels would form a square, and a field needs a row of three
     height = 1.15 * grid_shape(count)[0]
-    figure = new_figure(height + 1)
-    grid = figure.add_gridspec(2, height_ratios=[height, 1])
+    n_latent = len(latent_names(fit))
+    heights = [height, 1, *([grid_shape(min(n_latent, MOST_LATENT_PANELS))[0]] if n_latent else [])]
+    figure = new_figure(sum(heights))
+    grid = figure.add_gridspec(len(heights), height_ratios=heights)
     top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     axes = add_panels(top, count)
     for k, ((response, experiment), rows) in enumerate(fields):
         _draw_fitted_field(axes[3 * k : 3 * k + 3], fit, response, experiment, rows)
     for spare in axes[3 * len(fields) + len(lumped) :]:
         spare.remove()
-    _draw_responses(top, axes[3 * len(fields) :][: len(lumped)], fit, table, lumped)
+    curves, events = split_events(fit.curves)
+    series = series_of(fit, table, curves)
+    _draw_responses(top, axes[3 * len(fields) :][: len(lumped)], fit, series, events, lumped)
     title = "Data and model"
     if not fields:
         has_errors = np.isfinite(fit.curves["std_error"].to_numpy(float)).any()
-        if has_errors and len(fit.question.experiments) <= len(PALETTE):
+        if has_errors and len(series.names) <= len(PALETTE):
             title += ", with 95% confidence bands"
         if len(lumped) < len(responses):
             title += f" (the first {len(lumped)} of {len(responses)} responses)"
     top.suptitle(title, fontsize="medium")
     _draw_diagnostics(bottom, fit, table, xscale=axes[0].get_xscale())
+    if n_latent:
+        latent = figure.add_subfigure(grid[2])
+        draw_latent(add_panels(latent, min(n_latent, MOST_LATENT_PANELS)), fit)
+        if n_latent > MOST_LATENT_PANELS:
+            latent.suptitle(f"The first {MOST_LATENT_PANELS} of {n_latent} effects and inputs", fontsize="medium")
+    add_limit_legend(figure, table["censored"])
     return figure
 
 
@@ -80,20 +106,22 @@ def _draw_fitted_field(axes: list[Any], fit: Fit, response: str, experiment: str
     """Three panels for one field in one experiment. `rows` are its rows of the residuals, with the time as `x`."""
     curves, events = split_events(fit.curves)
     curves = curves[(curves["response"] == response) & (curves["experiment"] == experiment)]
-    data = pd.DataFrame({"t": rows["x"], "z": rows[fit.space], "value": rows["measured"]})
+    data = pd.DataFrame({"t": rows["x"], "z": rows[fit.space], "value": rows["measured"], "censored": rows["censored"]})
     model = curves.rename(columns={"x": "t", "line": "z"}) if len(curves) else data.assign(value=rows["predicted"])
     name = f"{response} in {experiment}" if len(fit.question.experiments) > 1 else response
     draw_field(axes, model, data, field_labels(fit.axis, fit.space, name, fit.units))
     mark_events(axes[0], events, {experiment: GREY})
 
 
-def _draw_responses(parent: Any, axes: list[Any], fit: Fit, table: pd.DataFrame, responses: list[str]) -> None:
-    """A panel for each of these responses, which are no fields. `table` is the residuals, with the abscissa as `x`."""
-    curves, events = split_events(fit.curves)
-    colour_of = dict(zip(fit.question.experiments, colours(len(fit.question.experiments)), strict=True))
+def _draw_responses(
+    parent: Any, axes: list[Any], fit: Fit, series: Series, events: Events, responses: list[str]
+) -> None:
+    """A panel for each of these responses, which are no fields. The table of `series` has the abscissa as `x`."""
+    table, curves, names, title = series
+    colour_of = dict(zip(names, colours(len(names)), strict=True))
     for ax, response in zip(axes, responses, strict=True):
         data = table[table["response"] == response]
-        _data_and_curves(ax, fit, data, curves[curves["response"] == response])
+        _data_and_curves(ax, fit, data, curves[curves["response"] == response], names)
         ax.set(
             xlabel=plain_label(fit.axis or "row", fit.units),
             ylabel=plain_label(response, fit.units),
@@ -101,7 +129,7 @@ def _draw_responses(parent: Any, axes: list[Any], fit: Fit, table: pd.DataFrame,
         )
         mark_events(ax, events, {name: colour_of[name] for name in data["experiment"].unique()})
     if axes:
-        add_legend(parent, axes, list(fit.question.experiments), "experiment")
+        add_legend(parent, axes, names, plain_label(title))
 
 
 def _draw_diagnostics(parent: Any, fit: Fit, table: pd.DataFrame, xscale: str) -> None:
@@ -118,10 +146,14 @@ def _draw_diagnostics(parent: Any, fit: Fit, table: pd.DataFrame, xscale: str) -
             "alpha": 0.8,
             **scatter_style(len(table)),
         }
-        residuals.scatter(place(rows["x"]), rows["weighted"], **style)
-        parity.scatter(rows["predicted"], rows["measured"], **style)
+        scale_of = fit.question.error_model_of(response).transformed
+        with np.errstate(all="ignore"):
+            at_limit = np.sqrt(rows["weight"]) * (scale_of(rows["measured"]) - scale_of(rows["predicted"]))
+        weighted = rows["weighted"].where(rows["censored"] == "", at_limit)
+        scatter_with_limits(residuals, place(rows["x"]), weighted, rows["censored"], **style)
+        scatter_with_limits(parity, rows["predicted"], rows["measured"], rows["censored"], **style)
     residuals.axhline(0, color=GREY, lw=0.8)
-    is_unweighted = (table["weight"] == 1).all() and not is_logarithmic
+    is_unweighted = (table["weight"] == 1).all() and not any(map(fit._is_logarithmic, responses))
     residuals.set(
         xlabel=plain_label(fit.axis or "row", fit.units),
         ylabel="measured − predicted" if is_unweighted else "weighted residual",
@@ -140,9 +172,9 @@ def _draw_diagnostics(parent: Any, fit: Fit, table: pd.DataFrame, xscale: str) -
         draw_correlations(ax, fit.correlation, "Correlations")
 
 
-def _data_and_curves(ax: Any, fit: Fit, data: pd.DataFrame, curves: pd.DataFrame) -> None:
-    """One response's measurements and fitted curves, by experiment. Few experiments also get confidence bands."""
-    position = {name: k for k, name in enumerate(fit.question.experiments)}
+def _data_and_curves(ax: Any, fit: Fit, data: pd.DataFrame, curves: pd.DataFrame, names: list[str]) -> None:
+    """One response's measurements and fitted curves, for each of the named series. Few also get confidence bands."""
+    position = {name: k for k, name in enumerate(names)}
     palette = colours(len(position))
     is_few = len(position) <= len(PALETTE)
     if spans_decades(data["x"].to_numpy()) and data["x"].min() >= 0:
@@ -162,24 +194,33 @@ def _data_and_curves(ax: Any, fit: Fit, data: pd.DataFrame, curves: pd.DataFrame
     )
     if is_few:
         for name, rows in data.groupby("experiment", sort=False):
-            ax.scatter(
+            scatter_with_limits(
+                ax,
                 rows["x"],
                 rows["measured"],
+                rows["censored"],
                 color=palette[position[name]],
                 marker=MARKERS[position[name]],
                 **scatter_style(len(data)),
             )
     else:
-        ax.scatter(
+        scatter_with_limits(
+            ax,
             data["x"],
             data["measured"],
+            data["censored"],
             color=[palette[position[name]] for name in data["experiment"]],
             alpha=0.7,
             **scatter_style(len(data)),
         )
+    if len(adjusted := data.dropna(subset="true_x")):
+        ends = adjusted[["x", "measured", "true_x", "predicted"]].to_numpy(float).reshape(-1, 2, 2)
+        is_bitmap = scatter_style(len(data))["rasterized"]
+        ax.add_collection(LineCollection(list(ends), colors=GREY, lw=0.8, rasterized=is_bitmap))
+        ax.set_title("grey: from each measurement to its reconciled point", fontsize="small")
     if len(without_curve := data[~data["experiment"].isin(curves["experiment"])]):
         ax.scatter(
-            without_curve["x"],
+            without_curve["true_x"].fillna(without_curve["x"]),
             without_curve["predicted"],
             color="black",
             marker="_",
@@ -197,8 +238,8 @@ def _data_and_curves(ax: Any, fit: Fit, data: pd.DataFrame, curves: pd.DataFrame
         )
     if is_few and len(final):
         half_width = (fit.quantile() * final["std_error"]).clip(upper=_WIDEST_BAND * (high - low))
-        ends = final["value"] - half_width, final["value"] + half_width
-        ax.vlines(place(final["x"]), *ends, colors=colour_of_final, alpha=0.18, lw=14)
+        band = final["value"] - half_width, final["value"] + half_width
+        ax.vlines(place(final["x"]), *band, colors=colour_of_final, alpha=0.18, lw=14)
     place.finish(ax)
     if not fit._is_logarithmic(data["response"].iloc[0]):
         margin = _BAND_MARGIN * (high - low)

@@ -7,6 +7,7 @@ from scipy.special import ndtri
 from mechfit.estimation.selection.discrimination import SIGNIFICANCE, Discrimination
 from mechfit.estimation.selection.residual_analysis import Criticism
 from mechfit.estimation.selection.validation import Validation
+from mechfit.report.censored_marks import add_limit_legend, scatter_with_limits, sides_of
 from mechfit.report.figure_style import (
     GREY,
     MARKERS,
@@ -37,7 +38,8 @@ def draw_discrimination(result: Discrimination) -> Figure:
     """
     table = result.table.dropna(subset="rss").iloc[:_MOST_MODELS]
     has_posterior = table["posterior"].notna().any()
-    count = 1 + int(has_posterior) + int(result.history is not None)
+    has_tests = table["p_value"].notna().any()
+    count = 1 + int(has_tests) + int(result.history is not None)
     figure = new_figure(max(0.9, 0.3 + 0.07 * len(table)), 7 if count == 1 else 10.5)
     ranking, *others = add_panels(figure, count)
     positions = np.arange(len(table))
@@ -51,6 +53,7 @@ def draw_discrimination(result: Discrimination) -> Figure:
         ranking.legend(frameon=False, fontsize="small", loc="lower right")
     if has_posterior:
         ranking.set_xlim(0, 1)
+    if has_tests:
         others[0].scatter(table["p_value"].clip(lower=_LEAST_P_VALUE), positions, color=fills, clip_on=False)
         others[0].axvline(SIGNIFICANCE, color=GREY, ls="--", lw=1)
         others[0].set(
@@ -63,15 +66,18 @@ def draw_discrimination(result: Discrimination) -> Figure:
     if result.history is not None:
         history = result.history.iloc[:, : len(PALETTE)]
         for name, colour in zip(history, colours(history.shape[1]), strict=True):
-            others[1].plot(history[name], color=colour, marker="o", ms=3)
-        others[1].set(xlabel=f"{history.index.name} used", ylabel="posterior share", ylim=(-0.03, 1.03))
-        others[1].locator_params(axis="x", integer=True)
-        add_legend(figure, others[1:], list(history), "", markers=False)
+            others[-1].plot(history[name], color=colour, marker="o", ms=3)
+        others[-1].set(xlabel=f"{history.index.name} used", ylabel="posterior share", ylim=(-0.03, 1.03))
+        others[-1].locator_params(axis="x", integer=True)
+        add_legend(figure, others[-1:], list(history), "", markers=False)
     return figure
 
 
 def draw_criticism(result: Criticism) -> Figure:
-    """The studentized residuals against predictions, inputs, normal quantiles and leverage, with outliers ringed."""
+    """The studentized residuals against predictions, inputs, normal quantiles and leverage, with outliers ringed.
+
+    A censored value is drawn at its limit, and has no normal quantile.
+    """
     names = ["predicted", *result.inputs[:_MOST_INPUTS]]
     places = {name: TimeAxis(result.points[name]) for name in [*names, "leverage"]}
     points = result.points.assign(**{name: place(result.points[name]) for name, place in places.items()})
@@ -82,8 +88,11 @@ def draw_criticism(result: Criticism) -> Figure:
     for k, (response, colour) in enumerate(zip(responses, colours(len(responses)), strict=True)):
         rows = points[points["response"] == response]
         style = {"color": colour, "marker": MARKERS[k % len(MARKERS)], **scatter_style(len(points))}
+        sides = sides_of(rows)
+        shown = rows["studentized"].where(sides == "", rows.get("limit"))
         for ax, name in scatters:
-            ax.scatter(rows[name], rows["studentized"], **style)
+            scatter_with_limits(ax, rows[name], shown, sides, **style)
+        rows = rows[sides == ""]
         normal.scatter(ndtri((np.arange(len(rows)) + 0.5) / len(rows)), np.sort(rows["studentized"]), **style)
     for ax, name in scatters:
         ax.scatter(
@@ -98,6 +107,7 @@ def draw_criticism(result: Criticism) -> Figure:
     normal.axline((0, 0), slope=1, color=GREY, lw=0.8)
     normal.set(xlabel="normal quantile", ylabel="studentized residual")
     add_legend(figure, [normal], responses, "response")
+    add_limit_legend(figure, sides_of(points))
     return figure
 
 
@@ -111,14 +121,15 @@ def draw_validation(result: Validation) -> Figure:
     for k, (name, colour) in enumerate(zip(names, colours(len(names)), strict=True)):
         rows = points[points["experiment"] == name]
         style = {"color": colour, "marker": MARKERS[k % len(MARKERS)], **scatter_style(len(points))}
-        parity.scatter(rows["predicted"], rows["measured"], **style)
-        errors.scatter(place(rows[axis]), rows["standardized"], **style)
+        scatter_with_limits(parity, rows["predicted"], rows["measured"], sides_of(rows), **style)
+        scatter_with_limits(errors, place(rows[axis]), rows["standardized"], sides_of(rows), **style)
     parity.axline((points["measured"].mean(),) * 2, slope=1, color=GREY, lw=0.8)
     parity.set(xlabel="predicted", ylabel="measured")
     errors.axhspan(-2, 2, color=GREY, alpha=0.15, lw=0)
     errors.set(xlabel=plain_label(axis), ylabel="prediction error, in standard errors")
     place.finish(errors)
     add_legend(figure, [parity, errors], names, "experiment")
+    add_limit_legend(figure, sides_of(points))
     return figure
 
 

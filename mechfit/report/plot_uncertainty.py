@@ -53,10 +53,10 @@ def draw_profile(result: Profile) -> Figure:
     τ is the signed root of the likelihood-ratio statistic. For a linear model, |τ| would be the dashed straight lines.
     """
     fit = result.fit
-    threshold = fit.quantile(result.level)
+    thresholds = fit._quantiles(result.level)
     figure, axes = panel_figure(len(result.ends))
     for ax, (name, curve) in zip(axes, result.curves.groupby("parameter", sort=False), strict=False):
-        centre, error = fit.estimates[name], fit.std_errors[name]
+        centre, error, threshold = fit.estimates[name], fit.std_errors[name], thresholds[name]
         values = curve["value"].to_numpy()
         ax.plot(values, curve["tau"].abs(), color=PALETTE[0], marker="o", ms=3, label="profile")
         if 0 < error < np.inf:

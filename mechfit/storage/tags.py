@@ -62,7 +62,7 @@ SAVED_CLASSES = (
     ),
     SavedClass("Bootstrap", Bootstrap, "warnings fit samples method failures"),
     SavedClass("Carried", Carried, "warnings fit model estimates slopes"),
-    SavedClass("Criticism", Criticism, "warnings statistic p_value source anova checks points inputs"),
+    SavedClass("Criticism", Criticism, "warnings statistic p_value source anova checks points inputs notes"),
     SavedClass("Delayed", Delayed, "series by"),
     SavedClass(
         "Design",

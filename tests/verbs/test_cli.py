@@ -112,3 +112,52 @@ def test_the_command_and_the_demo_as_processes(tmp_path):
     done = subprocess.run([sys.executable, "-m", "mechfit", *FIT, "-p", "k1=x"], capture_output=True, text=True)
     assert done.returncode == 2
     assert "Traceback" not in done.stderr
+
+
+LINE = """import pyomo.environ as pyo
+model = m = pyo.ConcreteModel()
+m.x, m.a, m.s = (pyo.Param(initialize=1.0, mutable=True) for _ in range(3))
+m.y = pyo.Expression(expr=m.a * m.x)
+m.noise = pyo.Expression(expr=m.s * m.x)
+"""
+Y = np.array([[1.0, 1.2], [2.1, 1.9], [3.2, 2.8]])
+
+
+def fit_line(tmp_path, *options):
+    (tmp_path / "line.py").write_text(LINE)
+    pd.DataFrame({"lot": np.repeat([*"pqr"], 2), "x": 1.0, "y": Y.ravel()}).to_csv("lots.csv", index=False)
+    assert main(["fit", "line.py", "lots.csv", "-p", "a", "--save", "fit.json", *options]) == 0
+    return mf.load("fit.json")
+
+
+def test_groups_and_random_effects(tmp_path):
+    means = Y.mean(axis=1)
+    assert fit_line(tmp_path, "--local", "a=lot").estimates.to_dict() == pytest.approx({"a@p": 1.1, "a@q": 2, "a@r": 3})
+    assert list(fit_line(tmp_path, "--local", "a", "--by", "lot").estimates) == pytest.approx(means)
+    for options in (["--random", "a=lot"], ["--random", "a", "--by", "lot"]):
+        spread = fit_line(tmp_path, *options, "--sigma", "y=0.1").spread["a"]
+        assert spread**2 == pytest.approx(means.var() - 0.01 / 2, rel=1e-3)
+
+
+def test_errors_by_response_formulas_and_uncertain_inputs(tmp_path, capsys):
+    for errors in ("log", "y=log"):
+        assert fit_line(tmp_path, "--errors", errors).estimates["a"] == pytest.approx(np.exp(np.log(Y).mean()))
+    assert fit_line(tmp_path, "-p", "s", "--sigma", "y=noise").estimates["s"] == pytest.approx(Y.std(), rel=1e-5)
+    assert len(fit_line(tmp_path, "--sigma", "y=0.5", "--sigma", "x=0.1").reconciled) == Y.size
+    assert main(["fit", "line.py", "lots.csv", "-p", "a", "--errors", "log", "--errors", "y=huber"]) == 2
+    assert "either one model" in capsys.readouterr().err
+
+
+def test_the_start_counts_if_asked():
+    pd.DataFrame({"t": [0, 1, 2], "A": [1.01, 0.5, 0.24]}).to_csv("run.csv", index=False)
+    assert main(["fit", MODEL, "run.csv", "-p", "k1", *START, "--count-start", "--save", "fit.json"]) == 0
+    assert len(mf.load("fit.json").residuals) == 3
+
+
+def test_reconcile(tmp_path):
+    (tmp_path / "line.py").write_text(LINE)
+    pd.DataFrame({"x": [1.0, 2.0], "y": [1.2, 1.8]}).to_csv("meters.csv", index=False)
+    sigmas = ["--sigma", "x=0.1", "--sigma", "y=0.1"]
+    assert main(["reconcile", "line.py", "meters.csv", *sigmas, "-o", "out.csv", "--report", "out.html"]) == 0
+    table = pd.read_csv("out.csv")
+    assert list(table["reconciled"][table["name"] == "y"]) == pytest.approx([1.1, 1.9])

@@ -1,6 +1,6 @@
 """Every verb on every kind of model and every error model, and every error model on every kind. Data are synthetic."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar
+from scipy import stats
 
 import mechfit as mf
 from tests.cases import EXAMPLES, explicit, ode, params
@@ -20,7 +21,10 @@ K, A, POINTS = 0.6, 0.3, np.linspace(0.2, 4, 16)
 
 @dataclass(frozen=True)
 class Kind:
-    """`varied` lowers `response` as it rises. `names` are the parameters, of which the first has a known `truth`."""
+    """`varied` lowers `response` as it rises. `names` are the parameters, of which the first has a known `truth`.
+
+    `how` has the `Parameter` of any that is not plain, and `errors` is the kind's own error model.
+    """
 
     model: object
     runs: list
@@ -30,6 +34,11 @@ class Kind:
     varied: str = "x"
     span: tuple = (0.5, 2.0)
     response: str = "y"
+    how: dict = field(default_factory=dict)
+    errors: object = "constant"
+
+    def parameters(self, without=None):
+        return {name: self.how.get(name) for name in self.names if name != without}
 
 
 def measured(exact, seed):
@@ -109,6 +118,73 @@ def flowsheet():
     return Kind(stirred_tank(), runs, plan, (ENERGY, ARRHENIUS), TRUE_ENERGY, HEAT, (300, 320), LEFT)
 
 
+def in_lots(offsets, **options):
+    """The ODE, with a run for each of these values of a. Each pair of runs is a lot."""
+    own, times, runs = ordinary(), POINTS[::2], []
+    for j, a in enumerate(offsets):
+        y = a + (1 + A - a) * np.exp(-K * (x := 1 + j % 2) * times)
+        table = {"t": times, "lot": ["pqr"[j // 2]] * len(times), "y": measured(y, j)}
+        runs.append(mf.Experiment(table, conditions={"x": x}, initial={"y": 1 + A}, **options))
+    return replace(own, runs=runs)
+
+
+def groups():
+    own = in_lots([A, A, 1.2 * A, 1.2 * A])
+    plan = own.plan.replace(data=own.plan.data.assign(lot="p"))
+    return replace(own, plan=plan, how={"a": mf.Parameter(local="lot")})
+
+
+def random_effects():
+    return replace(in_lots(A * np.array([0.9, 1.05, 1.15, 0.95])), how={"a": mf.Parameter(log=True, random=True)})
+
+
+def uncertain_inputs():
+    own = ordinary()
+    return replace(own, runs=[run.replace(sigma={"x": 0.01, "y(0)": 0.01}) for run in own.runs])
+
+
+def with_limit(run, limit):
+    return run.replace(data=run.data.assign(y=[f"<{limit}" if y < limit else y for y in run.data["y"]]))
+
+
+def censored():
+    own = ordinary()
+    return replace(own, runs=[with_limit(run, 0.32) for run in own.runs])
+
+
+def with_formula(own, **sigma):
+    params(own.model, s=0.02)
+    own.model.noise = pyo.Expression(own.model.t, rule=lambda m, t: m.s * m.y[t])
+    return replace(own, runs=[run.replace(sigma={"y": "noise", **sigma}) for run in own.runs], names=(*own.names, "s"))
+
+
+def by_response():
+    own = ordinary()
+    own.model.z = pyo.Expression(own.model.t, rule=lambda m, t: 2 - m.y[t])
+    exact = [2 - A - np.exp(-K * x * POINTS) for x in (1, 2)]
+    runs = [run.replace(data=run.data.assign(z=measured(exact[j], 5 + j))) for j, run in enumerate(own.runs)]
+    return replace(own, runs=runs, errors={"y": "log", "z": "constant"})
+
+
+def everything():
+    """A dose at t = 2.1, a random level, a gain for each lot, an uncertain input, limits, a formula and a prior."""
+    m = ode({"c": lambda m, t: -m.k * m.x * (m.c[t] - m.a)}, x=1, k=0.5, a=0.4, gain=1.0)
+    m.y = pyo.Expression(m.t, rule=lambda m, t: m.gain * m.c[t])
+    course, times, runs = {"events": [mf.Event(2.1, add={"c": 0.5})], "initial": {"c": 1 + A}}, POINTS[::2], []
+    for j, a in enumerate(A * np.array([0.9, 1.05, 1.15, 0.95])):
+        rate = K * (x := 1 + j % 2)
+        c = a + (1 + A - a) * np.exp(-rate * times) + 0.5 * np.exp(-rate * (times - 2.1)) * (times > 2.1)
+        table = {"t": times, "lot": ["pq"[j // 2]] * len(times), "y": measured((1 + j // 2 / 20) * c, j)}
+        runs.append(with_limit(mf.Experiment(table, conditions={"x": x}, **course), 0.4))
+    plan = mf.Experiment({"t": [3.0, 4.0], "lot": ["p", "p"]}, conditions={"x": 1}, responses=["y"], **course)
+    how = {
+        "k": mf.Parameter(prior=stats.lognorm(0.5, scale=0.5)),
+        "a": mf.Parameter(log=True, random=True),
+        "gain": mf.Parameter(local="lot"),
+    }
+    return with_formula(Kind(m, runs, plan, ("k", "a", "gain"), how=how, errors={"y": "constant"}), x=0.01)
+
+
 KINDS = {
     "algebraic": cache(algebraic),
     "implicit": cache(implicit),
@@ -117,13 +193,20 @@ KINDS = {
     "PDE": cache(partial),
     "events": cache(with_events),
     "flowsheet": cache(flowsheet),
+    "groups": cache(groups),
+    "random": cache(random_effects),
+    "uncertain inputs": cache(uncertain_inputs),
+    "censored": cache(censored),
+    "formula": cache(lambda: with_formula(ordinary())),
+    "by response": cache(by_response),
+    "everything": cache(everything),
 }
 
 
 @cache
 def fitted(kind, errors):
     own = KINDS[kind]()
-    return mf.estimate(own.model, own.runs, own.names, errors=errors)
+    return mf.estimate(own.model, own.runs, own.parameters(), errors=own.errors if errors == "constant" else errors)
 
 
 def near(fit, name):
@@ -151,8 +234,10 @@ def design(own, fit):
 
 
 def rivals(own, fit):
-    models = {"both": (own.model, own.names), "one": (own.model, own.names[:1])}
-    return mf.discriminate(mf.estimate_rivals(models, own.runs, errors=fit.errors))
+    models = {"all": (own.model, own.parameters()), "fewer": (own.model, own.parameters(without=own.names[1]))}
+    result = mf.discriminate(mf.estimate_rivals(models, own.runs, errors=fit.errors))
+    assert result.table["aicc"].notna().all()
+    return result
 
 
 def candidates(own):
@@ -164,6 +249,13 @@ def filtered(own, fit):
     result = mf.kalman_filter(fit, own.runs[0], {name: mf.Belief(fit.estimates[name] + 3 * error, 100 * error**2)})
     assert abs(result.filtered[name].iloc[-1] - own.truth) < 5 * error
     return result
+
+
+def reconciled(own, fit):
+    """The first run's rows, in which the response and the input are both measured."""
+    table = own.runs[0].data
+    sigma = {name: 0.01 * table[name].abs().max() for name in (own.response, own.varied) if name in table}
+    return mf.reconcile(fit, own.runs[0].replace(data=table[:3], sigma=sigma))
 
 
 VERBS = {
@@ -188,12 +280,15 @@ VERBS = {
     "pareto": lambda own, fit: mf.pareto(
         fit, own.plan, {own.varied: own.span}, minimize=[own.response, own.varied], points=2, starts=1
     ),
-    "study": lambda own, fit: mf.study(fit, own.runs[0], own.names, noise=0.01, replicates=3),
+    "study": lambda own, fit: mf.study(fit, own.runs[0], own.names[:2], noise=0.01, replicates=3),
     "kalman_filter": filtered,
     "diagnose": lambda own, fit: mf.diagnose(fit, own.runs[0]),
+    "reconcile": reconciled,
 }
 
 REFUSED = {(verb, "PDE"): "takes no model with a space coordinate" for verb in ("kalman_filter", "diagnose")}
+STEADY = ("algebraic", "implicit", "flowsheet")
+REFUSED |= {("reconcile", kind): "takes a steady model" for kind in KINDS if kind not in STEADY}
 PAIRS = [
     *((verb, kind, "constant") for kind in KINDS for verb in VERBS),
     *((verb, "ODE", errors) for errors in ERRORS[1:] for verb in VERBS),
@@ -220,3 +315,20 @@ def test_it_works_or_is_refused_as_the_manual_says(verb, kind, errors, tmp_path)
     if errors == "constant" or (verb, kind) == ("estimate", "ODE"):
         mf.write_report(again, tmp_path / "report.html")  # which plots it
         assert "<img" in (page := (tmp_path / "report.html").read_text("utf-8")) or "<svg" in page
+
+
+@pytest.mark.parametrize("kind", ["PDE", "flowsheet"])
+@pytest.mark.parametrize("latent", ["random", "uncertain input"])
+def test_large_models_take_latent_variables(kind, latent, tmp_path):
+    own = KINDS[kind]()
+    runs, parameters = own.runs, own.parameters()
+    if latent == "random":
+        parameters[own.names[1]] = mf.Parameter(log=True, random=True)
+    else:
+        runs = [run.replace(sigma={own.varied: 0.002 * (own.span[1] - own.span[0])}) for run in runs]
+    fit = mf.estimate(own.model, runs, parameters)
+    holds_the_truth(fit, own, fit)
+    assert len(fit.effects if latent == "random" else fit.reconciled) >= 2
+    mf.save(fit, tmp_path / "saved.json")
+    mf.write_report(again := mf.load(tmp_path / "saved.json"), tmp_path / "report.html")
+    assert again.summary() == fit.summary()

@@ -26,6 +26,7 @@ from mechfit.errors import DataError, SolveError
 from mechfit.estimation.filtering.augmented_state import CONSTANT_DISTURBANCE, FADING_DISTURBANCE, Belief
 from mechfit.estimation.filtering.forward_pass import Disturbance, FilterProblem, ForwardPass, NoiseCovariances
 from mechfit.estimation.filtering.noise_tuning import maximize_likelihood, tune_noises, typical_changes
+from mechfit.estimation.filtering.omissions import require_one_group
 from mechfit.estimation.filtering.residual_correlation import TINY
 from mechfit.estimation.filtering.smoother import smooth
 from mechfit.estimation.fit import Fit
@@ -259,12 +260,14 @@ def _default_beliefs(source: Any, experiment: Any, settings: SolveOptions) -> di
     runs = as_experiments(experiment)
     symbol_table = SymbolTable(parametrized.model, settings)
     run_name, run = next(iter(runs.items()))
-    bound_experiment = BoundExperiment(run_name, run, Headers(symbol_table))
+    bound_experiment = BoundExperiment(run_name, run, Headers(symbol_table), labels=parametrized.labels)
     name_in_fit = next(iter(parametrized.named([run])[0]))
     values = {}
     for parameter in parametrized.table.in_group(name_in_fit):
         value = settings.values.get(parameter.name, parametrized.estimates[parameter.label])
         values[parameter.name] = settings.values.get(parameter.label, value)
+    grouped = {*parametrized.effects, *(name for name, by in parametrized.groupings.items() if by is not True)}
+    values |= {name: settings.values.get(name, 0.0) for name in sorted(grouped - values.keys())}  # until bound below
 
     beliefs = {}
     for quantity, measured in bound_experiment.columns.items():  # a first measurement is no exact start
@@ -279,6 +282,11 @@ def _default_beliefs(source: Any, experiment: Any, settings: SolveOptions) -> di
         ):
             beliefs[quantity.name] = Belief(first, float(np.nanvar(measured)))
 
+    if grouped and symbol_table.space is None:
+        simulation = bind_experiments(parametrized, [run], settings, beliefs)
+        require_one_group(simulation)
+        own = zip(simulation.discretized.bound_model.free, simulation.discretized.slots[0], strict=True)
+        values |= {quantity.name: simulation.theta[place] for quantity, place in own if quantity.name in grouped}
     if not isinstance(source, Fit) and symbol_table.space is None:
         bound_model = bind_experiments(parametrized, [run], settings, beliefs).discretized.bound_model
         given = {quantity.name: value for quantity, value in symbol_table.expand(settings.values, "values").items()}

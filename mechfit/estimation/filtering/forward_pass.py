@@ -30,6 +30,7 @@ from mechfit.estimation.filtering.augmented_state import (
 from mechfit.estimation.filtering.compiled_filter import CompiledFilter, FilterFailure, Start
 from mechfit.estimation.filtering.event_filter import EventFilter, RowEvents
 from mechfit.estimation.filtering.initial_state import initial_state
+from mechfit.estimation.filtering.omissions import noise_formulas, omissions, require_one_group
 from mechfit.estimation.fisher_information import noise_levels
 from mechfit.estimation.fit import Fit
 from mechfit.models.frontend.symbol_table import SymbolTable
@@ -131,6 +132,7 @@ class FilterProblem:
             if name in varied and value not in (self.beliefs[name].mean, parametrized.settings.values.get(name)):
                 no_effect(f"values['{name}']", "the filter starts from the mean of its belief")
         simulation = bind_experiments(parametrized, runs, replace(settings, mesh=None), varied)
+        require_one_group(simulation)
         theta = simulation.thetas(np.array([[self.beliefs[name].mean for name in simulation.varied]]))[0]
         self.discretized = simulation.discretized
         self.bound_model = self.discretized.bound_model
@@ -141,6 +143,7 @@ class FilterProblem:
             for caution in self.bound_model.cautions
             if not (isinstance(caution, UnusedData) and caution.kind == "column")
         ]
+        self.cautions += omissions(source, simulation, list(getattr(noise, "columns", ())))
 
         table_times = self._experiment.times
         if table_times is None:
@@ -195,6 +198,7 @@ class FilterProblem:
             )
         in_matrix = list(getattr(noise, "columns", ()))
         given = {quantity.name for quantity in experiment.precision("sigma", experiment.columns)} | set(in_matrix)
+        given |= set(noise_formulas(source, self.bound_model))
         self.has_sigma = np.array([name in given for name in self.responses]) | ~self.is_measured.any(axis=0)
         self.is_noise_guessed = ~self.has_sigma & (not isinstance(source, Fit))
         matrix = covariance_matrix("noise", pd.Series(1.0, self.responses), noise)

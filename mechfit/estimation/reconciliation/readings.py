@@ -8,6 +8,7 @@ import pandas as pd
 
 from mechfit._util.checked_calls import caution, no_effect
 from mechfit.data.experiment import Experiment
+from mechfit.data.groups import group_labels
 from mechfit.data.numbers import numbers_and_sides
 from mechfit.data.origin import place
 from mechfit.errors import DataError, MismatchError, listing, suggestion
@@ -15,6 +16,7 @@ from mechfit.models.frontend.symbol_table import ModelQuantity, QuantityKind, Sy
 from mechfit.numerics.casadi_functions import Array
 from mechfit.simulation.binding.bound_experiment import BoundExperiment, InputSignal
 from mechfit.simulation.binding.column_roles import Headers
+from mechfit.simulation.binding.groups import Grouping
 from mechfit.simulation.parameter_table import join_label
 from mechfit.simulation.parametrized_model import ParametrizedModel
 
@@ -47,9 +49,15 @@ class Readings:
         self._local = {label: value for label, value in overrides.items() if source.table.is_local(label)}
         self._overrides = symbol_table.expand({k: v for k, v in overrides.items() if k not in self._local}, "values")
         named, self._fitted = source.named(experiments)
-        self._runs = _bound(named, Headers(symbol_table))
+        self._runs = _bound(named, Headers(symbol_table), source.labels)
         self.stated: set[ModelQuantity] = set(self._overrides)
+        self._at_their_means: dict[str, None] = {}
         by_run = [self._read(run) for run in self._runs]
+        if self._at_their_means:
+            caution(
+                f"The random {listing(self._at_their_means)} is held at its mean in the rows of a new group. To allow "
+                "for the spread, give it as a condition with a sigma."
+            )
         self.quantities = list(dict.fromkeys(quantity for readings in by_run for quantity in readings))
         self._starts = np.cumsum([0, *(len(run.rows) for run in self._runs)])
         self.values, self.sigma = np.full((2, self._starts[-1], len(self.quantities)), np.nan)
@@ -112,23 +120,51 @@ class Readings:
             readings[quantity] = np.full(len(run.rows), value), np.zeros(len(run.rows))
         return readings
 
-    def _estimates(self, run: BoundExperiment, readings: Mapping[ModelQuantity, Reading]) -> dict[ModelQuantity, float]:
-        """The estimates that hold in an experiment. What a fitted one said of a parameter was only its start."""
+    def _estimates(self, run: BoundExperiment, readings: Mapping[ModelQuantity, Reading]) -> dict[ModelQuantity, Array]:
+        """The estimates in each row of an experiment. What a fitted one said of a parameter was only its start."""
         source, found = self._source, {}
         starts = source.stated.get(run.name, {}) if run.name in self._fitted else {}
         for quantity in (q for name in source.parameters for q in self._symbol_table.find(name, "the fit")):
             is_start = quantity in readings and np.all(readings[quantity][0] == starts.get(quantity.name))
             if quantity in self._overrides or (quantity in readings and not is_start):
                 continue
-            is_own = quantity.name not in source.estimates and run.name in self._fitted
-            label = join_label(quantity.name, run.name if is_own else None)
-            if label not in source.estimates:
-                raise MismatchError(
-                    f"'{quantity}' has no one estimate that holds for {run.label}. Give it a value in `conditions`, "
-                    "or give the experiment the name of a fitted one."
-                )
-            found[quantity] = self._local.get(label, source.estimates[label])
+            name, effect, none = quantity.name, source.effects.get(quantity.name), [None] * len(run.rows)
+            groups = none if name in source.estimates else self._groups(run, source.groupings.get(name, True))
+            keys = list(zip(groups, self._groups(run, effect.grouping) if effect else none, strict=True))
+            values = {key: self._estimate(run, quantity, *key) for key in dict.fromkeys(keys)}
+            found[quantity] = np.array([values[key] for key in keys])
         return found
+
+    def _groups(self, run: BoundExperiment, grouping: Grouping) -> list[str | None]:
+        """The group of each row, or None. An experiment's name counts only if it is the one that was fitted."""
+        if not isinstance(grouping, str):
+            own = run.name if grouping is True else grouping.get(run.name)
+            return [own if run.name in self._fitted else None] * len(run.rows)
+        labels = group_labels(run.experiment, grouping)
+        distinct = [] if labels is None else pd.unique(labels[~pd.isna(labels)]).tolist()
+        return (distinct or [None]) * len(run.rows) if labels is None or len(distinct) < 2 else list(labels[run.rows])
+
+    def _estimate(self, run: BoundExperiment, quantity: ModelQuantity, group: str | None, member: str | None) -> float:
+        """The value of a parameter in a local `group`, and for a random one in the random group `member`."""
+        source, label = self._source, join_label(quantity.name, group)
+        effect, grouping = source.effects.get(quantity.name), source.groupings.get(quantity.name)
+        if label in self._local:
+            return self._local[label]
+        if effect and member is not None and member in effect.values:
+            return effect.values[member]
+        if label in source.estimates:
+            if effect:
+                self._at_their_means[quantity.name] = None
+            return source.estimates[label]
+        if isinstance(grouping, Mapping) and run.name in self._fitted and quantity.value is not None:
+            return quantity.value  # the fit took this experiment's value as known
+        remedy = "the experiment the name of a fitted one"
+        if isinstance(grouping, str):
+            remedy = f"each row a '{grouping}' that was fitted"
+        raise MismatchError(
+            f"'{quantity}' has no one estimate that holds for {run.label}. Give it a value in `conditions`, or give "
+            f"{remedy}."
+        )
 
     def _require_measurements(self) -> None:
         """Raise unless some value has a standard deviation."""
@@ -160,7 +196,7 @@ class Readings:
         return index[used].rename("row")
 
 
-def _bound(experiments: Mapping[str, Experiment], headers: Headers) -> list[BoundExperiment]:
+def _bound(experiments: Mapping[str, Experiment], headers: Headers, labels: list[str]) -> list[BoundExperiment]:
     """Each experiment in the model's terms, with a caution for whatever is not used."""
     runs = []
     for name, experiment in experiments.items():
@@ -169,7 +205,7 @@ def _bound(experiments: Mapping[str, Experiment], headers: Headers) -> list[Boun
             raise MismatchError(f"A steady model has no events and no start, and experiment '{name}' gives them.")
         if experiment.t0 is not None:
             no_effect("t0", "the model is steady")
-        runs.append(BoundExperiment(name, experiment, headers))
+        runs.append(BoundExperiment(name, experiment, headers, labels=labels))
     for text in headers.cautions:
         caution(text)
     for header in dict.fromkeys(header for run in runs for header in run.unmatched):
@@ -209,6 +245,10 @@ def _standard_deviations(
                 no_effect(f"sigma['{name}']", "no column or condition gives a value for it")
     else:
         given = {q: values for q, values in run.columns.items() if q.kind is not QuantityKind.CONSTANT}
+    for quantity, formula in run.precision.formulas(given).items():
+        raise DataError(
+            f"The sigma of '{quantity}' is the formula '{formula}', and reconcile takes only a number or a column."
+        )
     sigma = run.precision("sigma", given)
     for quantity, weights in run.precision("weights", given).items():
         if quantity in sigma:

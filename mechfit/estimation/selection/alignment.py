@@ -6,12 +6,15 @@ import numpy as np
 import pandas as pd
 
 from mechfit.data.events import Delayed
-from mechfit.errors import DataError
+from mechfit.errors import DataError, listing
 from mechfit.estimation.fit import Fit
+from mechfit.estimation.selection.likelihood_fits import formulas_of, sigmas_of_inputs
 from mechfit.numerics.casadi_functions import Array
 
 _SAME_DATA = 1e-10
 """The relative difference that two copies of a number may have through rounding alone."""
+_SAME_SIGMA = 1e-3
+"""The same for the sigmas of inputs, which are worked back from the errors of their reconciled values."""
 
 
 def _differs(a: pd.Series, b: pd.Series) -> Array:
@@ -22,13 +25,14 @@ def matching_orders(fits: Mapping[str, Fit]) -> dict[str, Array]:
     """For each fit, the indices that put its residuals in the order of the first fit's.
 
     Raises:
-        DataError: If the fits differ in their data, their weights or their error models.
+        DataError: If the fits differ in their data, their weights, their error models or their uncertain inputs.
+            The weights of a response may differ if its noise is a formula.
     """
     (first, reference), *others = fits.items()
     orders = {first: np.arange(len(reference.residuals))}
     for name, fit in others:
         refusal = f"'{first}' and '{name}' cannot be compared"
-        if fit.errors != reference.errors:
+        if _error_names(fit, reference) != _error_names(reference, reference):
             is_same_scale = all(
                 fit._is_logarithmic(y) == reference._is_logarithmic(y) for y in set(fit.residuals["response"])
             )
@@ -37,12 +41,39 @@ def matching_orders(fits: Mapping[str, Fit]) -> dict[str, Array]:
         if len(fit.residuals) != len(reference.residuals):
             raise DataError(
                 f"{refusal}: their data differ, with {len(reference.residuals)} and {len(fit.residuals)} measured "
-                "values. A value at the start counts only in a fit whose parameters can affect it."
+                "values. A value at the start counts only in a fit whose parameters can affect it, or whose "
+                "noise is a formula, unless count_start says otherwise."
             )
         orders[name] = _matching_order(reference, fit, refusal)
-        if fit.sigma_is_known != reference.sigma_is_known:
+        _check_uncertain_inputs(reference, fit, refusal)
+        if fit.sigma_is_known != reference.sigma_is_known and not (formulas_of(fit) or formulas_of(reference)):
             raise DataError(f"{refusal}: one has a known sigma, and the other has weights or none.")
     return orders
+
+
+def _error_names(fit: Fit, reference: Fit) -> str | set[tuple[str, str]]:
+    """A fit's `errors`, in a form that does not depend on which defaults a dict spells out."""
+    if isinstance(fit.errors, str):
+        return fit.errors
+    return {(name, fit.errors.get(name, "constant")) for name in reference.residuals["response"].unique()}
+
+
+def _check_uncertain_inputs(reference: Fit, fit: Fit, refusal: str) -> None:
+    """Raise unless the same readings have the same sigmas. Their densities are a part of each likelihood."""
+    if reference.reconciled.empty and fit.reconciled.empty:
+        return
+    if len(reference.reconciled) == len(fit.reconciled):
+        expected, actual = (
+            each.reconciled.assign(sigma=sigmas_of_inputs(each)).sort_values(["measured", "sigma"])
+            for each in (reference, fit)
+        )
+        is_unlike = (np.abs(expected["sigma"].to_numpy() / actual["sigma"].to_numpy() - 1) > _SAME_SIGMA).any()
+        if not (is_unlike or _differs(expected["measured"], actual["measured"]).any()):
+            return
+    names = dict.fromkeys(name for each in (reference, fit) for name in each.reconciled.get("name", ()))
+    raise DataError(
+        f"{refusal}: their uncertain inputs differ. Both need the same values and sigmas of {listing(names)}."
+    )
 
 
 def _is_driven(column: str, *fits: Fit) -> bool:
@@ -53,13 +84,21 @@ def _is_driven(column: str, *fits: Fit) -> bool:
     return column in names or column.partition("[")[0] in names
 
 
+def _data_of(fit: Fit, formulas: list[str]) -> pd.DataFrame:
+    """Each value, its side as −1, 0 or 1, and its weight, which is 1 for the responses in `formulas`."""
+    rows = fit.residuals
+    sides = rows["censored"].map({"<": -1, "": 0, ">": 1}) if "censored" in rows else 0
+    return rows[["measured"]].assign(weight=rows["weight"].mask(rows["response"].isin(formulas), 1.0), side=sides)
+
+
 def _matching_order(reference: Fit, fit: Fit, refusal: str) -> Array:
     """The order in which a fit's data equal the reference's. If there is none, the error opens with `refusal`."""
     shared_inputs = [
         column for column in reference.inputs if column in fit.inputs and not _is_driven(column, reference, fit)
     ]
+    formulas = [*formulas_of(reference), *formulas_of(fit)]
     expected, actual = (
-        pd.concat([f.residuals[["measured", "weight"]], f.inputs[shared_inputs].add_prefix("input ")], axis=1)
+        pd.concat([_data_of(f, formulas), f.inputs[shared_inputs].add_prefix("input ")], axis=1)
         for f in (reference, fit)
     )
     order = np.arange(len(expected))
@@ -70,7 +109,8 @@ def _matching_order(reference: Fit, fit: Fit, refusal: str) -> Array:
     for column in [*expected.columns.drop("weight"), "weight"]:
         if (is_wrong := _differs(expected[column], actual[column].iloc[order])).any():
             k = int(is_wrong.argmax())
-            what = {"measured": "measured data", "weight": "weights or sigmas"}.get(column, f"data for the {column}")
+            words = {"measured": "measured data", "weight": "weights or sigmas", "side": "censored values"}
+            what = words.get(column, f"data for the {column}")
             row = reference.residuals.iloc[k]
             raise DataError(
                 f"{refusal}: their {what} differ, with {expected[column].iloc[k]:.6g} against "

@@ -11,8 +11,14 @@ from mechfit._util.checked_calls import OnlyIf, checked, no_effect
 from mechfit._util.parallel import Workers
 from mechfit.errors import DataError, SolveError, listing
 from mechfit.estimation.fit import Fit
-from mechfit.estimation.selection.alignment import pooled
-from mechfit.estimation.selection.model_probabilities import comparison_table, prior_weights
+from mechfit.estimation.selection.alignment import matching_orders, pooled
+from mechfit.estimation.selection.likelihood_fits import features, why_untestable
+from mechfit.estimation.selection.model_probabilities import (
+    comparison_table,
+    is_by_likelihood,
+    noise_of_likelihoods,
+    prior_weights,
+)
 from mechfit.estimation.selection.pure_error import NOISE_OPTIONS, NoiseReference, minimized_sum, noise_reference
 from mechfit.estimation.selection.selection_bootstrap import posterior_history, win_shares
 from mechfit.results import Block, Result, Table, cell
@@ -32,6 +38,8 @@ class Discrimination(Result):
         table: By name: `rss`, `n_parameters`, the `posterior` share, `aicc` and `bic`. `statistic` is χ² where sigma
             is known and otherwise the lack-of-fit F. `p_value` is the chance of a larger one if the model is true.
             With resampling, `wins` is how often the model came first. A rival that failed has a row of NaN.
+            Rivals that are compared by their likelihoods also have `log_likelihood`, and their `n_parameters` includes
+            the spreads and what was estimated about the noise.
         fits: Each rival's `Fit`, or its `SolveError`, by name.
         priors: Each rival's prior weight, by name.
         sigma: The known standard deviation of a weighted residual, if that was used.
@@ -104,7 +112,10 @@ class Discrimination(Result):
         failed = {name for name, fit in self.fits.items() if not isinstance(fit, Fit)}
         if failed:
             shown["note"] = ["failed" if name in failed else "" for name in shown.index]
-        if self.sigma or self.pure_error:
+        if "log_likelihood" in shown:
+            shown = shown.drop(columns=["rss", *self._empty_columns()]).rename(columns={"log_likelihood": "log L"})
+            note = self._note_on_likelihoods()
+        elif self.sigma or self.pure_error:
             if self.pure_error is None:
                 size = f"sigma = {self.sigma:g}"
             else:
@@ -121,6 +132,27 @@ class Discrimination(Result):
             leaders = self.history.iloc[:, :_MOST_HISTORIES_SHOWN]
             blocks.append(Table("The posterior as data were added", leaders.round(3)))
         return blocks
+
+    def _empty_columns(self) -> list[str]:
+        """The headers in the summary of what rivals that are compared by their likelihoods do not have."""
+        if not self.sigma:
+            return ["posterior", "F", "p"]
+        return ["χ²", "p"] if self.table["p_value"].isna().all() else []
+
+    def _note_on_likelihoods(self) -> str:
+        """How such rivals were ranked, and why any of them has no test of fit."""
+        counts = "The parameters include the spreads, and what was estimated about the noise."
+        if not self.sigma:
+            return f"The rivals are ranked by AICc. {counts} For a posterior, give every response a known sigma."
+        lines = [
+            "The shares follow equation 12 of Stewart, Henson and Box, with each model's likelihood L in place of "
+            f"exp(−χ²/2). {counts}"
+        ]
+        reasons = {name: why_untestable(fit) for name, fit in self.fits.items() if isinstance(fit, Fit)}
+        for reason in filter(None, dict.fromkeys(reasons.values())):
+            names = listing(name for name in reasons if reasons[name] == reason)
+            lines.append(f"There is no test of fit for {names}, because {reason}.")
+        return "\n".join(lines)
 
 
 @checked(
@@ -147,6 +179,10 @@ def discriminate(
 
     The posterior and the tests need the size of the noise. Without it, the models are ranked by AICc.
 
+    If any rival has random effects, uncertain inputs, censored values, a formula for the noise or an error model for
+    each response, all are compared by their marginal likelihoods. The noise is then known only from the experiments'
+    own sigmas, and `sigma`, `pure_error` and `resamples` are refused.
+
     Args:
         fits: A dict from a name to a `Fit`, as `estimate_rivals` returns it. A `SolveError` is listed as failed.
         sigma: The known standard deviation of a weighted residual.
@@ -162,8 +198,8 @@ def discriminate(
         A `Discrimination`, whose `table` has the most probable model first.
 
     Raises:
-        DataError: If the fits differ in their data, weights or error models, or if `resamples` or `sequential` is
-            asked for and there is no posterior.
+        DataError: If the fits differ in their data, weights, error models or uncertain inputs, or if `resamples` or
+            `sequential` is asked for and there is no posterior.
         SolveError: If every rival failed.
 
     Examples:
@@ -183,8 +219,18 @@ def discriminate(
     weights = prior_weights(priors, list(fits))
     if not weights[list(solved)].any():
         raise DataError("Every fitted model has a prior of zero.")
-    closest = min(solved, key=lambda name: minimized_sum(solved[name]))
-    noise = noise_reference(solved[closest], *pooled(solved, closest), sigma, pure_error)
+    if is_by_likelihood(solved):
+        matching_orders(solved)
+        noise = noise_of_likelihoods(solved, sigma, pure_error)
+        if resamples:
+            found = dict.fromkeys(phrase for fit in solved.values() for phrase in features(fit))
+            raise DataError(
+                f"resamples draws rows for least squares, so it takes no fit with {' and '.join(found)}. "
+                "sequential=True also shows how firm the choice is."
+            )
+    else:
+        closest = min(solved, key=lambda name: minimized_sum(solved[name]))
+        noise = noise_reference(solved[closest], *pooled(solved, closest), sigma, pure_error)
     table = comparison_table(solved, weights, noise)
     cautions = _cautions(fits, table, noise)
     if table["posterior"].isna().all():
@@ -228,7 +274,8 @@ def _cautions(fits: Mapping[str, Fit | SolveError], table: pd.DataFrame, noise: 
         elif any(parameter.prior for parameter in fit.question.parameters.values()):
             with_priors.append(name)
     if with_priors:
-        cautions.append(
-            f"{listing(with_priors)} has priors on its parameters, so its sum of squares is not the least one."
-        )
+        shortfall = "sum of squares is not the least"
+        if "log_likelihood" in table:
+            shortfall = "likelihood is not the greatest"
+        cautions.append(f"{listing(with_priors)} has priors on its parameters, so its {shortfall} one.")
     return cautions

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from mechfit._util.argument_rules import Seed, checked_later, reusable, worker_pool
+from mechfit._util.argument_rules import Seed, checked_later, flag, reusable, worker_pool
 from mechfit._util.checked_calls import checked
 from mechfit._util.parallel import Workers, repeat
 from mechfit.data.experiment import Experiments, as_experiments
@@ -40,7 +40,9 @@ class _RivalFitTask:
         return replace(fit, question=replace(fit.question, model=None))  # not every executor can carry a model back
 
 
-@checked(rivals=checked_later, experiments=reusable, **SEARCH_OPTIONS, workers=worker_pool, **FIT_OPTIONS)
+@checked(
+    rivals=checked_later, experiments=reusable, **SEARCH_OPTIONS, workers=worker_pool, **FIT_OPTIONS, count_start=flag
+)
 def estimate_rivals(
     rivals: Mapping[str, tuple[ModelLike, Parameters]],
     experiments: Experiments,
@@ -56,6 +58,7 @@ def estimate_rivals(
     mesh: MeshOption | None = None,
     solver_options: Mapping[str, Any] | None = None,
     initialize: Callable[[Any], Any] | None = None,
+    count_start: bool | None = None,
 ) -> dict[str, Fit | SolveError]:
     """Fit each of several rival models to the same experiments, for `discriminate` to compare.
 
@@ -63,7 +66,7 @@ def estimate_rivals(
         rivals: A dict from a name to `(model, parameters)`, each as `estimate` takes it.
         experiments: One `Experiment` or a list.
         errors: What the measurement errors are like: `"constant"`, `"per_response"`, `"power"`, `"log"`,
-            `"ar1"`, `"determinant"` or `"huber"`.
+            `"ar1"`, `"determinant"` or `"huber"`. A dict gives each response its own.
         hessian: The reduced Hessian behind each covariance: `"gauss_newton"` or `"exact"`.
         starts: Search for each rival from this many space-filling starts, and keep the best.
         seed: The random seed of those starts.
@@ -74,6 +77,8 @@ def estimate_rivals(
         mesh: A number of elements in time, or their boundaries, in place of an adaptive mesh.
         solver_options: Options for IPOPT, by name.
         initialize: A function of the model that sets first guesses for its implicit unknowns.
+        count_start: Whether measurements at the start, which no parameter can affect, count towards the noise and the
+            likelihood. By default they do only where the noise is a formula.
 
     Returns:
         Each rival's `Fit`, by name. A rival that fails has its `SolveError` instead, with a warning, and does not
@@ -104,7 +109,9 @@ def estimate_rivals(
     specs = {}
     for name, (model, parameters) in rivals.items():
         try:
-            specs[name] = make_spec(model, runs, parameters, errors, hessian, settings)
+            specs[name] = replace(
+                make_spec(model, runs, parameters, errors, hessian, settings), count_start=count_start
+            )
         except Exception as error:  # a function that builds a model can raise anything
             outcomes[name] = _as_failed_fit(error)
     task = _RivalFitTask(specs, starts, seed)

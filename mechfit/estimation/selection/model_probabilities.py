@@ -6,6 +6,10 @@ With a known σ (their equation 12), and with a pure error on ν degrees of free
 
 p is the model's number of parameters. S is its least sum of squares, or for several responses det(RᵀR), where R holds
 the residuals by row and response (Stewart, Shon and Box, 1998).
+
+Fits with random effects, uncertain inputs or censored values have no such S. If σ is known, their marginal likelihood L
+takes the place of exp(−S/2σ²), to which it reduces without those, and p counts the spreads too. If the size of the
+noise was estimated, there are no shares.
 """
 
 import math
@@ -19,7 +23,14 @@ from mechfit._util.computing import computing
 from mechfit.data.numbers import finite_number
 from mechfit.errors import DataError, suggestion
 from mechfit.estimation.fit import Fit
-from mechfit.estimation.selection.pure_error import NoiseReference, lack_of_fit, minimized_sum
+from mechfit.estimation.selection.likelihood_fits import count_parameters, has_known_noise, log_likelihoods
+from mechfit.estimation.selection.pure_error import (
+    FROM_KNOWN_SIGMA,
+    NoiseReference,
+    lack_of_fit,
+    minimized_sum,
+    refuse_stated_noise,
+)
 from mechfit.numerics.casadi_functions import Array
 
 _LEAST_SUM = 1e-300
@@ -62,7 +73,7 @@ def _information_criteria(fit: Fit, noise: NoiseReference) -> tuple[float, float
     n = len(fit.residuals)
     log_likelihood = fit.log_likelihood
     if noise.sigma is None:
-        p = fit.n_parameters + len(fit.noise.drop(["determinant", "spacing"], errors="ignore"))
+        p = count_parameters(fit)
     else:  # restate the likelihood at the known sigma, in place of the variance that the fit used
         p = fit.n_parameters
         fit_variance = 1.0 if fit.sigma_is_known else fit.rss / n
@@ -70,12 +81,45 @@ def _information_criteria(fit: Fit, noise: NoiseReference) -> tuple[float, float
         log_likelihood += (
             n / 2 * float(np.log(fit_variance / noise.sigma**2)) + fit_chi_squared / 2 - fit.rss / (2 * noise.sigma**2)
         )
+    return _aicc_and_bic(log_likelihood, p, n)
+
+
+def _aicc_and_bic(log_likelihood: float, p: int, n: int) -> tuple[float, float]:
     correction = 2 * p * (p + 1) / (n - p - 1) if n > p + 1 else math.inf
     return 2 * p - 2 * log_likelihood + correction, p * math.log(n) - 2 * log_likelihood
 
 
+def is_by_likelihood(fits: Mapping[str, Fit]) -> bool:
+    """Whether the rivals have to be compared by their likelihoods, and not by their sums of squares."""
+    return any(fit._likelihood for fit in fits.values())
+
+
+def noise_of_likelihoods(fits: Mapping[str, Fit], sigma: float | None, pure_error: Any) -> NoiseReference:
+    """The noise of rivals that are compared by their likelihoods. Only the experiments' own sigmas can give it."""
+    for fit in fits.values():
+        refuse_stated_noise(fit, sigma, pure_error)
+    if all(map(has_known_noise, fits.values())):
+        return NoiseReference(FROM_KNOWN_SIGMA, sigma=1.0)
+    return NoiseReference("the rivals are compared by their likelihoods, and the noise is not a known sigma in all")
+
+
+def _likelihood_table(fits: Mapping[str, Fit], priors: pd.Series, noise: NoiseReference) -> pd.DataFrame:
+    """The `comparison_table` of rivals that are compared by their likelihoods."""
+    values, rows = log_likelihoods(fits), {}
+    for name, fit in fits.items():
+        count = count_parameters(fit)
+        criteria = _aicc_and_bic(values[name], count, len(fit.residuals))
+        rows[name] = [fit.rss, values[name], count, math.nan, *lack_of_fit(fit, noise), *criteria]
+    columns = ["rss", "log_likelihood", "n_parameters", "posterior", "statistic", "p_value", "aicc", "bic"]
+    table = pd.DataFrame.from_dict(rows, "index", columns=columns)
+    counts, weights = table["n_parameters"].to_numpy(), priors[table.index].to_numpy()
+    return table.assign(posterior=posterior(-2 * values.to_numpy(), counts, weights, noise))
+
+
 def comparison_table(fits: Mapping[str, Fit], priors: pd.Series, noise: NoiseReference) -> pd.DataFrame:
     """Each model's posterior share, test of fit and information criteria, in the order of `fits`."""
+    if is_by_likelihood(fits):
+        return _likelihood_table(fits, priors, noise)
     with computing():
         rows = {
             name: [fit.rss, fit.n_parameters, math.nan, *lack_of_fit(fit, noise), *_information_criteria(fit, noise)]

@@ -20,8 +20,9 @@ from mechfit._util.argument_rules import amount, at_least, checked_later, one_of
 from mechfit._util.checked_calls import OnlyIf, Rule, caution, checked
 from mechfit.data.headers import EVENT_SHAPES, split_shape
 from mechfit.data.numbers import finite_number
-from mechfit.errors import DataError, suggestion
+from mechfit.errors import DataError, listing, suggestion
 from mechfit.estimation.fit import Fit
+from mechfit.estimation.selection.likelihood_fits import features, why_untestable
 from mechfit.estimation.uncertainty.refit_task import any_fit
 from mechfit.numerics.casadi_functions import Array
 
@@ -100,6 +101,12 @@ def from_replicates(residuals: pd.DataFrame, is_determinant: bool = False) -> Pu
     return PureError(float(np.linalg.det(matrix.T @ matrix)), dof) if dof >= n_responses else None
 
 
+def _require_one_variance(fit: Fit, verb: str) -> None:
+    """Raise unless a pure error, which is one number in the units of `rss`, has a meaning for the fit."""
+    if found := features(fit):
+        raise DataError(f"{verb} takes no fit with {' and '.join(found)}, since no pure error can test that.")
+
+
 @checked(fit=any_fit, coefficients=checked_later, total=amount)
 def balance_error(fit: Fit, coefficients: Mapping[str, float], total: float | None = None) -> PureError:
     """Estimate the pure error from a balance that the true values obey: Σ coefficient·response = total.
@@ -128,6 +135,7 @@ def balance_error(fit: Fit, coefficients: Mapping[str, float], total: float | No
         >>> print(f"{error.sum:.4f} on {error.dof} degrees of freedom")
         0.0006 on 3 degrees of freedom
     """
+    _require_one_variance(fit, "balance_error")
     residuals = fit.residuals
     if any(map(fit._is_logarithmic, residuals["response"].unique())):
         raise DataError(
@@ -186,6 +194,7 @@ def polynomial_error(fit: Fit, of: str = "data", terms: int | None = None) -> Pu
         >>> print(f"{error.sum:.4f} on {error.dof} degrees of freedom")
         0.0004 on 2 degrees of freedom
     """
+    _require_one_variance(fit, "polynomial_error")
     if terms is not None and terms >= (fewest := fit.residuals["response"].value_counts().min()):
         caution(f"terms={terms} is too many for a response with {fewest} values, which gets {fewest - 1}.")
     return from_polynomial(fit, fit.residuals, fit.inputs, of, terms)
@@ -199,6 +208,11 @@ def from_polynomial(
     has_doses = any(split_shape(header)[1] in EVENT_SHAPES for header in headers)
     if of == "data" and (has_doses or any(run.events for run in fit.experiments)):
         caution("A polynomial cannot follow the jumps at events, so it overstates the noise. Fit it to the residuals.")
+    if of == "data" and (local := [name for name, each in fit.question.parameters.items() if each.local]):
+        caution(
+            f"A polynomial cannot follow how {listing(local)} differs between groups, so it overstates the noise. Fit "
+            "it to the residuals."
+        )
     total = 0.0
     dof = -fit.n_parameters if of == "residuals" else 0
     for response, rows in residuals.groupby("response"):
@@ -273,6 +287,10 @@ def noise_reference(
 
     `residuals` and `inputs` are those of the fit, or for several rivals those of `alignment.pooled`.
     """
+    if fit._likelihood:
+        refuse_stated_noise(fit, sigma, pure_error)
+        reason = why_untestable(fit)
+        return NoiseReference(reason) if reason else NoiseReference(FROM_KNOWN_SIGMA, sigma=1.0)
     is_determinant = fit._error_model.is_multivariate
     is_testable = "determinant" in fit.noise if is_determinant else fit._error_model.is_least_squares
     if not is_testable:
@@ -306,6 +324,15 @@ def noise_reference(
     return NoiseReference("there are no replicates, and no sigma or pure error is given")
 
 
+def refuse_stated_noise(fit: Fit, sigma: float | None, pure_error: Any) -> None:
+    """Raise if the noise is stated for a fit whose estimates depend on its size."""
+    if (found := features(fit)) and (sigma is not None or pure_error is not None):
+        raise DataError(
+            f"sigma and pure_error apply to least squares, and not to a fit with {' and '.join(found)}. If the noise "
+            "is known, give the experiments a sigma and fit again."
+        )
+
+
 def _as_pure_error(given: Any) -> PureError:
     """Check the pair `(sum, dof)` that a user gave."""
     pair = list(given) if isinstance(given, Iterable) else []
@@ -326,6 +353,8 @@ def lack_of_fit(fit: Fit, noise: NoiseReference) -> tuple[float, float]:
     """
     from scipy import stats
 
+    if fit._likelihood and why_untestable(fit):
+        return math.nan, math.nan
     if noise.sigma is not None and fit.dof > 0:
         chi_squared = fit.rss / noise.sigma**2
         return chi_squared, float(stats.chi2.sf(chi_squared, fit.dof))

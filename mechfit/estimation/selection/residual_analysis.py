@@ -7,6 +7,10 @@ With a standardised residual e and its leverage h, in a fit of p parameters on �
     D = r² h / (p (1 − h))            is Cook's distance.
 
 The tests for patterns are made on r, and their p-values are corrected for their number by Holm's method.
+
+With latent variables, e is conditional on their fitted values, and h includes the pull of each value on them, so that r
+still has a variance of 1. Near a detection limit only the residuals of one sign are seen. So the tests leave out every
+value that is predicted to be near a limit, censored or not.
 """
 
 import math
@@ -19,6 +23,7 @@ import pandas as pd
 
 from mechfit._util.checked_calls import checked
 from mechfit._util.computing import computing
+from mechfit.errors import listing
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.selection.discrimination import SIGNIFICANCE
 from mechfit.estimation.selection.pure_error import (
@@ -29,7 +34,7 @@ from mechfit.estimation.selection.pure_error import (
     noise_reference,
 )
 from mechfit.estimation.uncertainty.refit_task import any_fit
-from mechfit.results import Block, Result, Table, cell
+from mechfit.results import Block, Result, Table, cell, counted
 
 _FEWEST_VALUES = 6
 """A response with fewer values than this is not tested for patterns."""
@@ -39,6 +44,8 @@ _HIGH_LEVERAGE = 3
 """A leverage is high at this many times the mean leverage, p/n."""
 _HIGH_LEVERAGE_RANGE = (0.2, 0.9)
 """The limits of that threshold, which would be tiny for many values, and above 1 for few."""
+_CLEAR_OF_LIMIT = 2.0
+"""A value is tested for patterns if its prediction is this many standard deviations clear of its response's limits."""
 _MOST_SHAPIRO_VALUES = 5000
 """SciPy's Shapiro–Wilk p-value is not reliable for more values than this, so a longer series is thinned."""
 _MOST_PATTERNS_SHOWN = 6
@@ -57,7 +64,10 @@ class Criticism(Result):
         checks: A row for each test of each response. Those `flagged` stay significant after Holm's correction
             for their number.
         points: The residuals with their inputs, `studentized`, Cook's `influence`, `outlier` and `high_leverage`.
+            With censored values, `limit` is each one's limit as a studentised residual, and `tested` marks the values
+            that are far enough from the limits to enter the tests.
         inputs: The names of the inputs that vary, against which the residuals were tested for trends.
+        notes: What the residuals are, where they are not those of plain least squares.
     """
 
     title = "Criticism"
@@ -68,6 +78,7 @@ class Criticism(Result):
     checks: pd.DataFrame
     points: pd.DataFrame
     inputs: list[str]
+    notes: tuple[str, ...] = ()
 
     def headline(self) -> str:
         """Whether the fit passes its test, and which patterns its residuals show."""
@@ -100,8 +111,9 @@ class Criticism(Result):
         if len(unusual):
             shown = unusual.nlargest(_MOST_POINTS_SHOWN, "influence").set_index("experiment")
             columns = ["row", "response", "measured", "predicted", "studentized", "leverage", "influence"]
+            columns[2:2] = ["censored"] if "censored" in shown else []
             blocks.append(Table("Outliers, and values that the fit hangs on", shown[columns], 3))
-        return blocks
+        return [*blocks, *self.notes]
 
 
 @checked(fit=any_fit, **NOISE_OPTIONS)
@@ -110,6 +122,9 @@ def criticize(fit: Fit, *, sigma: float | None = None, pure_error: tuple[float, 
 
     The residuals of each response with at least six values are tested for autocorrelation, runs, normality, outliers,
     a trend with each input, and a spread that changes with the prediction.
+
+    A fit with random effects, censored values or a formula for the noise has no test against the noise. Nor has one
+    with uncertain inputs or an error model for each response, unless its sigma is known.
 
     Args:
         fit: The result of `estimate`.
@@ -143,27 +158,31 @@ def criticize(fit: Fit, *, sigma: float | None = None, pure_error: tuple[float, 
     with computing():
         leverage = points["leverage"]
         internal = (points["standardized"] / np.sqrt(1 - leverage)).where(leverage < 1 - _FULL_LEVERAGE_GAP, 0.0)
-        if fit.sigma_is_known or fit._error_model.is_robust:
+        has_latent = len(fit.spread) or len(fit.reconciled)
+        n_fitted = float(leverage.sum()) if has_latent else fit.n_parameters
+        dof = len(points) - n_fitted if has_latent else fit.dof
+        is_robust = any(fit.question.error_model_of(name).is_robust for name in points["response"].unique())
+        if fit.sigma_is_known or is_robust or (has_latent and dof < _FEWEST_VALUES):
             points["studentized"] = internal
             distribution = stats.norm
         else:  # an outlier inflates the estimated noise, so each value is judged by the noise of the others
-            points["studentized"] = internal * np.sqrt((fit.dof - 1) / (fit.dof - internal**2).clip(lower=1e-12))
-            distribution = stats.t(fit.dof - 1)
-        points["influence"] = (
-            internal**2 * leverage / (1 - leverage).clip(lower=_FULL_LEVERAGE_GAP) / max(fit.n_parameters, 1)
-        )
+            points["studentized"] = internal * np.sqrt((dof - 1) / (dof - internal**2).clip(lower=1e-12))
+            distribution = stats.t(dof - 1)
+        points["influence"] = internal**2 * leverage / (1 - leverage).clip(lower=_FULL_LEVERAGE_GAP) / max(n_fitted, 1)
         chance = 2 * distribution.sf(points["studentized"].abs())
         points["outlier"] = chance * len(points) < SIGNIFICANCE
-        points["high_leverage"] = leverage > np.clip(
-            _HIGH_LEVERAGE * fit.n_parameters / len(points), *_HIGH_LEVERAGE_RANGE
-        )
-        tests = []
-        for response, rows in points.assign(chance=chance, inner=internal).groupby("response", sort=False):
+        high = np.clip(_HIGH_LEVERAGE * n_fitted / len(points), *_HIGH_LEVERAGE_RANGE)
+        points["high_leverage"] = leverage > (max(high, (1 + leverage.mean()) / 2) if has_latent else high)
+        tested, tests = points.assign(chance=chance, inner=internal), []
+        if "censored" in points:
+            points["limit"], points["tested"] = _limits(fit, points)
+            tested = tested[points["tested"]]
+        for response, rows in tested.groupby("response", sort=False):
             if len(rows) >= _FEWEST_VALUES and rows["inner"].std() > 0:
                 tests += [(test, response, *numbers) for test, *numbers in _pattern_tests(fit, rows, inputs)]
     checks = pd.DataFrame(tests, columns=["test", "response", "statistic", "p_value"])
     checks["flagged"] = _significant_together(checks["p_value"])
-    return Criticism(
+    result = Criticism(
         statistic=statistic,
         p_value=p_value,
         source=noise.source,
@@ -171,7 +190,58 @@ def criticize(fit: Fit, *, sigma: float | None = None, pure_error: tuple[float, 
         checks=checks,
         points=points,
         inputs=inputs,
+        notes=_notes(fit),
+        warnings=_untested(points),
     )
+    result.announce()
+    return result
+
+
+def _limits(fit: Fit, points: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+    """Each censored value's limit as a studentised residual, and which predictions are clear of all the limits."""
+    limits, is_clear = pd.Series(np.nan, points.index), pd.Series(True, points.index)
+    for response, rows in points.groupby("response", sort=False):
+        scale_of = fit.question.error_model_of(str(response)).transformed
+        # A value that is censored far beyond doubt has an expected residual of zero, which shows no scale.
+        ratios = (rows["standardized"] / rows["weighted"]).where(lambda ratio: np.isfinite(ratio) & (ratio > 0))
+        per_unit = np.sqrt(rows["weight"]) * ratios.where(rows["standardized"].abs() > 1e-6).fillna(ratios.median())
+        for side, sign in (("<", -1), (">", 1)):
+            if len(own := rows["measured"][rows["censored"] == side]):
+                nearest = sign * (sign * own).min()
+                distances = sign * (scale_of(nearest) - scale_of(rows["predicted"])) * per_unit
+                is_clear[rows.index] &= distances > _CLEAR_OF_LIMIT
+                at_limit = (scale_of(own) - scale_of(rows["predicted"])) * per_unit / np.sqrt(1 - rows["leverage"])
+                limits[own.index] = at_limit[own.index]
+    return limits, is_clear
+
+
+def _untested(points: pd.DataFrame) -> tuple[str, ...]:
+    """The text of a warning, if values near a limit were left out of the tests."""
+    if "tested" not in points or points["tested"].all():
+        return ()
+    rows = points[~points["tested"]]
+    return (
+        f"The tests for patterns leave out {counted(len(rows), 'value')} of {listing(rows['response'])}, whose "
+        f"predictions are beyond a limit or within {_CLEAR_OF_LIMIT:g} standard deviations of one.",
+    )
+
+
+def _notes(fit: Fit) -> tuple[str, ...]:
+    """What the residuals of a fit are, beyond measured less predicted."""
+    given = []
+    if len(fit.spread):
+        given.append(f"each group's own {listing(fit.spread.index)}")
+    if len(fit.reconciled):
+        given.append(f"the reconciled {listing(fit.reconciled['name'])}")
+    notes = []
+    if given:
+        notes.append(
+            f"The residuals are conditional on {' and '.join(given)}. Their leverages allow for that, and the tests "
+            "are approximate. They cannot show a fault that those values absorb."
+        )
+    if "censored" in fit.residuals:
+        notes.append("The residual of a censored value is the one that the fit expects, given its side of the limit.")
+    return tuple(notes)
 
 
 def _significant_together(p_values: pd.Series) -> np.ndarray:

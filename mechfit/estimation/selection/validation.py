@@ -7,12 +7,17 @@ By Woodbury's identity the statistic of the test is
     zᵀ (I + GGᵀ)⁻¹ z / n = [zᵀz − zᵀG (I + GᵀG)⁻¹ Gᵀz] / n,
 
 which is distributed as χ²/n where sigma is known, and otherwise as F.
+
+G has further columns for whatever else some of the values share: the random effects of their group, and the error of
+each input that has a sigma. A fit by plain maximum likelihood lends the F the fewest degrees of freedom that any of its
+estimates has, so that the test errs towards passing. A censored value is tested on its own, and only on one side.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from mechfit._util.argument_rules import reusable, worker_pool
 from mechfit._util.checked_calls import caution, checked
@@ -23,10 +28,14 @@ from mechfit.errors import DataError, MechfitError, SolveError, listing
 from mechfit.estimation.estimate import refitted
 from mechfit.estimation.fisher_information import noise_levels
 from mechfit.estimation.fit import Fit
+from mechfit.estimation.latent.prediction import SimulatedEffects
 from mechfit.estimation.selection.discrimination import SIGNIFICANCE
+from mechfit.estimation.selection.input_errors import by_input_errors
 from mechfit.estimation.uncertainty.refit_task import fit_with_model, require_noise
 from mechfit.numerics.casadi_functions import Array
 from mechfit.results import Block, Result, Table, cell, counted
+from mechfit.simulation.binding.bound_model import BoundModel
+from mechfit.simulation.binding.uncertain_inputs import inputs_with_sigma
 from mechfit.simulation.parametrized_model import ParametrizedModel, bind_experiments
 from mechfit.simulation.simulate import solve_to_tolerance
 
@@ -39,7 +48,9 @@ class Validation(Result):
         table: By experiment: the number of `values`, the `rmse` and `bias` in the responses' own units, the share
             `inside` the 95% prediction interval, and an F (or χ²/n) `statistic` with its `p_value`. The statistic
             allows for the errors that predictions share.
-        points: A row for each measured value. `std_error` holds both the noise and the uncertain parameters.
+        points: A row for each measured value. `std_error` holds the noise, the uncertain parameters, the random effects
+            and the errors of the inputs. If any value is censored, `censored` has its side and `measured` its limit. It
+            has no `residual`, and is `inside` if the interval reaches its side of the limit.
         is_cross: Whether each experiment was predicted from a fit to the others, by `cross_validate`.
     """
 
@@ -66,50 +77,104 @@ class Validation(Result):
 
     def blocks(self) -> list[Block]:
         """The table by experiment, and the sum of squared prediction errors."""
-        return [
-            Table("", self.table, 3),
-            f"The sum of squared prediction errors is {cell(self.points['residual'] @ self.points['residual'])}.",
-        ]
+        lines = [f"The sum of squared prediction errors is {cell((self.points['residual'] ** 2).sum())}."]
+        if "censored" in self.points:
+            lines.append(
+                "A censored value counts by its side of the limit, in the share inside and in the p-value. It is not "
+                "in that sum, the rmse, the bias or the statistic."
+            )
+        return [Table("", self.table, 3), "\n".join(lines)]
 
 
-def _prediction_test(fit: Fit, scaled_errors: Array, shared: Array) -> tuple[float, float]:
+def _noise_size(fit: Fit) -> tuple[float, float]:
+    """The factor by which the fit's variances fall short, and their degrees of freedom, which may be infinite."""
+    if fit._likelihood and (sizes := fit._likelihood.sizes) is not None:
+        size, dof = sizes.loc[sizes["dof"].idxmin()]
+        return size / dof, dof
+    return 1.0, np.inf if fit.sigma_is_known else fit.dof
+
+
+def _prediction_test(fit: Fit, scaled_errors: Array, shared: sparse.csr_array) -> tuple[float, float]:
     """The statistic of one experiment and its p-value, from z (values,) and G (values, directions) as above."""
     from scipy import stats
+    from scipy.sparse.linalg import spsolve
 
-    n = len(scaled_errors)
-    projected = shared.T @ scaled_errors
-    explained = projected @ np.linalg.solve(np.eye(len(projected)) + shared.T @ shared, projected)
+    if not (n := len(scaled_errors)):
+        return np.nan, np.nan
+    shared, explained = shared[:, np.unique(shared.indices)], 0.0
+    if len(projected := shared.T @ scaled_errors):
+        explained = projected @ np.atleast_1d(
+            spsolve(sparse.csc_array(sparse.eye_array(len(projected)) + shared.T @ shared), projected)
+        )
     statistic = (scaled_errors @ scaled_errors - explained) / n
-    p_value = stats.chi2.sf(statistic * n, n) if fit.sigma_is_known else stats.f.sf(statistic, n, fit.dof)
-    return statistic, p_value
+    shortfall, dof = _noise_size(fit)
+    return statistic, stats.chi2.sf(statistic * n, n) if dof == np.inf else stats.f.sf(statistic / shortfall, n, dof)
+
+
+def _with_limits(fit: Fit, p_value: float, beyond: Array) -> float:
+    """An experiment's p-value, joined with that of its censored values by Bonferroni's rule.
+
+    `beyond` is how far each of their predictions lies on the wrong side of its limit, in standard errors.
+    """
+    from scipy import stats
+
+    if not len(beyond):
+        return p_value
+    shortfall, dof = _noise_size(fit)
+    of_limits = len(beyond) * stats.t.sf(beyond.max() / np.sqrt(shortfall), dof)
+    return min(1.0, of_limits if np.isnan(p_value) else 2 * min(p_value, of_limits))
+
+
+def _measurements(bound_model: BoundModel) -> tuple[Array, Array]:
+    """Each sample's measurement or limit, and its side as −1, 0 or 1."""
+    samples = bound_model.samples
+    measured, sides = samples.measured.copy(), np.zeros(len(samples), int)
+    for k, run in enumerate(bound_model.bound_experiments):
+        for quantity in run.limits.keys() & set(samples.responses):
+            here = (samples.experiment == k) & (samples.response == samples.responses.index(quantity))
+            measured[here], sides[here] = (column[samples.row[here]] for column in run.limits[quantity])
+    return measured, sides
+
+
+def _note_exact_inputs(fit: Fit, bound_model: BoundModel) -> None:
+    """Warn of the inputs that were uncertain in the fit, and that have no sigma in any of the new experiments."""
+    given = {name for run in bound_model.bound_experiments for name in inputs_with_sigma(run)}
+    if exact := [name for name in dict.fromkeys(fit.reconciled.get("name", ())) if name not in given]:
+        caution(f"{listing(exact)} had a sigma in the fit and has none in these experiments, so it is taken as exact.")
 
 
 def _compare_predictions(
     fit: Fit, model: ParametrizedModel, experiments: Experiments, is_quiet: bool
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Simulate the experiments with a model at the fit's estimates, for the `table` and `points` of a `Validation`."""
-    simulation = bind_experiments(model, experiments, model.settings)
-    evaluation = solve_to_tolerance(simulation, is_quiet).centre
-    bound_model = simulation.discretized.bound_model
+    effects = SimulatedEffects(fit, bind_experiments(model, experiments, model.settings))
+    evaluation = solve_to_tolerance(effects.simulation, is_quiet).centre
+    bound_model = effects.simulation.discretized.bound_model
     samples, timeline = bound_model.samples, bound_model.timeline
-    predicted = evaluation.outputs
+    predicted, (measured, sides) = evaluation.outputs, _measurements(bound_model)
     with computing():
         noise = noise_levels(bound_model, fit, predicted, np.nan)
-        jacobian = evaluation.jacobian()[:, : len(fit.estimates)]
-        is_measured = ~np.isnan(samples.measured)
+        if sides.any():
+            noise = np.where(sides, noise_levels(bound_model, fit, predicted, np.nan, everywhere=True), noise)
+        is_measured = ~np.isnan(measured)
         is_given_start = timeline.idle & (samples.time == timeline.t0[samples.segment])
         is_compared = np.isfinite(noise) & is_measured & ~is_given_start
         if not is_compared.any():
             raise DataError("The experiments have no measurements of the fitted responses to compare with.")
+        if not is_quiet:
+            _note_exact_inputs(fit, bound_model)
         if not is_quiet and (unknown := np.isnan(noise) & is_measured).any():
             caution(
                 f"The fit does not tell the noise of {listing(samples.responses[k] for k in samples.response[unknown])}"
                 ", so those measurements are left out. Give the experiments a sigma."
             )
+        jacobian, by_effects = effects.linearised(evaluation)
+        own = sparse.hstack([by_effects, by_input_errors(effects.simulation, model.labels)], "csr")
         # The error of a logarithm is taken in the response's units.
         is_log = np.array([fit._is_logarithmic(response.name) for response in samples.responses])[samples.response]
-        errors = np.where(is_log, predicted * np.log(samples.measured / predicted), samples.measured - predicted)
-        std_errors = np.hypot(noise, fit.propagate(predicted, jacobian))
+        errors = np.where(is_log, predicted * np.log(measured / predicted), measured - predicted)
+        std_errors = np.sqrt(noise**2 + fit.propagate(predicted, jacobian) ** 2 + (own * own).sum(axis=1))
+        beyond = np.where(sides, sides * errors, np.abs(errors)) / std_errors
     time_name = bound_model.symbol_table.time_name
     position = {time_name: samples.time} if time_name else {"row": samples.row}
     experiment_names = np.array([bound_experiment.name for bound_experiment in bound_model.bound_experiments])
@@ -119,24 +184,28 @@ def _compare_predictions(
             "experiment": experiment_names[samples.experiment],
             **position,
             "response": response_names[samples.response],
-            "measured": samples.measured,
+            "measured": measured,
             "predicted": predicted,
-            "residual": samples.measured - predicted,
+            "residual": np.where(sides, np.nan, measured - predicted),
             "std_error": std_errors,
             "standardized": errors / std_errors,
-            "inside": np.abs(errors) <= fit.quantile() * std_errors,
+            "inside": beyond <= fit.quantile(),
+            **({"censored": np.array(["<", "", ">"], object)[sides + 1]} if sides.any() else {}),
         }
     )[is_compared]
+    shared = sparse.hstack([sparse.csr_array(jacobian @ fit._covariance_factor), own], "csr")
     summaries = {}
     for name, rows in points.groupby("experiment", sort=False):
-        scaled_errors = errors[rows.index] / noise[rows.index]
-        shared = jacobian[rows.index] @ fit._covariance_factor / noise[rows.index, None]
+        exact, censored = (rows.index[(sides[rows.index] == 0) == is_exact].to_numpy() for is_exact in (True, False))
+        scaled = sparse.csr_array(sparse.diags_array(1 / noise[exact]) @ shared[exact])
+        statistic, p_value = _prediction_test(fit, errors[exact] / noise[exact], scaled)
         summaries[name] = [
             len(rows),
-            np.sqrt(np.mean(rows["residual"] ** 2)),
+            np.sqrt((rows["residual"] ** 2).mean()),
             rows["residual"].mean(),
             rows["inside"].mean(),
-            *_prediction_test(fit, scaled_errors, shared),
+            statistic,
+            _with_limits(fit, p_value, beyond[censored]),
         ]
     columns = ["values", "rmse", "bias", "inside", "statistic", "p_value"]
     table = pd.DataFrame.from_dict(summaries, "index", columns=columns)
@@ -152,7 +221,8 @@ def validate(fit: Fit, experiments: Experiments) -> Validation:
         experiments: One `Experiment` or a list, with measurements of the fitted responses.
 
     Returns:
-        A `Validation`, whose intervals and tests allow for the noise and for the uncertainty of the parameters.
+        A `Validation`, whose intervals and tests allow for the noise and for the uncertainty of the parameters. They
+        also allow for the spread of the random effects in a new group, and for the experiments' own sigmas of inputs.
 
     Raises:
         DataError: If the experiments have no measurements to compare with.
@@ -239,8 +309,7 @@ def cross_validate(fit: Fit, *, workers: Workers = None) -> Validation:
             points.append(outcome[1])
     if not tables:
         raise SolveError(cautions[0])
-    result = Validation(
-        table=pd.concat(tables), points=pd.concat(points, ignore_index=True), is_cross=True, warnings=tuple(cautions)
-    )
+    joined = pd.concat(points, ignore_index=True).fillna({"censored": ""})
+    result = Validation(table=pd.concat(tables), points=joined, is_cross=True, warnings=tuple(cautions))
     result.announce()
     return result

@@ -11,6 +11,7 @@ import pandas as pd
 from mechfit._util.computing import computing
 from mechfit.data.headers import find_header
 from mechfit.data.io.read_table import as_table
+from mechfit.data.numbers import numbers_and_sides
 from mechfit.data.origin import place
 from mechfit.errors import DataError, suggestion
 from mechfit.numerics.casadi_functions import Array
@@ -126,6 +127,12 @@ def _evaluate_formula(formula: str, table: pd.DataFrame) -> Array:
 
     def column(name: str) -> Array:
         cells = table[_header(name, table.columns.tolist())]
+        is_text = cells.dtype.kind not in "fiubmM"
+        if is_text and len(rows := np.flatnonzero(numbers_and_sides(cells.to_numpy(object))[1])):
+            raise DataError(
+                f"'{name}' has the censored value '{cells.iloc[rows[0]]}' in {place(table, rows[0])}. A transfer "
+                "function needs a measured number in every row."
+            )
         return pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
 
     def value(node: Any) -> Any:

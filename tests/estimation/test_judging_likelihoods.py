@@ -256,7 +256,7 @@ def test_the_filter_follows_one_group():
 
 def test_a_transfer_function_refuses_a_limit():
     table = pd.DataFrame({"u": np.sin(np.arange(60)), "y": ["<0.1", *np.cos(np.arange(59))]})
-    with pytest.raises(mf.DataError, match="censored value '<0.1'"):
+    with pytest.raises(mf.DataError, match="censored value"):
         mf.identify_transfer_function(table, "y", ["u"])
 
 

@@ -294,6 +294,7 @@ class BoundModel:
         tracer = RuleTracer(self.symbol_table, constants, given, self._time_span(), starts_together, forms.driven)
         shifts, is_plan = self.uncertain.shifts, is_plan and not self.fitting
         tracer.used.update(shift.position for shift in shifts if shift.position)
+        tracer.is_endless = any(run.times is not None and run.times.max() == np.inf for run in self.bound_experiments)
         try:
             return CompiledDAE(tracer, self.free, outputs, candidates, is_plan, forms, shifts, self._partly_known)
         except ModelError as error:

@@ -53,6 +53,8 @@ class ParametrizedModel:
     """For each local parameter, what decides its group. By default that is the experiment."""
     effects: Mapping[str, RandomEffect] = field(default_factory=dict)
     """The random parameters. The estimate is their mean, which a new group takes."""
+    with_noise: bool = False
+    """Whether a simulation also computes the formulas for the noise, and has a slot for the error of each input."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "model": private_copy(concrete(self.model))}  # the user's own cannot be pickled
@@ -220,7 +222,16 @@ def _bind_on_grid(
     )
     needed = None if goals is None else [quantity for name in goals for quantity in symbol_table.find(name, "the call")]
     bound_model = BoundModel(
-        symbol_table, named, dict.fromkeys(free, False), settings, False, needed, like, source.decisions, source.labels
+        symbol_table,
+        named,
+        dict.fromkeys(free, False),
+        settings,
+        False,
+        needed,
+        like,
+        source.decisions,
+        source.labels,
+        with_noise=source.with_noise,
     )
 
     theta = list(source.estimates.values())
@@ -230,9 +241,12 @@ def _bind_on_grid(
         for q in varied_quantities
     ]
     assignment = _Assignment(source, bound_model, theta, fitted, local, keeps_estimates)
-    slots = np.zeros((bound_model.timeline.size, len(free)), int)
+    slots = np.zeros((bound_model.timeline.size, len(bound_model.equations.free)), int)
     for k, quantity in enumerate(free):
         slots[:, k] = places[quantity.name] if quantity in varied_quantities else assignment.places(k, quantity)
+    if bound_model.uncertain.shifts:  # the errors of the inputs are all zero
+        slots[:, len(free) :] = len(theta)
+        theta.append(0.0)
     return SimulationProblem(DiscretizedModel(bound_model, slots), np.array(theta, float), places, assignment.effects)
 
 

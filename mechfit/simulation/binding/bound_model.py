@@ -43,9 +43,10 @@ class BoundModel:
         partly_known: The parameters that some experiments may know. So may any for which only some have a condition.
         counts_start: Whether a fit keeps the samples at the start that no parameter affects. By default it keeps those
             whose noise is a formula.
+        with_noise: Whether a simulation has the formulas for the noise and the errors of the inputs, as a fit does.
 
     Attributes:
-        uncertain: In a fit, the inputs that were measured with error.
+        uncertain: In a fit, or `with_noise`, the inputs that were measured with error.
     """
 
     def __init__(
@@ -61,11 +62,13 @@ class BoundModel:
         labels: Collection[str] = (),
         partly_known: Collection[ModelQuantity] = (),
         counts_start: bool | None = None,
+        with_noise: bool = False,
     ) -> None:
         self.symbol_table = symbol_table
         self.free = free
         self.settings = symbol_table.adjusted(settings)
         self.fitting = fitting
+        self.with_noise = fitting or with_noise
         headers = Headers(symbol_table)
         self.bound_experiments = [
             BoundExperiment(name, experiment, headers, free, labels) for name, experiment in experiments.items()
@@ -91,12 +94,14 @@ class BoundModel:
         try:
             with silence():
                 self.equations: CompiledDAE = like.equations if like else self._compile(values, goals or ())
+            if like and like.uncertain.shifts:
+                self.uncertain = self._uncertain_inputs(values).with_shifts(like.uncertain.shifts)
             if goals is None and (final := self.equations.structure.at_end):
                 raise boundary_value_problem(final[0].name)
             self._take_inferred_inputs(values)
             self._check_dynamic()
             self._refuse_censored_inputs()
-            self.samples = Observations(self.bound_experiments, self.equations, fitting)
+            self.samples = Observations(self.bound_experiments, self.equations, fitting, self.with_noise)
             self.timeline = Timeline(self.bound_experiments, self.events, self.equations, self.samples)
         except (DataError, ModelError):
             self.warn()  # an unread column is often the cause
@@ -234,7 +239,7 @@ class BoundModel:
     ) -> float | None:
         """A quantity's value in an experiment, if it is one number that is known beforehand."""
         is_plain = quantity.kind in (QuantityKind.INPUT, QuantityKind.CONSTANT) and not quantity.is_timed
-        is_uncertain = self.fitting and quantity in bound_experiment.precision.entries("sigma")
+        is_uncertain = self.with_noise and quantity in bound_experiment.precision.entries("sigma")
         if not is_plain or quantity in self.free or quantity in self._varied or is_uncertain:
             return None
         if quantity in bound_experiment.conditions:
@@ -274,13 +279,16 @@ class BoundModel:
             stated.update((quantity, float(level)) for level in levels)
         return stated
 
+    def _uncertain_inputs(self, values: Mapping[ModelQuantity, float]) -> UncertainInputs:
+        is_dynamic = any(map(is_state, self.symbol_table.by_path.values()))
+        return UncertainInputs(self.bound_experiments, {*self.free, *values}, is_dynamic)
+
     def _compile(self, values: Mapping[ModelQuantity, float], goals: Iterable[ModelQuantity]) -> CompiledDAE:
         """Trace the model's rules and compile them. The `values` of constants enter the equations as numbers."""
         constants = {quantity: value for quantity, value in values.items() if not is_state(quantity)}
         given = self._given_inputs()
-        if self.fitting:
-            is_dynamic = any(map(is_state, self.symbol_table.by_path.values()))
-            self.uncertain = UncertainInputs(self.bound_experiments, {*self.free, *values}, is_dynamic)
+        if self.with_noise:
+            self.uncertain = self._uncertain_inputs(values)
             given = self._given_inputs() if self.uncertain.shifts else given
         outputs = dict.fromkeys([*self._wanted_outputs(), *goals])
         candidates = self._candidate_inputs()
@@ -346,8 +354,8 @@ class BoundModel:
         wanted: list[ModelQuantity] = []
         for bound_experiment in self.bound_experiments:
             wanted.extend(responses := bound_experiment.responses or bound_experiment.columns)
-            measured = [quantity for quantity in responses if quantity in bound_experiment.columns]
-            wanted.extend(bound_experiment.precision.formulas(measured).values() if self.fitting else ())
+            measured = [quantity for quantity in responses if quantity in bound_experiment.columns or not self.fitting]
+            wanted.extend(bound_experiment.precision.formulas(measured).values() if self.with_noise else ())
             wanted.extend(quantity for quantity in bound_experiment.initial if not quantity.whole)
         return wanted
 
@@ -379,7 +387,7 @@ class BoundModel:
                 if quantity not in bound_experiment.columns:
                     raise MismatchError(f"The input '{quantity}' has no value in {bound_experiment.label}.")
                 bound_experiment.conditions[quantity] = bound_experiment.columns.pop(quantity)
-        if self.fitting and any(
+        if self.with_noise and any(
             q in run.precision.entries("sigma") for q in inferred for run in self.bound_experiments
         ):
             for run in self.bound_experiments:

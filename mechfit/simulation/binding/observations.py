@@ -58,11 +58,17 @@ class Observations:
     side: Array
     formula: Array
 
-    def __init__(self, bound_experiments: Sequence[BoundExperiment], equations: CompiledDAE, fitting: bool) -> None:
+    def __init__(
+        self,
+        bound_experiments: Sequence[BoundExperiment],
+        equations: CompiledDAE,
+        fitting: bool,
+        with_noise: bool = False,
+    ) -> None:
         series = [
             each
             for k, bound_experiment in enumerate(bound_experiments)
-            for each in _series_of(k, bound_experiment, equations, fitting)
+            for each in _series_of(k, bound_experiment, equations, fitting, with_noise)
         ]
         series[:0] = [each.of_formula() for each in series if each.formula]
         quantities, formulas, serves, experiments, *columns = zip(*series, strict=True)
@@ -177,7 +183,9 @@ class _Series(NamedTuple):
         )
 
 
-def _series_of(k: int, bound_experiment: BoundExperiment, equations: CompiledDAE, fitting: bool) -> Iterator[_Series]:
+def _series_of(
+    k: int, bound_experiment: BoundExperiment, equations: CompiledDAE, fitting: bool, with_noise: bool
+) -> Iterator[_Series]:
     """The series of the experiment with the index `k`. In a fit, a row is a sample if its measurement counts."""
     columns, count = bound_experiment.columns, len(bound_experiment.rows)
     times = bound_experiment.require_times() if equations.symbol_table.times else np.zeros(count)
@@ -193,6 +201,9 @@ def _series_of(k: int, bound_experiment: BoundExperiment, equations: CompiledDAE
             sampled[quantity] &= weights > 0
         _check_measured(bound_experiment, sampled)
     elif responses:
+        formulas = bound_experiment.precision.formulas(responses) if with_noise else {}
+        if responses is equations.defaults:  # a formula for the noise is not itself measured
+            responses = [quantity for quantity in responses if quantity not in formulas.values()]
         sigma, weight, sampled = {}, {}, dict.fromkeys(responses, np.ones(count, bool))
     else:
         raise MismatchError("The model has nothing to report: no free variable and no Expression.")

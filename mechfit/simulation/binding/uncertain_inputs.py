@@ -70,6 +70,18 @@ class UncertainInputs:
                 self._records.setdefault((quantity, True), {})[k] = self._of_initial_value(run, quantity, entry)
         self.shifts = [self._shift(*key, records) for key, records in self._records.items()]
 
+    def with_shifts(self, shifts: list[Shift]) -> "UncertainInputs":
+        """Take over the shifts of experiments that differ only in their numbers, so that their equations serve."""
+        for own, other in zip(self.shifts, shifts, strict=True):
+            if own.position and other.position:
+                for run in self._runs:
+                    run.conditions[other.position] = run.conditions.pop(own.position)
+                    run.derived.add(other.position)
+                    if run.steady and own.position in run.steady:
+                        run.steady[other.position] = run.steady.pop(own.position)
+        self.shifts = shifts
+        return self
+
     def _single(self, run: BoundExperiment, quantity: ModelQuantity, entry: object, measured: float) -> _Record:
         """The record of a number that holds for a whole experiment."""
         sigmas = run.precision.by_row("sigma", quantity, entry, np.full(len(run.rows), np.nan))

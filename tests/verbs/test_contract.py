@@ -292,9 +292,18 @@ VERBS = {
     "reconcile": reconciled,
 }
 
-REFUSED = {(verb, "PDE"): "takes no model with a space coordinate" for verb in ("kalman_filter", "diagnose")}
+REFUSED: dict[tuple, str] = {(verb, "PDE"): "takes no model with a space coordinate" for verb in ("kalman_filter", "diagnose")}
 STEADY = ("algebraic", "implicit", "flowsheet")
 REFUSED |= {("reconcile", kind): "takes a steady model" for kind in KINDS if kind not in STEADY}
+REFUSED |= {
+    ("estimate", kind, errors): reason
+    for kinds, names, reason in (
+        (("formula", "everything"), ("power", "ar1", "determinant"), "has a formula for its sigma"),
+        (("censored", "everything"), ("ar1", "determinant", "huber"), "has censored values"),
+    )
+    for kind in kinds
+    for errors in names
+}
 PAIRS = [
     *((verb, kind, "constant") for kind in KINDS for verb in VERBS),
     *((verb, "ODE", errors) for errors in ERRORS[1:] for verb in VERBS),
@@ -305,7 +314,7 @@ PAIRS = [
 @pytest.mark.parametrize(("verb", "kind", "errors"), PAIRS)
 def test_it_works_or_is_refused_as_the_manual_says(verb, kind, errors, tmp_path):
     own = KINDS[kind]()
-    if reason := REFUSED.get((verb, kind)):
+    if reason := REFUSED.get((verb, kind)) or REFUSED.get((verb, kind, errors)):
         with pytest.raises(mf.MechfitError, match=reason):
             VERBS[verb](own, fitted(kind, errors))
         assert reason in (EXAMPLES.parent / "docs" / "api.md").read_text("utf-8")

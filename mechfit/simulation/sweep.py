@@ -40,6 +40,8 @@ class Sweep:
         symbol_table = self.simulation.discretized.bound_model.symbol_table
         if several := [name for name in names if len(symbol_table.members(name)) > 1]:
             raise DataError(f"{listing(several)} has several members. Name each one that is to vary.")
+        if grouping := [name for name in names if name in source.labels]:
+            raise DataError(f"'{grouping[0]}' names the groups of a parameter, so it cannot be varied.")
         self.simulation.discretized.bound_model.warn()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -93,6 +95,9 @@ def sweep(
     initialize: Callable[[Any], Any] | None = None,
 ) -> pd.DataFrame:
     """Simulate at every combination of the values in a dict, or at each row of a DataFrame.
+
+    As in `simulate`, a fitted group takes its own value of a parameter, a new one takes the mean of a random one, and
+    inputs are taken as they are given. A name in `over` replaces the value of every group.
 
     Args:
         source: A Pyomo model, a function that returns one, or a `Fit`, which brings its estimates.

@@ -95,7 +95,7 @@ SAVED_CLASSES = (
         "Optimization",
         Optimization,
         "warnings variables optima idle active trajectory check goal is_maximised value start_value std_error "
-        "experiment goals _dof",
+        "experiment goals _dof _sizes",
     ),
     SavedClass("Parameter", Parameter, "start bounds log local prior random"),
     SavedClass("Posterior", Posterior, "warnings fit samples noise chains r_hat effective_size acceptance"),

@@ -7,7 +7,7 @@ import pandas as pd
 import pyomo.environ as pyo
 
 import mechfit as mf
-from tests.cases import explicit
+from tests.cases import decay, explicit
 
 LOTS, REPEATS = 8, 5
 
@@ -54,3 +54,43 @@ def lots_fit(kind="random"):
 def variances(fit):
     """The variances between and within the lots."""
     return fit.spread["a"] ** 2, fit.noise["sigma"] ** 2
+
+
+def lot_plan(lot=None, size=1, **options):
+    """So many measurements at x = 1, in a lot or in a new run."""
+    return mf.Experiment(
+        {"x": [1.0] * size} | ({} if lot is None else {"lot": [lot] * size}), responses=["y"], **options
+    )
+
+
+TIMES = [0.5, 1, 2, 3]
+
+
+@cache
+def decay_fit():
+    """A = exp(−k t), where log k is random by lot. The lots have labels that look like numbers."""
+    random = np.random.default_rng(1)
+    runs = []
+    for number, k in enumerate(0.6 * np.exp(0.3 * random.normal(size=6)), 1):
+        a = np.exp(-k * np.array(TIMES)) + 0.01 * random.normal(size=len(TIMES))
+        runs.append(mf.Experiment({"t": TIMES, "A": a, "lot": [f"0{number}"] * 4}, initial={"A": 1}, sigma=0.01))
+    return mf.estimate(decay(), runs, {"k": mf.Parameter(log=True, random="lot")})
+
+
+@cache
+def censored_fit():
+    x = np.arange(1.0, 9)
+    y = [f"{value:.3f}" if value > 2.5 else "<2.5" for value in x + 0.2 * np.random.default_rng(0).normal(size=8)]
+    return mf.estimate(explicit(lambda m: m.a * m.x, a=1.0), mf.Experiment({"x": x, "y": y}), ["a"])
+
+
+def line():
+    return explicit(lambda m: m.a + m.b * m.x, a=1.0, b=2.0)
+
+
+@cache
+def uncertain_fit():
+    """A straight line with errors in x."""
+    x, noise = np.arange(10.0), np.random.default_rng(0).normal(size=(2, 10))
+    run = mf.Experiment({"x": x + 0.3 * noise[0], "y": 1 + 2 * x + 0.2 * noise[1]}, sigma={"x": 0.3, "y": 0.2})
+    return mf.estimate(line(), run, ["a", "b"])

@@ -15,21 +15,25 @@ from mechfit._util.checked_calls import Rule, checked, no_effect
 from mechfit._util.computing import computing
 from mechfit._util.parallel import Workers
 from mechfit.data.experiment import Experiment, Experiments, as_experiments
+from mechfit.data.headers import initial_of
 from mechfit.design.control.objectives import Goal, goal_of
 from mechfit.design.dynopt.constraints import as_ranges
 from mechfit.design.dynopt.decision_variables import DecisionVariables
 from mechfit.design.dynopt.optimizer import DynamicOptimizer, LocalOptimum
 from mechfit.design.dynopt.plans import as_plan, is_dynamic
 from mechfit.design.dynopt.results import OptimizationResultBase, SurfaceEvaluator, shared_fields
-from mechfit.design.dynopt.scenario_model import ScenarioModel
-from mechfit.design.dynopt.scenarios import scenarios_of
+from mechfit.design.dynopt.scenario_model import ScenarioModel, ScenarioSimulation
+from mechfit.design.dynopt.scenarios import ScenarioTable, scenarios_of
 from mechfit.errors import DataError, MechfitError
 from mechfit.estimation.fisher_information import with_parameters
 from mechfit.estimation.fit import Fit
+from mechfit.estimation.latent.prediction import spread_factor
+from mechfit.estimation.small_samples import half_widths
 from mechfit.estimation.uncertainty.objective_surface import ObjectiveSurface
 from mechfit.estimation.uncertainty.propagation import Carried
 from mechfit.models.clone import concrete, private_copy
-from mechfit.models.frontend.symbol_table import SymbolTable
+from mechfit.models.dae.compiled import is_state
+from mechfit.models.frontend.symbol_table import QuantityKind, SymbolTable
 from mechfit.models.options import OPTIMIZATION_OPTIONS, MeshOption, Values
 from mechfit.numerics.casadi_functions import Array
 from mechfit.results import Block, Table, cell, plus_minus, quantile
@@ -50,7 +54,8 @@ class Optimization(OptimizationResultBase):
         is_maximised: Whether it was maximised.
         value: The goal at the optimum, from a fresh simulation.
         start_value: The goal for the plan as given.
-        std_error: From a fit, the uncertainty of `value` if the plan is run as found. Otherwise NaN.
+        std_error: From a fit, the uncertainty of `value` if the plan is run as found. Otherwise NaN. It includes the
+            spread of each random parameter, unless the plan names a group that was fitted.
         experiment: The plan, with the optimal values in it.
         goals: The final value of each goal, and its desirability if it has one.
     """
@@ -65,6 +70,8 @@ class Optimization(OptimizationResultBase):
     goals: pd.DataFrame
     _dof: int | None
     """That of the standard error, or None where sigma is known."""
+    _sizes: pd.DataFrame | None = None
+    """What takes the place of that for a fit by plain maximum likelihood, as its `LikelihoodReport` has it."""
 
     @checked(level=confidence)
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
@@ -76,7 +83,8 @@ class Optimization(OptimizationResultBase):
         Returns:
             One row with `lower` and `upper`, which are NaN if the source was not a fit.
         """
-        half = quantile(level, self._dof) * self.std_error
+        width = quantile(level, self._dof) if self._sizes is None else half_widths(level, self._sizes).max()
+        half = width * self.std_error
         return pd.DataFrame({"lower": self.value - half, "upper": self.value + half}, [self.goal])
 
     def headline(self) -> str:
@@ -110,7 +118,7 @@ class ControlProblem:
     Attributes:
         source, parametrized: The call's first argument, and the parametrised model behind it.
         given, plan: The experiment as the call gave it, and in the model's terms.
-        scenarios: A row of parameter values for each scenario, after an empty one that keeps the estimates.
+        scenarios: The parameter values in each scenario, after a first one that keeps the estimates.
         is_flat: Whether the goal was the same at every start of the latest search.
     """
 
@@ -123,13 +131,12 @@ class ControlProblem:
         self.seed = seed
         parametrized = as_source(source)
         self.parametrized = replace(parametrized, settings=parametrized.settings.updated(*options))
-        self.scenarios = None
+        self.scenarios: ScenarioTable | None = None
         self.is_flat = False
         if scenarios is not None:
-            table = scenarios_of(source, scenarios, seed, is_average=False)
-            self.scenarios = table.reindex(range(-1, len(table)))
+            self.scenarios = scenarios_of(source, scenarios, seed, is_average=False).after_estimates()
             self.parametrized = with_parameters(
-                self.parametrized, dict.fromkeys(table), self.parametrized.settings, [self.given]
+                self.parametrized, dict.fromkeys(self.scenarios.values), self.parametrized.settings, [self.given]
             )[0]
         self.symbol_table = SymbolTable(self.parametrized.model, self.parametrized.settings)
         measured = source.residuals["response"].unique().tolist() if isinstance(source, Fit) else []
@@ -139,9 +146,19 @@ class ControlProblem:
             self.given.replace(times=self.symbol_table.times[-1:]) if is_bare else self.given,
             [self.symbol_table],
             measured,
+            self.parametrized.labels,
         )
         if not is_dynamic(self.symbol_table) and self.plan.size > 1:
             raise DataError(f"The plan has {self.plan.size} rows, and optimize finds one steady state. Give it one.")
+        self._note_uncertain_inputs()
+
+    def _note_uncertain_inputs(self) -> None:
+        """Warn of each sigma on an input or an initial value, since a plan is taken to be run as it is set."""
+        inputs = {*self.plan.conditions, *self.plan.rows, *(self.vary if isinstance(self.vary, Mapping) else ())}
+        for name in self.given.sigma if isinstance(self.given.sigma, Mapping) else ():
+            members = [quantity for quantity in self.symbol_table.members(name) if not is_state(quantity)]
+            if initial_of(name) or any(q.name in inputs or q.kind is QuantityKind.INPUT for q in members):
+                no_effect(f"The sigma of the input '{name}'", "an optimisation takes its inputs as exact")
 
     def goal_name(self, goal: Any) -> Any:
         """The name of a goal. The time means the final one, for which an Expression is added to a copy of the model."""
@@ -270,7 +287,8 @@ def optimize(
         desirability: Several goals, each `(bad, good)` or `(low, target, high)`. Their scores' geometric mean is
             maximised.
         scenarios: Hold the constraints for other parameter values too: ranges by name, a table, or how many to draw
-            from the fit's uncertainty.
+            from the fit's uncertainty. Draws are those of a new run, with the spread of each random parameter, unless
+            the plan names a group that was fitted.
         starts: The number of starting points: the plan, and others spread over the ranges.
         seed: Fixes the other starts and any drawn scenarios. None gives fresh ones.
         workers: A number of processes, or an executor, to share the starts among.
@@ -325,6 +343,16 @@ def _is_beaten_by_plan(optimizer: DynamicOptimizer, best: LocalOptimum) -> bool:
     return False
 
 
+def _std_error(source: Fit | Carried, run: ScenarioSimulation, value: float, slopes: Array) -> float:
+    """The standard error of a goal with these slopes by the responses, from the estimates and the random effects."""
+    directions = np.eye(len(run.scenario_model.estimates), len(source.estimates))
+    by_estimates, by_effects = run.nuisance.linearised(run.solution.trajectory.slot_jacobian[run.places[0]], directions)
+    gradient, spreads = slopes @ by_estimates, slopes @ by_effects
+    if isinstance(source, Carried):
+        spreads = gradient @ source.slopes.to_numpy() @ spread_factor(source.fit)
+    return float(np.hypot(source.propagate(np.array([value]), gradient[None])[0], np.linalg.norm(spreads)))
+
+
 def _build_result(
     problem: ControlProblem, optimizer: DynamicOptimizer, goal: Goal, found: list[LocalOptimum]
 ) -> Optimization:
@@ -343,8 +371,7 @@ def _build_result(
         goals["desirability"] = np.exp(np.array(ca.evalf(goal.log_desirabilities(ca.SX(values))))[:, 0])
     fit = source.fit if isinstance(source, Carried) else source
     if isinstance(fit, Fit):
-        slopes = goal.slopes(values) @ run.solution.trajectory.jacobian()[run.places[0], : len(source.estimates)]
-        std_error = float(source.propagate(np.array([goal.read(found[0].score)]), slopes[None])[0])
+        std_error = _std_error(source, run, goal.read(found[0].score), goal.slopes(values))
     extra = [*goal.names, *scenario_model.ranges[0], *scenario_model.ranges[1]]
     shown = None if problem.given.responses is None else list(dict.fromkeys([*problem.given.responses, *extra]))
     shared = shared_fields(optimizer, found, evaluator, name, scenario_model, shown)
@@ -373,5 +400,6 @@ def _build_result(
         experiment=problem.experiment(optimizer, theta),
         goals=goals,
         _dof=fit.dof if isinstance(fit, Fit) and not fit.sigma_is_known else None,
+        _sizes=fit._likelihood.sizes if isinstance(fit, Fit) and fit._likelihood else None,
         _surface=ObjectiveSurface(shared["variables"]["value"], bounds, evaluator, name, is_maximised),
     )

@@ -95,7 +95,8 @@ def pareto(
         points: The number of levels to which each goal but the first is held.
         constraints, final: `(low, high)` by name, all along and at the end. The model's own hold too.
         scenarios: Hold the constraints for other parameter values too: ranges by name, a table, or how many to draw
-            from the fit's uncertainty.
+            from the fit's uncertainty. Draws are those of a new run, with the spread of each random parameter, unless
+            the plan names a group that was fitted.
         starts: The number of starting points for each point of the front.
         seed: Fixes the random starts and any drawn scenarios. None gives fresh ones.
         workers: A number of processes, or an executor, to share the starts among.

@@ -29,7 +29,7 @@ from mechfit.design.doe.problem import DESIGN_OPTIONS, DesignProblem, Scenarios,
 from mechfit.design.dynopt.nlp_builder import NLPBuilder, NLPSolution, affine
 from mechfit.design.dynopt.plans import Plan
 from mechfit.design.dynopt.scenario_model import ScenarioModel, ScenarioSimulation
-from mechfit.errors import DataError, SolveError
+from mechfit.errors import DataError, SolveError, listing
 from mechfit.estimation.parameters import Parameters
 from mechfit.estimation.selection.discrimination import Discrimination
 from mechfit.estimation.uncertainty.propagation import Propagation
@@ -135,11 +135,11 @@ class _WeightProblem:
         self.candidate_of_sample = candidate_of_sample
         self.is_fine = True
         self.contributions: list[Array] = []
-        features = [run.features for run in simulated]
+        features = [run.all_features for run in simulated]
         for gram in design_objective.grams:
-            rows = gram.rows(features, simulated[0].weights)
+            rows = gram.rows(simulated, features)
             i, j = np.tril_indices(len(gram.columns))
-            by_candidate = pd.DataFrame(rows[:, i] * rows[:, j]).groupby(candidate_of_sample).sum()
+            by_candidate = pd.DataFrame(rows[:, i] * rows[:, j]).groupby(candidate_of_sample[simulated[0].owners]).sum()
             self.contributions.append(n_runs * by_candidate.to_numpy())
 
     def matrices(self, weights: Array) -> list[Array]:
@@ -263,6 +263,7 @@ def design_weights(
     Args:
         source: A Pyomo model, a function that returns one, a `Fit`, or the result of `discriminate`.
         candidates: A list of plans, each of which is a candidate, or a single plan, each of whose rows is one.
+            Each run has to have its own random effects and errors of the inputs.
         runs: The number of runs to share. With it, the experiments already done count, and the weights are also
             rounded to whole numbers. Without it, nothing counts as done.
         seed: For drawn scenarios: a whole number or a NumPy generator, or None for fresh random numbers.
@@ -341,7 +342,7 @@ def design_weights(
         weights = np.where(weights < _NEGLIGIBLE_WEIGHT, 0.0, weights) / weights[weights >= _NEGLIGIBLE_WEIGHT].sum()
         table = _candidate_settings(plans).assign(weight=weights, gain=gains)
         counts = weights if runs is None else weight_problem.whole_runs(weights, runs)
-        information = design_problem.information(plans, counts[weight_problem.candidate_of_sample])
+        information = design_problem.information(plans, counts[weight_problem.candidate_of_sample], is_chosen=True)
         certificate = 1 / (1 + max(float(gains.max()), 0.0))
         score = weight_problem.score(weights)
         efficiency = weight_problem.design_objective.efficiency(weight_problem.score(counts / n_runs), score)
@@ -381,7 +382,8 @@ def _optimal_weights(design_problem: DesignProblem, n_runs: int) -> tuple[_Weigh
         scenario_model.set_varied({})
         scenario_model.regrid(plans)
     simulated = list(map(simulate, design_problem.scenario_models))
-    samples = simulated[0].single.bound_model.samples
+    samples = simulated[0].samples
+    _require_independent(simulated[0], plans)
     candidate_of_sample = samples.experiment if len(plans) > 1 else samples.row
     n_candidates = int(candidate_of_sample.max()) + 1
     weights = uniform = np.full(n_candidates, 1 / n_candidates)
@@ -399,16 +401,38 @@ def _optimal_weights(design_problem: DesignProblem, n_runs: int) -> tuple[_Weigh
     return weight_problem, weights
 
 
+def _require_independent(run: ScenarioSimulation, plans: Sequence[Plan]) -> None:
+    """Raise unless each run of a candidate has nuisance variables of its own. Only then does their information add."""
+    for name, (label, _) in run.scenario_model.source.effects.items():
+        is_named = any(label in (*plan.labels, *plan.conditions, *plan.rows) for plan in plans)
+        if name in run.nuisance.names and is_named:
+            raise DataError(
+                f"Runs in one '{label}' share their random '{name}', so their information does not add, and they "
+                f"cannot be weighed. Leave '{label}' out, so that each run is a new one, or use design_experiment."
+            )
+    if len(plans) == 1:
+        by_row = () if run.single.equations.n_states else plans[0].rows
+        used = dict.fromkeys(run.nuisance.names[k] for k in np.unique(run.loadings.direction))
+        if shared := [name for name in used if name not in by_row]:
+            raise DataError(
+                f"The rows of one plan share the random effect or the error of {listing(shared)}, so their information "
+                "does not add, and they cannot be weighed. Give a list of plans, or use design_experiment."
+            )
+
+
 def _candidate_settings(plans: list[Plan]) -> pd.DataFrame:
     """A row for each candidate, with what tells it apart: a single plan's columns, or the numbers that differ."""
     if len(plans) == 1:
         (plan,) = plans
         times = {} if plan.times is None else {"time": plan.times}
-        return pd.DataFrame({**times, **plan.positions, **plan.rows}, range(plan.size)).rename_axis("row")
+        return pd.DataFrame(
+            {**times, **plan.positions, **plan.rows, **plan.labels_by_row}, range(plan.size)
+        ).rename_axis("row")
     rows = []
     for plan in plans:
         settings = {
             **plan.conditions,
+            **plan.labels,
             **{f"{name}(0)": value for name, value in plan.initial.items()},
             **{name: column[0] for name, column in plan.rows.items() if len(column) == 1},
         }
@@ -437,5 +461,6 @@ def _experiments(plans: list[Plan], counts: Array) -> list[Experiment]:
         rows=repeated(plan.rows),
         columns=repeated(plan.columns),
         positions=repeated(plan.positions),
+        labels={**plan.labels, **repeated(plan.labels_by_row)},
     )
     return [plan.experiment()]

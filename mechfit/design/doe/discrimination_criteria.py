@@ -9,22 +9,28 @@ the covariance Σᵢ = I + GᵢGᵢᵀ. What is maximised is
     T, of Atkinson and Fedorov (1975):   the least ‖Δ‖² that refitting the second leaves, if the first is true
 
 By Woodbury's identity, each is a function of the Gram matrix of (Gᵢ, Gⱼ, Δ) alone. Its score is its negative.
+
+A rival's random effects and the errors of the inputs add ZᵢZᵢᵀ to Σᵢ. Box and Hill's criterion takes Zᵢ as further
+columns of Gᵢ. For the others, those variables are eliminated as `marginal_information` does it, and for T they are the
+true model's.
 """
 
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import combinations
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import casadi as ca
 import numpy as np
 
+from mechfit._util.checked_calls import caution
 from mechfit.data.experiment import Experiment
 from mechfit.design.doe.alphabetic_criteria import SINGULAR
 from mechfit.design.doe.information_matrices import (
     Column,
     InformationCriterion,
     InformationMatrix,
+    NuisanceColumn,
     cholesky,
     forward_substitute,
 )
@@ -41,6 +47,8 @@ CRITERIA = (*PAIRWISE, "T")
 
 _RIDGE = {False: 1e-6, True: 1e-10}
 """Keeps the T criterion's linear refit defined where a design does not determine the rival. The key is `is_fine`."""
+_MOST_NUISANCE_COLUMNS = 4
+"""The most nuisance variables of one rival that Box–Hill takes as columns. Its work grows as their fifth power."""
 _MOST_GAUSS_NEWTON_STEPS = 30
 _CONVERGED_DECREASE = 1e-10
 """A refit of a rival has converged once a step promises to remove no more than this share of its sum of squares."""
@@ -90,9 +98,12 @@ def _sensitivity_columns(scenario_models: Sequence[ScenarioModel], k: int) -> li
 
 
 def pairwise_criterion(
-    criterion: str, scenario_models: Sequence[ScenarioModel], probabilities: Array
+    criterion: str, scenario_models: Sequence[ScenarioModel], probabilities: Array, counts: Sequence[int]
 ) -> InformationCriterion:
-    """One of the `PAIRWISE` criteria. Pairs are weighted by πᵢπⱼ, which for Buzzi-Ferraris is scaled to sum to 1."""
+    """One of the `PAIRWISE` criteria. Pairs are weighted by πᵢπⱼ, which for Buzzi-Ferraris is scaled to sum to 1.
+
+    `counts` has the number of each rival's nuisance variables in the plans.
+    """
     pairs = list(combinations(range(len(scenario_models)), 2))
     weights = np.array([probabilities[i] * probabilities[j] for i, j in pairs])
     if criterion == "box_hill":
@@ -100,11 +111,21 @@ def pairwise_criterion(
     else:
         pair_score = _buzzi_ferraris
         weights = weights / weights.sum()
+    as_columns = criterion == "box_hill" and max(counts) <= _MOST_NUISANCE_COLUMNS
+    if criterion == "box_hill" and not as_columns:
+        caution(
+            f"The plans have {max(counts)} random effects and input errors, so criterion='box_hill' gives both rivals "
+            "of a pair the mean of the variances that come from those. criterion='buzzi_ferraris' needs no such step."
+        )
     grams = []
     for (i, j), weight in zip(pairs, weights, strict=True):
-        first = _sensitivity_columns(scenario_models, i)
-        columns = [*first, *_sensitivity_columns(scenario_models, j), ((i, 0, 0), (j, 0, 0))]
-        grams.append(InformationMatrix(columns, partial(pair_score, len(first)), weight))
+        first, second = (
+            [*_sensitivity_columns(scenario_models, k), *(NuisanceColumn(k, v) for v in range(counts[k] * as_columns))]
+            for k in (i, j)
+        )
+        columns: list[Any] = [*first, *second, ((i, 0, 0), (j, 0, 0))]
+        score = partial(pair_score, len(first))
+        grams.append(InformationMatrix(columns, score, weight, nuisance=() if as_columns else (i, j)))
     return InformationCriterion(grams, is_logarithmic=False)
 
 
@@ -134,7 +155,7 @@ class LackOfFit(InformationCriterion):
         """Refit the rivals on the plans with the decision variables `theta`."""
         self.refit(lambda model: model.run(optimizer.variables.realise(theta), optimizer.settings.tolerance))
 
-    def refit(self, simulate: _Simulate, counts: Array | float = 1.0) -> None:
+    def refit(self, simulate: _Simulate, counts: Array | None = None) -> None:
         """Fit each rival to the truth's predictions, and update its parameters and its matrix's base in place.
 
         Args:
@@ -142,25 +163,28 @@ class LackOfFit(InformationCriterion):
             counts: How many times each sample of the plans counts.
         """
         true_runs = self._runs(0, simulate)
-        on_plans, *on_done = true_runs
-        weights = np.concatenate([on_plans.weights * np.sqrt(counts), *(run.weights for run in on_done)])
-        truth = np.concatenate([run.features[0, :, 0] for run in true_runs])
         for k, gram in enumerate(self.grams, 1):
-            rows = self._gauss_newton(k, partial(self._linearised, k, simulate, truth, weights))
-            done_rows = rows[len(on_plans.weights) :]
+            rows = self._gauss_newton(k, partial(self._linearised, k, simulate, true_runs, counts))
+            done_rows = rows[len(true_runs[0].owners) :]
             gram.base = done_rows.T @ done_rows
 
     def _runs(self, k: int, simulate: _Simulate) -> list[ScenarioSimulation]:
         """Model k simulated on the plans, and then on any experiments already done."""
         runs = [simulate(self.scenario_models[k])]
         if self.done[k]:
-            runs.append(self.scenario_models[k].run_on(self.done[k]))
+            runs.append(self.scenario_models[k].run_on(self.done[k], at_means=True))
         return runs
 
-    def _linearised(self, k: int, simulate: _Simulate, truth: Array, weights: Array) -> Array:
+    def _linearised(
+        self, k: int, simulate: _Simulate, true_runs: Sequence[ScenarioSimulation], counts: Array | None
+    ) -> Array:
         """The weighted rows (Gₖ, Δ) of rival k at its present parameters, of shape (samples, directions + 1)."""
-        features = np.vstack([run.features[0] for run in self._runs(k, simulate)])
-        return np.column_stack([features[:, 1:], truth - features[:, 0]]) * weights[:, None]
+        parts = []
+        for run, truth, times in zip(self._runs(k, simulate), true_runs, (counts, None), strict=False):
+            features = run.features
+            rows = np.concatenate([features[:, :, 1:], truth.features[:, :, :1] - features[:, :, :1]], axis=2)
+            parts.append(truth.marginal(rows, times)[0])
+        return np.vstack(parts)
 
     def _gauss_newton(self, k: int, linearise: Callable[[], Array]) -> Array:
         """Minimise ‖Δ‖² over rival k's parameters, from its estimates and within its bounds. Return the last rows."""

@@ -65,7 +65,8 @@ class Design(OptimizationResultBase):
         value: The criterion's value: a log determinant, a variance, a condition number, a trace or a distance.
         efficiency: How many times as good the design is as the plans as given, by that criterion. It is NaN if those
             cannot be simulated.
-        information: The Fisher information Σ JᵀJ/σ² of these experiments and those done, in the user's units.
+        information: The Fisher information Σ JᵀJ/σ² of these experiments and those done, in the user's units. It is
+            what is left once any random effects and errors of the inputs are eliminated.
         log_det: Its log determinant.
         estimates: The values of the parameters at which the design was made.
         std_errors: The standard errors expected afterwards. They are infinite for a parameter that is left open.
@@ -201,7 +202,9 @@ def design_experiment(
 ) -> Design:
     """Choose the conditions of one or more new experiments, to determine parameters or to tell rival models apart.
 
-    The noise is the plan's `sigma`, or else that of the fit, or else 1. Errors are taken to be independent.
+    The noise is the plan's `sigma`, or else that of the fit, or else 1. Errors are taken to be independent. The
+    random effects of a fit, and the errors of the inputs to which a plan gives a sigma, are unknowns that each new run
+    has to pay for. Constants that act only on the noise are not among the parameters to determine.
 
     Args:
         source: A Pyomo model, a function that returns one, a `Fit`, or the result of `discriminate`.
@@ -307,7 +310,7 @@ def _constrain(scenario_models: Sequence[ScenarioModel], path: Ranges, final: Ra
 
 def _fill_in_responses(scenario_model: ScenarioModel, plans: Sequence[Plan]) -> None:
     """Give each plan that names no responses those that the model reports for it."""
-    samples = scenario_model.pose(plans, _BINDING_TOLERANCE).discretized.bound_model.samples
+    samples = scenario_model.pose(plans, _BINDING_TOLERANCE).discretized.bound_model.samples.measurements()
     for k, plan in enumerate(plans):
         if not plan.responses:
             plan.responses = [samples.responses[r].name for r in np.unique(samples.response[samples.experiment == k])]
@@ -325,7 +328,7 @@ def _build_design(
     criterion, robust = design_problem.criterion, design_problem.robust
     criterion_value = CriterionValue(design_problem)
     plans = variables.realise(optima[0].theta)
-    information = design_problem.information(plans)
+    information = design_problem.information(plans, is_chosen=True)
     errors = std_errors(information)
     if criterion in alphabetic_criteria.NEEDS_FULL_RANK and not robust and np.isinf(errors).any():
         raise alphabetic_criteria.undetermined(errors.index[np.isinf(errors)])

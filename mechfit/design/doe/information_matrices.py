@@ -7,19 +7,28 @@ A feature is a response, or its derivative along a direction of the parameters. 
 where M₀ comes from the experiments already done. With sensitivities for features, M is the Fisher information. With the
 difference of two predictions among them, it tells rivals apart. The entries of M are variables of the NLP, tied to
 their sums by constraints, so that a criterion is a small, dense function of them and the NLP stays sparse.
+
+Where σ is a formula, or there are nuisance variables, the rows R and B of `marginal_information` are variables, with
+
+    R + ZB = F,    B = ZᵀR,    M = M₀ + RᵀR + BᵀB,
+
+in which F and Z are features over σ. So the NLP sees how the noise and the nuisance change with the design.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
 from mechfit._util.computing import computing
 from mechfit.design.dynopt.nlp_builder import NLPBuilder, affine
 from mechfit.design.dynopt.scenario_model import ScenarioSimulation
+from mechfit.estimation.marginal_information import marginal_rows
 from mechfit.numerics.casadi_functions import Array, PointFunction
 from mechfit.numerics.sparse_terms import TermGroup
 
@@ -37,6 +46,42 @@ _LEAST_DIAGONAL = 1e-2
 """The NLP scales Mᵢⱼ by √(Mᵢᵢ Mⱼⱼ). A diagonal entry counts as at least this, since a start may have one of zero."""
 
 
+@dataclass(frozen=True)
+class NuisanceColumn:
+    """A row and column of M for the derivatives of a scenario model's responses by one of its nuisance variables."""
+
+    model: int
+    variable: int
+
+
+class _Summands(NamedTuple):
+    """The terms of a matrix with a row for each sample, as parallel arrays. Each is a multiple of one feature.
+
+    `feature` holds its value, or else its place in an NLP.
+    """
+
+    sample: Array
+    column: Array
+    feature: Array
+    coefficient: Array
+
+    @classmethod
+    def joined(cls, parts: Sequence["_Summands"]) -> "_Summands":
+        return cls(*map(np.concatenate, zip(cls(*np.zeros((4, 0), int)), *parts, strict=True)))
+
+    def matrix(self, weights: Array, count: int) -> sparse.csr_array:
+        """The sums, with `count` columns and each row multiplied by its weight."""
+        entries = self.coefficient * self.feature * weights[self.sample], (self.sample, self.column)
+        return sparse.csr_array(entries, shape=(len(weights), count))
+
+
+def _by_nuisance(run: ScenarioSimulation, features: Array) -> _Summands:
+    """The derivatives of a run's measurements by its nuisance variables, from its features in one scenario."""
+    sample, direction, variable, coefficient = run.loadings
+    picked = features[run.measurements[sample], direction - len(run.nuisance.slots)]
+    return _Summands(sample, variable, picked, coefficient)
+
+
 @dataclass
 class InformationMatrix:
     """The definition of one Gram matrix M, and of its score.
@@ -46,41 +91,109 @@ class InformationMatrix:
         formula: Its score.
         weight: What multiplies that score in the criterion.
         base: M₀, which the experiments already done contribute.
+        scenario: The scenario of the first model that gives σ, and that of the nuisance variables.
+        nuisance: The scenario models whose nuisance variables are eliminated. Their covariances are averaged.
     """
 
-    columns: list[Column]
+    columns: Sequence[Column | NuisanceColumn]
     formula: Formula
     weight: float = 1.0
     base: Array | float = 0.0
+    scenario: int = 0
+    nuisance: tuple[int, ...] = (0,)
 
-    def rows(self, features: Sequence[Array], weights: Array) -> Array:
-        """The weighted features fₛ/σₛ, of shape (samples, columns).
+    def _own(self, runs: Sequence[ScenarioSimulation], features: Sequence[Array]) -> _Summands:
+        """The terms of F, before the division by σ."""
+        parts, samples = [], np.arange(len(runs[0].samples))
+        for j, column in enumerate(self.columns):
+            if isinstance(column, NuisanceColumn):
+                terms = _by_nuisance(runs[column.model], features[column.model][self.scenario])
+                terms = _Summands(*(each[terms.column == column.variable] for each in terms))
+                parts.append(terms._replace(column=np.full(len(terms.sample), j)))
+                continue
+            for sign, (model, scenario, k) in zip((1.0, -1.0), column, strict=False):
+                picked = features[model][scenario, runs[model].measurements, k]
+                parts.append(_Summands(samples, np.full(len(samples), j), picked, np.full(len(samples), sign)))
+        return _Summands.joined(parts)
 
-        Args:
-            features: For each scenario model, an array of shape (scenarios, samples, 1 + directions).
-            weights: 1/σ at each sample.
+    def _eliminated(self, runs: Sequence[ScenarioSimulation], features: Sequence[Array]) -> tuple[_Summands, int]:
+        """The terms of Z, before the division by σ, and the number of its columns."""
+        parts, count = [], 0
+        for model in self.nuisance:
+            terms = _by_nuisance(runs[model], features[model][self.scenario])
+            coefficient = terms.coefficient / math.sqrt(len(self.nuisance))
+            parts.append(terms._replace(column=count + terms.column, coefficient=coefficient))
+            count += runs[model].nuisance.count
+        return _Summands.joined(parts), count
+
+    def rows(self, runs: Sequence[ScenarioSimulation], features: Sequence[Array]) -> Array:
+        """The rows of which M − M₀ is the Gram matrix: one for each sample, and then one for each nuisance variable.
+
+        `features` has the `all_features` of each run.
         """
-        columns = []
-        for column in self.columns:
-            terms = [features[model][scenario, :, k] for model, scenario, k in column]
-            columns.append(sum(sign * term for sign, term in zip((1, -1), terms, strict=False)))
-        return np.column_stack(columns) * weights[:, None]
+        weights = runs[0].weights_in(self.scenario)
+        terms, count = self._eliminated(runs, features)
+        own = self._own(runs, features).matrix(np.ones(len(weights)), len(self.columns)).toarray()
+        return marginal_rows(own * weights[:, None], terms.matrix(weights, count))
 
-    def sum_terms(self, places: Sequence[Array], weights: Array) -> tuple[TermGroup, Array]:
-        """The NLP's terms fᵢ fⱼ / σ² for all samples, and the entry of the lower triangle that each adds to.
+    def sum_terms(
+        self, nlp: NLPBuilder, runs: Sequence[ScenarioSimulation], features: Sequence[Array], places: Sequence[Array]
+    ) -> tuple[TermGroup, Array]:
+        """The NLP's terms of M − M₀, and the entry of the lower triangle that each adds to.
 
-        `places` is laid out as `features` is in `rows`, and says where each feature lies among the NLP's values.
+        `places` is laid out as `features` is, and says where each feature lies among the NLP's values.
         """
+        plain = [column for column in self.columns if not isinstance(column, NuisanceColumn)]
+        has_nuisance = len(plain) < len(self.columns) or any(runs[model].nuisance.count for model in self.nuisance)
+        if not has_nuisance and (runs[0].formulas < 0).all():
+            measured = [where[:, run.measurements] for run, where in zip(runs, places, strict=True)]
+            return self._products(plain, measured, runs[0].weights)
+        rows = self._pose_rows(nlp, runs, features, places)
+        return self._products([((0, 0, k),) for k in range(rows.shape[1])], [rows[None]], np.ones(len(rows)))
+
+    def _pose_rows(
+        self, nlp: NLPBuilder, runs: Sequence[ScenarioSimulation], features: Sequence[Array], places: Sequence[Array]
+    ) -> Array:
+        """Add R and B to an NLP, with the equations that define them, and return their places."""
+        start, first = self.rows(runs, features), runs[0]
+        scales = np.sqrt(np.maximum(np.sum(start**2, axis=0), _LEAST_DIAGONAL))
+        rows = nlp.variables(start, np.tile(scales, len(start))).reshape(start.shape)
+        equations, weights = np.arange(rows.size).reshape(rows.shape), first.weights_in(self.scenario)
+        is_formula = (first.formulas >= 0) & (weights > 0)
+        outputs = np.where(is_formula, first.formulas, first.measurements)
+        sigmas = places[0][self.scenario, outputs, 0]
+        weights = weights * np.where(is_formula, features[0][self.scenario, outputs, 0], 1.0)
+
+        def over_sigma(sample: Array, coefficient: Array, *factors: Array) -> TermGroup:
+            data = np.column_stack([coefficient * weights[sample], is_formula[sample]])
+            return TermGroup(_over_sigma(len(factors)), np.column_stack([*factors, sigmas[sample]]), data)
+
+        own = self._own(runs, places)
+        terms = [
+            (affine(rows), equations),
+            (over_sigma(own.sample, -own.coefficient, own.feature), equations[own.sample, own.column]),
+        ]
+        eliminated, count = self._eliminated(runs, places)
+        if count:
+            sample, variable, slope, coefficient = (each.repeat(len(scales)) for each in eliminated)
+            column, row = np.tile(np.arange(len(scales)), len(eliminated.sample)), len(weights) + variable
+            terms += [
+                (over_sigma(sample, coefficient, slope, rows[row, column]), equations[sample, column]),
+                (over_sigma(sample, -coefficient, slope, rows[sample, column]), equations[row, column]),
+            ]
+        nlp.require(rows.size, terms, is_equality=True)
+        return rows
+
+    @staticmethod
+    def _products(columns: Sequence[Column], places: Sequence[Array], weights: Array) -> tuple[TermGroup, Array]:
+        """The terms fᵢ fⱼ / σ² for all samples, and the entry of the lower triangle that each adds to."""
         n_samples = len(weights)
         # Each column gets two operands. A single feature is named twice, and its second is multiplied by zero.
         operands = np.array(
-            [
-                [places[model][scenario, :, k] for model, scenario, k in (column[0], column[-1])]
-                for column in self.columns
-            ]
+            [[places[model][scenario, :, k] for model, scenario, k in (column[0], column[-1])] for column in columns]
         )
-        is_difference = np.array([len(column) - 1 for column in self.columns])
-        i, j = np.tril_indices(len(self.columns))
+        is_difference = np.array([len(column) - 1 for column in columns])
+        i, j = np.tril_indices(len(columns))
         slots = np.concatenate([operands[i], operands[j]], axis=1).transpose(0, 2, 1).reshape(-1, 4)
         data = np.column_stack(
             [np.tile(weights**2, len(i)), is_difference[i].repeat(n_samples), is_difference[j].repeat(n_samples)]
@@ -128,6 +241,14 @@ def _plain_product() -> PointFunction:
     return PointFunction(arguments, weight * a * b, 2)
 
 
+@cache
+def _over_sigma(count: int) -> PointFunction:
+    """A multiple of the product of so many variables, divided by a further one where that is a formula for σ."""
+    arguments = ca.SX.sym("a", count + 3)
+    *factors, sigma, coefficient, is_formula = ca.vertsplit(arguments)
+    return PointFunction(arguments, math.prod(factors) * coefficient / (is_formula * sigma + 1 - is_formula), count + 1)
+
+
 class InformationCriterion:
     """The `DesignObjective` of a design: the weighted sum of some Gram matrices' scores, or the worst of them.
 
@@ -166,10 +287,10 @@ class InformationCriterion:
 
     def matrices(self, runs: Sequence[ScenarioSimulation]) -> list[Array]:
         """The value of each Gram matrix, from a simulation of each scenario model. The first gives the noise."""
-        features = [run.features for run in runs]
+        features = [run.all_features for run in runs]
         matrices = []
         for gram in self.grams:
-            rows = gram.rows(features, runs[0].weights)
+            rows = gram.rows(runs, features)
             matrices.append(gram.base + rows.T @ rows)
         return matrices
 
@@ -205,7 +326,8 @@ class InformationCriterion:
 
     def pose(self, nlp: NLPBuilder, runs: Sequence[ScenarioSimulation], places: Sequence[Array], is_fine: bool) -> None:
         """Make this the objective of an NLP in which the features of each run lie at its `places`."""
-        sums = [gram.sum_terms(places, runs[0].weights) for gram in self.grams]
+        features = [run.all_features for run in runs]
+        sums = [gram.sum_terms(nlp, runs, features, places) for gram in self.grams]
         self.pose_sums(nlp, self.matrices(runs), sums, is_fine)
 
     def pose_sums(

@@ -10,18 +10,27 @@ import pandas as pd
 from mechfit._util.argument_rules import checked_later, flag, is_nothing, name_list, one_of, reusable
 from mechfit._util.checked_calls import OnlyIf, Rule, caution, no_effect
 from mechfit.data.experiment import Experiment, Experiments, as_experiments
+from mechfit.data.groups import group_labels
 from mechfit.design.doe import alphabetic_criteria, discrimination_criteria
 from mechfit.design.doe.information_matrices import InformationCriterion, InformationMatrix
 from mechfit.design.dynopt.plans import Plan, as_plan
 from mechfit.design.dynopt.scenario_model import ScenarioModel, ScenarioSimulation
-from mechfit.design.dynopt.scenarios import scenarios_of
+from mechfit.design.dynopt.scenarios import ScenarioTable, scenarios_of
 from mechfit.errors import DataError, listing
-from mechfit.estimation.fisher_information import with_parameters
+from mechfit.estimation.fisher_information import with_parameters, without_noise_constants
 from mechfit.estimation.fit import Fit
+from mechfit.estimation.marginal_information import (
+    are_own,
+    fitted_rows,
+    noise_constants,
+    note_beyond_limits,
+    note_censored,
+    note_exact_inputs,
+)
 from mechfit.estimation.parameters import Parameters
 from mechfit.estimation.selection.discrimination import Discrimination
 from mechfit.estimation.uncertainty.profile_likelihood import parameter_indices
-from mechfit.estimation.uncertainty.propagation import Propagation
+from mechfit.estimation.uncertainty.propagation import Carried, Propagation
 from mechfit.estimation.uncertainty.refit_task import require_noise
 from mechfit.models.options import OPTIMIZATION_OPTIONS
 from mechfit.numerics.casadi_functions import Array
@@ -83,9 +92,15 @@ def _negative_squared_distance(matrix: ca.SX, is_fine: bool) -> ca.SX:
     return -matrix[0, 0]
 
 
-def _weighted_sensitivities(run: ScenarioSimulation) -> Array:
-    """The derivatives of the responses over σ, of shape (scenarios, samples, directions)."""
-    return run.features[:, :, 1:] * run.weights[:, None]
+def _weighted_sensitivities(run: ScenarioSimulation, counts: Array | None = None) -> Array:
+    """Rows whose Gram matrix is the information of a run, of shape (scenarios, rows, directions)."""
+    return run.marginal(run.features[:, :, 1:], counts)
+
+
+def _groups(experiments: Iterable[Experiment], label: str) -> set[str]:
+    """The groups that some experiments name under a label."""
+    by_row = (group_labels(experiment, label) for experiment in experiments)
+    return {group for groups in by_row if groups is not None for group in groups if group is not None}
 
 
 def _drop_sensitivities(scenario_model: ScenarioModel) -> None:
@@ -97,7 +112,7 @@ def _drop_sensitivities(scenario_model: ScenarioModel) -> None:
 def _scenario_model(
     source: Any,
     parameters: Parameters | None,
-    scenarios: pd.DataFrame | None,
+    scenarios: ScenarioTable | None,
     planned: list[Experiment],
     solve_options: Mapping[str, Any],
 ) -> ScenarioModel:
@@ -105,8 +120,9 @@ def _scenario_model(
     if isinstance(source, Fit) and not all(experiment.sigma for experiment in planned):
         require_noise(source, "A design")
     model, labels = with_parameters(source, parameters, as_source(source).settings.updated(**solve_options), planned)
+    labels = without_noise_constants(labels, noise_constants(source), parameters is not None)
     if scenarios is not None:
-        model = with_parameters(model, dict.fromkeys(scenarios), model.settings, planned)[0]
+        model = with_parameters(model, dict.fromkeys(scenarios.values), model.settings, planned)[0]
     return ScenarioModel(source, model, labels, scenarios)
 
 
@@ -163,14 +179,13 @@ class DesignProblem:
         scenario_table = None
         if self.criterion == "global":
             self.robust = None
-            scenario_table = scenarios_of(sources[0], scenarios, seed, False)
-            # An empty row goes first. It keeps the estimates, from which the distances are taken.
-            scenario_table = scenario_table.reindex(range(-1, len(scenario_table)))
+            # The distances are taken from the estimates, which go first.
+            scenario_table = scenarios_of(sources[0], scenarios, seed, False).after_estimates()
         elif has_scenarios:
             self.robust = robust or "expected"
             scenario_table = scenarios_of(sources[0], scenarios, seed, robust != "worst")
         if scenario_table is not None and parameters is None and not isinstance(sources[0], Fit):
-            parameters = list(scenario_table.columns)
+            parameters = list(scenario_table.values.columns)
 
         planned = list(as_experiments(plans).values())
         self.scenario_models = [
@@ -186,6 +201,37 @@ class DesignProblem:
             if not experiment.name
         }
         self.nominal = ScenarioModel(sources[0], self.scenario_models[0].source, self.scenario_models[0].labels)
+        self._is_done_own = are_own(sources[0], self.done[0])
+        self._is_as_fitted = self._is_done_own and not solve_options["values"]
+        self._check_nuisance(sources[0], planned)
+
+    def _check_nuisance(self, source: Any, planned: list[Experiment]) -> None:
+        """Settle what is known of the fitted groups, and name what the information cannot take into account."""
+        note_exact_inputs(source, planned)
+        if isinstance(source, Carried) and len(source.fit.spread):
+            caution(
+                f"The information leaves out the spread of {listing(source.fit.spread.index)}, since a carried model "
+                "has no groups. Design with the fit itself to count it."
+            )
+        is_pairwise = self.criterion in discrimination_criteria.PAIRWISE
+        for k, model in enumerate(self.scenario_models):
+            model.is_conditional = is_pairwise or are_own(model.origin, self.done[k])
+            for name, (label, fitted) in model.source.effects.items():
+                if not isinstance(label, str):
+                    continue
+                groups = _groups(planned, label)
+                if self.criterion == "T" and (known := sorted(groups & fitted.keys())):
+                    raise DataError(
+                        f"criterion='T' compares the rivals at the mean of '{name}', so a plan cannot be in the fitted "
+                        f"'{label}' {listing(known)}. Leave '{label}' out, or use another criterion."
+                    )
+                shared = groups & _groups(self.done[k], label)
+                if shared := shared - fitted.keys() if model.is_conditional else shared:
+                    raise DataError(
+                        f"A plan shares the '{label}' {listing(sorted(shared))} with an experiment in done, and so its "
+                        f"random '{name}'. That needs the fit's own experiments as done, and its own value of '{name}'."
+                    )
+        self.nominal.is_conditional = self.scenario_models[0].is_conditional
 
     def _sources(self, source: Source | Discrimination) -> tuple[list[Any], Array]:
         """The models or fits that the criterion is about, and their probabilities.
@@ -215,7 +261,8 @@ class DesignProblem:
         first = len(self.done[0]) + 1
         numbered = (f"run{k}" for k in range(first, first + len(taken) + len(planned)))
         unused = (name for name in numbered if name not in taken)
-        return [as_plan(experiment.name or next(unused), experiment, symbol_tables, measured) for experiment in planned]
+        labels = list(dict.fromkeys(label for model in self.scenario_models for label in model.source.labels))
+        return [as_plan(run.name or next(unused), run, symbol_tables, measured, labels) for run in planned]
 
     def with_plan_names(self, vary: Any) -> Any:
         """`vary` with each label such as `"T@run1"`, for an unnamed plan by its place in the list, given its name."""
@@ -233,12 +280,19 @@ class DesignProblem:
     def _done_sensitivities(self, scenario_model: ScenarioModel) -> Array:
         """The weighted sensitivities of what has been done, of shape (scenarios, rows, directions).
 
-        Each prior of the fit adds a row, unless nothing counts as done.
+        Each prior of the fit adds a row, unless nothing counts as done. At the estimates of a fit with a composite
+        likelihood, the rows of its own experiments come from its covariance.
         """
         n_directions = scenario_model.directions.shape[1]
         if not self.done[0]:
             return np.zeros((len(scenario_model.thetas), 0, n_directions))
-        rows = _weighted_sensitivities(scenario_model.run_on(self.done[0]))
+        if self._is_as_fitted and np.array_equal(scenario_model.thetas, [scenario_model.estimates]):
+            fitted = fitted_rows(scenario_model.origin, scenario_model.source, scenario_model.labels)
+            if fitted is not None:
+                return (fitted @ scenario_model.directions)[None]
+        run = scenario_model.run_on(self.done[0])
+        note_censored(run.single.bound_model)
+        rows = _weighted_sensitivities(run)
         priors = [record.prior for record in scenario_model.source.table]
         prior_rows = np.array([scenario_model.directions[k] / prior[1] for k, prior in enumerate(priors) if prior])
         prior_rows = prior_rows.reshape(-1, n_directions)
@@ -257,7 +311,7 @@ class DesignProblem:
         if self.criterion == "T":
             return self._lack_of_fit_objective(designs)
         if self.criterion in discrimination_criteria.PAIRWISE:
-            return self._pairwise_objective()
+            return self._pairwise_objective(designs[0])
         if self.criterion == "global":
             return self._global_objective()
         return self._precision_objective(designs, share)
@@ -265,6 +319,7 @@ class DesignProblem:
     def _precision_objective(self, designs: list[Sequence[ScenarioSimulation]], share: float) -> InformationCriterion:
         """An alphabetic criterion, with an information matrix for each scenario."""
         scenario_model = self.scenario_models[0]
+        self._drop_noise_constants([runs[0] for runs in designs])
         labels = scenario_model.labels
         n_scenarios = len(scenario_model.thetas)
         done_rows = self._done_sensitivities(scenario_model)
@@ -278,11 +333,29 @@ class DesignProblem:
         scenario_model.directions = scenario_model.directions @ whitening
         grams = [
             InformationMatrix(
-                [((0, scenario, 1 + k),) for k in range(len(whitening))], formula, 1 / n_scenarios, rows.T @ rows
+                [((0, scenario, 1 + k),) for k in range(len(whitening))],
+                formula,
+                1 / n_scenarios,
+                rows.T @ rows,
+                scenario,
             )
             for scenario, rows in enumerate(done_rows @ whitening)
         ]
         return InformationCriterion(grams, is_logarithmic=True, is_worst=self.robust == "worst")
+
+    def _drop_noise_constants(self, runs: Sequence[ScenarioSimulation]) -> None:
+        """Leave out the parameters that move only the formulas for the noise, in these runs and in what is done."""
+        model = self.scenario_models[0]
+        if (runs[0].formulas < 0).all():
+            return
+        count = len(model.labels)
+        slopes = np.concatenate([run.all_features[:, :, 1 : 1 + count] for run in runs])
+        is_noise = slopes.any(axis=(0, 1)) & ~slopes[:, runs[0].measurements].any(axis=(0, 1))
+        if is_noise.any():
+            is_noise &= ~self._done_sensitivities(model).any(axis=(0, 1))
+            labels = without_noise_constants(model.labels, np.array(model.labels)[is_noise].tolist(), True)
+            for each in (model, self.nominal):
+                each.labels, each.directions = list(labels), each.directions[:, ~is_noise]
 
     def _global_objective(self) -> InformationCriterion:
         """The sum over the scenarios of the squared distance between their responses and those at the estimates."""
@@ -294,22 +367,26 @@ class DesignProblem:
         ]
         return InformationCriterion(grams, is_logarithmic=False)
 
-    def _pairwise_objective(self) -> InformationCriterion:
+    def _pairwise_objective(self, runs: Sequence[ScenarioSimulation]) -> InformationCriterion:
         """Box–Hill or Buzzi-Ferraris, with each rival's sensitivities along a factor of its covariance."""
         for rival in self.scenario_models:
             require_noise(rival.origin, "A design")
             rival.directions = rival.origin._covariance_factor
-        return discrimination_criteria.pairwise_criterion(self.criterion, self.scenario_models, self.probabilities)
+        counts = [run.nuisance.count for run in runs]
+        return discrimination_criteria.pairwise_criterion(
+            self.criterion, self.scenario_models, self.probabilities, counts
+        )
 
     def _lack_of_fit_objective(self, designs: list[Sequence[ScenarioSimulation]]) -> InformationCriterion:
         """The T criterion. Each rival's directions are whitened, and those that no design determines are left out."""
         _drop_sensitivities(self.scenario_models[0])
         for k, rival in enumerate(self.scenario_models[1:], 1):
-            rows = np.vstack([runs[k].features[0, :, 1:] * runs[0].weights[:, None] for runs in designs])
+            rows = np.vstack([runs[0].marginal(runs[k].features[:, :, 1:])[0] for runs in designs])
             lengths = np.linalg.norm(rows, axis=0) + 1e-300
             _, singular_values, vectors = np.linalg.svd(rows / lengths, full_matrices=False)
             is_kept = singular_values > alphabetic_criteria.SINGULAR
-            rival.directions = vectors[is_kept].T / singular_values[is_kept] / lengths[:, None] * np.sqrt(len(designs))
+            whitening = vectors[is_kept].T / singular_values[is_kept] / lengths[:, None] * np.sqrt(len(designs))
+            rival.directions = rival.directions @ whitening
         return discrimination_criteria.LackOfFit(self.scenario_models, self.probabilities, self.done)
 
     def targets(self) -> Array:
@@ -345,27 +422,37 @@ class DesignProblem:
         else:
             predicted = self.predict
             if predicted is None:
-                predicted = [plan.experiment(nominal.symbol_table) for plan in self.plans]
-            run = nominal.run_on(predicted)
+                predicted = [
+                    plan.with_labels(nominal.source.labels).experiment(nominal.symbol_table) for plan in self.plans
+                ]
+            run = nominal.run_on(predicted, nominal.is_conditional)
             features = run.features[0]
-            response = run.single.bound_model.samples.response
+            response = run.samples.response
             jacobian = features[:, 1:]
             if response.any():
                 sizes = pd.Series(np.abs(features[:, 0])).groupby(response).transform("max").to_numpy()
-                jacobian = jacobian / np.where(sizes > 0, sizes, 1.0)[:, None]
+                jacobian = jacobian / np.where((sizes > 0) & ~run.is_logarithmic, sizes, 1.0)[:, None]
         if not jacobian.any():
             raise DataError("What is to be predicted does not depend on the parameters.")
         return jacobian / np.sqrt(len(jacobian))
 
-    def information(self, plans: Sequence[Plan], counts: Array | None = None) -> pd.DataFrame:
-        """Σ JᵀJ/σ² at the estimates, over what has been done and these plans, each sample taken `counts` times."""
+    def information(self, plans: Sequence[Plan], counts: Array | None = None, is_chosen: bool = False) -> pd.DataFrame:
+        """The information at the estimates, of what has been done and these plans, each sample taken `counts` times.
+
+        If they are the design that `is_chosen`, a sample that would be censored brings a warning.
+        """
         nominal = self.nominal
         rows = [self._done_sensitivities(nominal)[0]]
         if plans:
             nominal.regrid(plans)
             tolerance = max(nominal.source.settings.tolerance / _REPORT_TIGHTENING, _TIGHTEST_REPORT_TOLERANCE)
             run = nominal.run(plans, tolerance)
-            rows.append(run.features[0, :, 1:] * (run.weights * np.sqrt(1 if counts is None else counts))[:, None])
+            rows.append(_weighted_sensitivities(run, counts)[0])
+            if is_chosen:
+                outputs = run.features[0, :, 0]
+                is_taken = (run.weights > 0) & (True if counts is None else counts > 0)
+                predicted = np.where(run.is_logarithmic, np.exp(outputs * run.is_logarithmic), outputs)
+                note_beyond_limits(nominal.origin, run.samples, np.where(is_taken, predicted, np.nan))
         return pd.DataFrame(np.vstack(rows).T @ np.vstack(rows), nominal.labels, nominal.labels)
 
 

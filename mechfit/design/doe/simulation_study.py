@@ -29,13 +29,15 @@ from mechfit._util.argument_rules import (
 from mechfit._util.checked_calls import caution, checked
 from mechfit._util.computing import computing
 from mechfit._util.parallel import Workers, repeat
-from mechfit.data.experiment import Experiments
+from mechfit.data.experiment import Experiments, as_experiments
 from mechfit.data.numbers import finite_number
 from mechfit.design.doe.synthetic_fits import Case, SyntheticFits, noise_free_spec
-from mechfit.errors import DataError, suggestion
+from mechfit.errors import DataError, listing, suggestion
 from mechfit.estimation.fit import Fit
+from mechfit.estimation.marginal_information import note_exact_inputs
 from mechfit.estimation.parameters import Parameters, as_parameters
 from mechfit.estimation.uncertainty.parameter_draws import NAMES_IN_HEADLINE
+from mechfit.estimation.uncertainty.propagation import Carried
 from mechfit.models.options import FIT_OPTIONS, MeshOption, by_name
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.nlp.ipopt_options import usable_options
@@ -253,7 +255,8 @@ def study(
 ) -> Study:
     """Simulate a plan, spoil the data, fit them as `estimate` would, and repeat.
 
-    Lists in `noise`, `dropout` and `values` make a grid, with a case for each combination.
+    Lists in `noise`, `dropout` and `values` make a grid, with a case for each combination. In each replicate, every
+    group draws a new value of each of a fit's random parameters, and every input with a sigma a new true value.
 
     Args:
         source: A Pyomo model, a function that returns one, or a `Fit`. It holds the true values.
@@ -280,7 +283,8 @@ def study(
         `most_noise` and `least_sampling` say what a given precision needs.
 
     Raises:
-        DataError: A name is not in the model, or `noise` is a dict that leaves out a response.
+        DataError: A name is not in the model, `noise` is a dict that leaves out a response, a plan's sigma is a
+            formula, or a parameter is random and the source does not tell its spread.
         SolveError: The plan cannot be simulated at the true values.
 
     Examples:
@@ -306,8 +310,9 @@ def study(
     varied = [name for name, numbers in true_values.items() if len(numbers) > 1]
     model = as_source(source)
     measured = source.residuals["response"].unique().tolist() if isinstance(source, Fit) else []
+    _note_what_is_left_out(source, plan)
     with computing():
-        specifications, true_parameters = [], []
+        processes = []
         for truth in truths:
             settings = model.settings.updated(
                 values=truth,
@@ -317,10 +322,9 @@ def study(
                 solver_options=solver_options,
                 initialize=initialize,
             )
-            specification, exact = noise_free_spec(replace(model, settings=settings), plan, measured, parameters)
-            specifications.append(specification)
-            true_parameters.append(exact)
-        fitter = SyntheticFits(specifications, distribution == "uniform", level, cast(int, seed))
+            processes.append(noise_free_spec(source, replace(model, settings=settings), plan, measured, parameters))
+        true_parameters = [process.values for process in processes]
+        fitter = SyntheticFits(processes, distribution == "uniform", level, cast(int, seed))
         cases = list(itertools.starmap(Case, itertools.product(range(len(truths)), noises, dropouts)))
         sample_counts = [len(fitter.noise_levels(case)) for case in cases]
     batches = [
@@ -359,6 +363,24 @@ def study(
     )
     result.announce()
     return result
+
+
+def _note_what_is_left_out(source: Any, plan: Experiments) -> None:
+    """Warn of what a fit found about its data, and the synthetic ones do not have."""
+    note_exact_inputs(source, as_experiments(plan).values())
+    if isinstance(source, Carried) and len(source.fit.spread):
+        caution(
+            f"The study leaves out the spread of {listing(source.fit.spread.index)}, since a carried model has no groups."
+        )
+    if not (isinstance(source, Fit) and source._likelihood):
+        return
+    features = [f"formula {listing(dict.fromkeys(source._likelihood.formulas.values()))}"] * bool(
+        source._likelihood.formulas
+    )
+    features += [f"errors={source.errors!r}"] * (source.errors != "constant")
+    features += ["limits of censored values"] * ("censored" in source.residuals)
+    if features:
+        caution(f"The study adds only the constant `noise`, and leaves out the fit's {' and '.join(features)}.")
 
 
 def _statistics(fits: Array, truth: Array, level: float, is_noisy: bool) -> dict[str, Any]:

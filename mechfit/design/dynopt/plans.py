@@ -1,7 +1,7 @@
 """Planned experiments in one plain form that an optimiser can vary, and as a run sheet for the laboratory."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,8 @@ import pandas as pd
 from mechfit.data.event_rows import event_rows
 from mechfit.data.events import Delayed, Event
 from mechfit.data.experiment import Experiment
-from mechfit.errors import suggestion, warn
+from mechfit.data.groups import group_labels
+from mechfit.errors import DataError, listing, suggestion, warn
 from mechfit.models.dae.compiled import is_state
 from mechfit.models.frontend.symbol_table import QuantityKind, SymbolTable
 from mechfit.numerics.casadi_functions import Array
@@ -29,6 +30,7 @@ class Plan:
         conditions, initial: The inputs, each a number, a Series over time or a delayed one, and the initial values.
         events, steady: As in an `Experiment`. The events include the doses of its columns.
         rows: The inputs of an algebraic model that differ by row.
+        labels: The groups that it belongs to, such as its lot: a text, a number that was a condition, or a text by row.
     """
 
     name: str
@@ -46,6 +48,15 @@ class Plan:
     """Of each row, under the name of the space coordinate."""
     events: tuple[Event, ...] = ()
     steady: bool | dict[str, float] = False
+    labels: dict[str, str | float | Array] = field(default_factory=dict)
+
+    @property
+    def labels_by_row(self) -> dict[str, Array]:
+        return {name: label for name, label in self.labels.items() if isinstance(label, np.ndarray)}
+
+    def with_labels(self, names: Collection[str]) -> "Plan":
+        """A copy with only these labels."""
+        return replace(self, labels={name: label for name, label in self.labels.items() if name in names})
 
     def experiment(self, symbol_table: SymbolTable | None = None) -> Experiment:
         """The plan as an `Experiment`. With a `symbol_table`, the inputs that its model lacks are left out."""
@@ -56,14 +67,20 @@ class Plan:
             }
 
         rows = known(self.rows)
+        conditions = known(self.conditions) | ({name: name for name in rows} if symbol_table else {})
         table = rows | self.columns | self.positions
+        for name, label in self.labels.items():
+            if isinstance(label, float):
+                conditions.setdefault(name, label)
+            elif name not in conditions:
+                table.setdefault(name, np.full(self.size if self.times is None else len(self.times), label, object))
         if not table and self.times is None and self.size > 1:
             table = {"row": np.array([f"#{k}" for k in range(self.size)])}
         return Experiment(
             table or None,
             times=self.times,
             responses=self.responses,
-            conditions=known(self.conditions) | ({name: name for name in rows} if symbol_table else {}),
+            conditions=conditions,
             initial=known(self.initial),
             t0=None if self.times is None else self.t0,
             name=self.name,
@@ -80,14 +97,25 @@ def is_dynamic(symbol_table: SymbolTable) -> bool:
     )
 
 
-def as_plan(name: str, experiment: Experiment, symbol_tables: Sequence[SymbolTable], measured: Collection[str]) -> Plan:
-    """What any of the models reads in an experiment. `measured` are the responses by default."""
+def as_plan(
+    name: str,
+    experiment: Experiment,
+    symbol_tables: Sequence[SymbolTable],
+    measured: Collection[str],
+    labels: Collection[str] = (),
+) -> Plan:
+    """What any of the models reads in an experiment.
+
+    `measured` are the responses by default, and `labels` the columns and conditions that name groups.
+    """
     plan = None
     unread = None
     cautions = []
     for symbol_table in symbol_tables:
         headers = Headers(symbol_table)
-        bound_experiment = BoundExperiment(name, _for_model(experiment, symbol_table, symbol_tables), headers)
+        bound_experiment = BoundExperiment(
+            name, _for_model(experiment, symbol_table, symbol_tables), headers, labels=labels
+        )
         unread = [header for header in bound_experiment.unmatched if unread is None or header in unread]
         responses = [q.name for q in bound_experiment.responses or []]
         for quantity, values in list(bound_experiment.columns.items()):
@@ -110,6 +138,8 @@ def as_plan(name: str, experiment: Experiment, symbol_tables: Sequence[SymbolTab
                 **bound_experiment.course_options,
             )
             _take_precision(plan, experiment, bound_experiment.rows)
+            outside = [label for label in labels if not all(each.members(label) for each in symbol_tables)]
+            _take_labels(plan, experiment, bound_experiment, outside, is_dynamic(symbol_table))
             if symbol_table.space is not None and not np.isnan(bound_experiment.positions).all():
                 plan.positions = {symbol_table.space.name: bound_experiment.positions}
         _take_inputs(plan, bound_experiment, is_dynamic(symbol_table))
@@ -158,8 +188,28 @@ def _take_precision(plan: Plan, experiment: Experiment, rows: Array) -> None:
     for kind in ("sigma", "weights"):
         given = plan.precision[kind] = getattr(experiment, kind)
         for entry in given.values() if isinstance(given, Mapping) else [given]:
-            if isinstance(entry, str) and experiment.data is not None:
+            if isinstance(entry, str) and experiment.data is not None and entry in experiment.data:
                 plan.columns[entry] = experiment.data[entry].to_numpy(float)[rows]
+
+
+def _take_labels(
+    plan: Plan, experiment: Experiment, bound_experiment: BoundExperiment, names: Collection[str], is_timed: bool
+) -> None:
+    """Copy the experiment's groups into the plan. A run over time is in one group, even if only one row says so."""
+    for name in names:
+        if (by_row := group_labels(experiment, name)) is None:
+            continue
+        distinct = list(dict.fromkeys(by_row[~pd.isna(by_row)]))
+        if isinstance(number := experiment.conditions.get(name), float):
+            plan.labels[name] = number
+        elif len(distinct) == 1:
+            plan.labels[name] = distinct[0]
+        elif distinct and is_timed:
+            raise DataError(
+                f"'{name}' has to be the same throughout a run, and is {listing(distinct)} in {bound_experiment.label}."
+            )
+        elif distinct:
+            plan.labels[name] = by_row[bound_experiment.rows]
 
 
 def run_sheet(experiments: Sequence[Experiment], time: str | None, default_t0: float) -> pd.DataFrame:

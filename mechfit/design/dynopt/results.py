@@ -182,7 +182,7 @@ def _with_dense_times(plan: Plan, jumps: Array, horizon: float) -> Plan:
 
     `horizon` is the length of the grid if the plan's only sample is at infinity.
     """
-    if plan.times is None or plan.rows or not plan.times.max() > plan.t0:
+    if plan.times is None or plan.rows or plan.labels_by_row or not plan.times.max() > plan.t0:
         return plan
     switches = [t for steps in plan.conditions.values() if isinstance(steps, pd.Series) for t in steps.index]
     last = last_drawn(plan.t0, plan.times, np.append(jumps, switches), horizon)
@@ -215,7 +215,7 @@ def _dense_trajectory(
             if symbol_table.time_set is not None:
                 jumps = np.array([event["time"] for event in events if event["experiment"] == plan.name])
                 plan = _with_dense_times(plan, jumps, float(np.ptp(symbol_table.times)))
-            dense.append(plan.experiment(symbol_table))
+            dense.append(plan.with_labels(planned.labels).experiment(symbol_table))
         simulation = bind_experiments(planned, dense, planned.settings, goals=())
         return simulation, solve_to_tolerance(simulation, quietly=True)
 

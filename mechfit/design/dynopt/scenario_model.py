@@ -8,15 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mechfit.data.experiment import Experiment
 from mechfit.design.dynopt.constraints import PathConstraint, Ranges, gather_constraints
 from mechfit.design.dynopt.plans import Plan
+from mechfit.design.dynopt.scenarios import ScenarioTable
 from mechfit.errors import DataError, MismatchError, SolveError
-from mechfit.estimation.fisher_information import noise_levels
+from mechfit.estimation.fisher_information import noise_levels, with_fitted_formulas, with_noise
 from mechfit.estimation.fit import Fit
+from mechfit.estimation.latent.prediction import of_new_group
+from mechfit.estimation.marginal_information import Loadings, Nuisance, marginal_rows, sample_weights
 from mechfit.models.frontend.symbol_table import SymbolTable
 from mechfit.models.frontend.time_windows import Where
 from mechfit.numerics.casadi_functions import Array
 from mechfit.simulation.binding.bound_model import BoundModel
+from mechfit.simulation.binding.observations import Observations
 from mechfit.simulation.discretized import DiscretizedModel, MeshSolution
 from mechfit.simulation.parameter_table import split_label
 from mechfit.simulation.parametrized_model import ParametrizedModel, SimulationProblem, bind_experiments
@@ -39,10 +44,11 @@ class ScenarioModel:
     Args:
         origin: What the caller passed as the source, which tells the noise if it is a fit.
         labels: The parameters whose sensitivities are needed.
-        scenarios: A row of parameter values for each scenario. A missing one keeps its estimate.
+        scenarios: The parameter values in each scenario. By default there is one, at the estimates.
 
     Attributes:
-        thetas: The parameters, as (scenarios, estimates).
+        thetas: The parameters, as (scenarios, estimates). That of a random parameter is the value of a new group.
+        is_conditional: Whether the fit's data count as known for the plans, as `Nuisance` takes it.
         goals: The names that an optimisation is after. A design has none.
         ranges: The call's constraints along the way, and those at the end.
         varied: The range of each input that is varied.
@@ -50,19 +56,24 @@ class ScenarioModel:
     """
 
     def __init__(
-        self, origin: Any, source: ParametrizedModel, labels: Sequence[str] = (), scenarios: pd.DataFrame | None = None
+        self, origin: Any, source: ParametrizedModel, labels: Sequence[str] = (), scenarios: ScenarioTable | None = None
     ) -> None:
         self.origin: Any = origin if isinstance(origin, Fit) else None
         self.source, self.labels = source, list(labels)
         self.source = replace(source, settings=self.symbol_table.adjusted(source.settings))
         self.estimates = pd.Series(source.estimates, dtype=float)
-        table = pd.DataFrame(index=[0]) if scenarios is None else scenarios
-        self.thetas = (
-            table.reindex(columns=self.estimates.index).astype(float).fillna(self.estimates).to_numpy(copy=True)
-        )
+        table, self._normals = scenarios or ScenarioTable(pd.DataFrame(index=[0]))
+        headers = [record.label if record.label in table else record.name for record in source.table]
+        self._given = table.reindex(columns=headers).to_numpy(float)
+        self.thetas = np.where(np.isnan(self._given), self.estimates, self._given)
+        if self._normals is not None:
+            self.thetas = of_new_group(self.origin, self.thetas[:, : len(self.origin.estimates)], self._normals)
+            self.thetas = np.hstack(
+                [self.thetas, np.tile(self.estimates.iloc[self.thetas.shape[1] :], (len(table), 1))]
+            )
         self.directions = np.eye(len(self.estimates))[:, self.estimates.index.get_indexer(self.labels)]
         """The changes of the estimates along which sensitivities are taken."""
-        self.is_logarithmic = isinstance(origin, Fit) and origin.errors == "log"
+        self.is_conditional = True
         self.goals: list[str] = []
         self.ranges: tuple[Ranges, Ranges] = ({}, {})
         self.varied: Ranges = {}
@@ -85,6 +96,23 @@ class ScenarioModel:
         """What was doubtful about the model and the plans when they were compiled."""
         return [] if self._bound_model is None else self._bound_model.cautions
 
+    def is_logarithmic(self, response: str) -> bool:
+        """Whether the output for a response is its logarithm, as it is in a design where the fit's errors are."""
+        return self.origin is not None and not self.goals and self.origin._is_logarithmic(response)
+
+    def thetas_of(self, simulation: SimulationProblem, nuisance: Nuisance) -> Array:
+        """A simulation's θ in each scenario. A fitted group's value follows a draw, and yields to a given one."""
+        thetas = np.tile(simulation.theta, (len(self.thetas), 1))
+        thetas[:, : self.thetas.shape[1]] = self.thetas
+        entries, means = nuisance.fitted.entry, nuisance.fitted.mean
+        if len(entries) and self._normals is not None:
+            thetas[:, entries] = nuisance.own_values(
+                np.where(np.isnan(self._given), self.estimates, self._given), self._normals
+            )
+        elif len(entries):
+            thetas[:, entries] = np.where(np.isnan(self._given[:, means]), thetas[:, entries], self._given[:, means])
+        return thetas
+
     def set_varied(self, ranges: Ranges) -> None:
         """Make each varied name, here given with its range, an input of the plans, even if it was a parameter."""
         self.varied = names = {name: sides for name, sides in ranges.items() if self.symbol_table.members(name)}
@@ -93,6 +121,8 @@ class ScenarioModel:
         overridden = {quantity.name for quantity in self.symbol_table.expand(shared, "values")}
         if twice := [name for name in names if name in overridden]:
             raise DataError(f"'{twice[0]}' is varied, and also set in `values`. Leave it out of one of them.")
+        if grouping := [name for name in names if name in source.labels]:
+            raise DataError(f"'{grouping[0]}' names the groups of a parameter, so it cannot be varied.")
         self.planned = replace(source, done={}, decisions=tuple(names))
         self._varied_estimates = {name: source.estimates[name] for name in names if name in source.estimates}
 
@@ -113,13 +143,18 @@ class ScenarioModel:
             for plan in plans
         ]
 
+    def _experiments(self, plans: Sequence[Plan]) -> list[Experiment]:
+        """The plans as this model reads them. Those of a design have the fit's formulas for the noise."""
+        runs = [plan.with_labels(self.source.labels).experiment(self.symbol_table) for plan in self.completed(plans)]
+        return runs if self.goals else [with_fitted_formulas(self.origin, run) for run in runs]
+
     def pose(self, plans: Sequence[Plan], tolerance: float) -> SimulationProblem:
         """Bind the plans. The first call compiles the equations and gathers the limits, and later ones reuse them."""
-        experiments = [plan.experiment(self.symbol_table) for plan in self.completed(plans)]
+        experiments, model = self._experiments(plans), replace(self.planned, with_noise=not self.goals)
         goals = [*self.goals, *self.ranges[0], *self.ranges[1]]
         settings = replace(self.planned.settings, tolerance=tolerance, is_grid_settled=True)
         simulation = bind_experiments(
-            self.planned, experiments, settings, keeps_estimates=True, goals=goals, like=self._bound_model
+            model, experiments, settings, keeps_estimates=True, goals=goals, like=self._bound_model
         )
         if self._bound_model is None:
             self._bound_model = bound_model = simulation.discretized.bound_model
@@ -131,7 +166,7 @@ class ScenarioModel:
         """Refine any grid in space for these plans, and say whether it changed."""
         if self.symbol_table.space is None:
             return False
-        experiments = [plan.experiment(self.symbol_table) for plan in self.completed(plans)]
+        experiments = self._experiments(plans)
         goals = [*self.goals, *self.ranges[0], *self.ranges[1]]
         before = self.planned.settings
         simulation = bind_experiments(self.planned, experiments, before, keeps_estimates=True, goals=goals)
@@ -145,13 +180,18 @@ class ScenarioModel:
         """Simulate the plans in every scenario."""
         if self.labels and tolerance < _FINE_TOLERANCE and not self.symbol_table.space:
             tolerance = max(tolerance / _SENSITIVITY_MARGIN, _TIGHTEST)
-        return ScenarioSimulation(self, self.pose(plans, tolerance))
+        return ScenarioSimulation(self, self.pose(plans, tolerance), self.is_conditional)
 
-    def run_on(self, experiments: Any) -> "ScenarioSimulation":
-        """Simulate other experiments than the plans, such as those already done."""
-        return ScenarioSimulation(
-            self, bind_experiments(self.source, experiments, self.source.settings, keeps_estimates=True, goals=())
-        )
+    def run_on(self, experiments: Any, is_conditional: bool = False, at_means: bool = False) -> "ScenarioSimulation":
+        """Simulate other experiments than the plans, such as those already done.
+
+        With `at_means`, a fitted group does not take its own value of a random parameter.
+        """
+        model, runs = with_noise(self.source, self.origin, experiments)
+        if at_means:
+            model = replace(model, effects={name: each._replace(values={}) for name, each in model.effects.items()})
+        simulation = bind_experiments(model, runs, model.settings, keeps_estimates=True, goals=())
+        return ScenarioSimulation(self, simulation, is_conditional)
 
 
 @dataclass(eq=False)
@@ -160,23 +200,37 @@ class ScenarioSimulation:
 
     Attributes:
         single, stacked: The discretised model for a single scenario, and that for all of them together.
+        samples, measurements: The samples that would be measured, and their indices among those of `single`, which
+            also has the values of any formulas for the noise.
+        nuisance: The random effects and the errors of the inputs.
         places: The index among the solution's outputs of each sample, as (scenarios, samples).
         solution: The solution of `stacked`.
     """
 
     scenario_model: ScenarioModel
     simulation: SimulationProblem
+    is_conditional: bool
 
     def __post_init__(self) -> None:
         scenario_model, single = self.scenario_model, self.simulation.discretized
-        thetas = np.tile(self.simulation.theta, (len(scenario_model.thetas), 1))
-        thetas[:, : scenario_model.thetas.shape[1]] = scenario_model.thetas
-        if scenario_model.is_logarithmic and not scenario_model.goals:
-            single = DiscretizedModel(single.bound_model, single.slots, single.bound_model.samples.responses)
+        every = single.bound_model.samples
+        self.samples: Observations = every.measurements()
+        self.measurements = np.flatnonzero(every.is_measurement)
+        self.nuisance = Nuisance(scenario_model.origin, self.simulation, self.is_conditional)
+        self._thetas = thetas = scenario_model.thetas_of(self.simulation, self.nuisance)
+        if logarithms := [
+            quantity for quantity in self.samples.responses if scenario_model.is_logarithmic(quantity.name)
+        ]:
+            single = DiscretizedModel(single.bound_model, single.slots, logarithms)
+        self.is_logarithmic = np.array([quantity in logarithms for quantity in self.samples.responses])[
+            self.samples.response
+        ]
+        """Whether the output of each measurement is its logarithm."""
         self.single = single
         self.stacked, self.places = single.repeated(*thetas.shape)
+        has_slopes = scenario_model.labels or (self.nuisance.count and not scenario_model.goals)
         self.solution: MeshSolution = refine(
-            self.stacked, integrate(self.stacked, thetas.ravel()), MOST_HALVINGS if scenario_model.labels else None
+            self.stacked, integrate(self.stacked, thetas.ravel()), MOST_HALVINGS if has_slopes else None
         )
         sizes = {
             limit: limit.size(self.solution.trajectory)
@@ -208,44 +262,89 @@ class ScenarioSimulation:
 
     @property
     def seeds(self) -> Array:
-        """How the parameters of each segment move along each direction, as (segments, parameters, directions)."""
-        directions, size = self.scenario_model.directions, len(self.simulation.theta)
-        return np.pad(directions, [(0, size - len(directions)), (0, 0)])[self.stacked.slots % max(size, 1)]
+        """How the parameters of each segment move along each direction, as (segments, parameters, directions).
+
+        In a design, the nuisance directions follow those of the scenario model.
+        """
+        model = self.scenario_model
+        return np.concatenate([self.nuisance.seeds(theta, model.directions, not model.goals) for theta in self._thetas])
 
     @property
-    def features(self) -> Array:
-        """Each response and then its derivative along each direction, as (scenarios, samples, 1 + directions)."""
-        trajectory = self.solution.trajectory
+    def all_features(self) -> Array:
+        """Each output and then its derivative along each of the `seeds`, as (scenarios, outputs, 1 + directions)."""
+        trajectory, seeds = self.solution.trajectory, self.seeds
         slopes = np.zeros((len(trajectory.outputs), 0))
-        if self.scenario_model.labels:
-            slopes = np.einsum(
-                "os,osd->od", trajectory.slot_jacobian, self.seeds[trajectory.collocation.output_segments]
-            )
+        if seeds.shape[2]:
+            slopes = np.einsum("os,osd->od", trajectory.slot_jacobian, seeds[trajectory.collocation.output_segments])
         features = np.column_stack([trajectory.outputs, slopes])[self.places]
-        if (wrong := ~np.isfinite(features).all(axis=(0, 2)) & (self.weights > 0)).any():
-            samples, k = self.single.bound_model.samples, int(wrong.argmax())
+        if (wrong := ~np.isfinite(features[:, self.measurements]).all(axis=(0, 2)) & (self.weights > 0)).any():
+            samples, k = self.samples, int(wrong.argmax())
             raise SolveError(
                 f"'{samples.responses[samples.response[k]]}' has no value in "
                 f"{self.single.timeline.label(samples.segment[k])}."
             )
         return np.nan_to_num(features, posinf=0.0, neginf=0.0)
 
+    @property
+    def features(self) -> Array:
+        """Those of the measurements, without the nuisance directions, as (scenarios, samples, 1 + directions)."""
+        return self.all_features[:, self.measurements, : 1 + self.scenario_model.directions.shape[1]]
+
+    @cached_property
+    def formulas(self) -> Array:
+        """For each measurement, the index of the output that gives its noise, or −1."""
+        return self.single.bound_model.samples.formula_samples()[self.measurements]
+
+    @cached_property
+    def loadings(self) -> Loadings:
+        """How the nuisance variables act on the measurements."""
+        return self.nuisance.loadings(self.samples.segment)
+
+    @cached_property
+    def owners(self) -> Array:
+        """For each of the rows that `marginal` gives, a measurement that it belongs to."""
+        of_variables = np.zeros(self.nuisance.count, int)
+        of_variables[self.loadings.variable] = self.loadings.sample
+        return np.append(np.arange(len(self.samples)), of_variables)
+
     @cached_property
     def weights(self) -> Array:
-        """1/σ at each sample."""
-        scenario_model, bound_model = self.scenario_model, self.single.bound_model
-        predicted = self.solution.trajectory.outputs[self.places[0]]
-        if scenario_model.goals:
-            return np.ones(len(predicted))
-        levels = noise_levels(
-            bound_model, scenario_model.origin, np.ones(len(predicted)) if scenario_model.is_logarithmic else predicted
-        )
+        """1/σ at each measurement, in the first scenario."""
+        return np.ones(len(self.samples)) if self.scenario_model.goals else self._weights_at(0)
+
+    def weights_in(self, scenario: int) -> Array:
+        """1/σ at each measurement. Only a formula for the noise differs between the scenarios."""
+        if not scenario or (self.formulas < 0).all():
+            return self.weights
+        return np.where(self.formulas < 0, self.weights, self._weights_at(scenario))
+
+    def _weights_at(self, scenario: int) -> Array:
+        bound_model = self.single.bound_model
+        predicted = self.solution.trajectory.outputs[self.places[scenario]]
+        predicted[self.measurements[self.is_logarithmic]] = 1.0
+        if not np.isfinite(predicted[self.formulas[self.formulas >= 0]]).all():
+            raise SolveError("A formula for the noise has no value at some samples of the plans.")
+        levels = noise_levels(bound_model, self.scenario_model.origin, predicted)
         if np.isnan(levels).any():
             name = bound_model.samples.responses[bound_model.samples.response[np.isnan(levels).argmax()]]
             raise MismatchError(
                 f"The fit does not tell the noise of '{name}', which it did not measure. Give the plan a sigma."
             )
-        return 1 / levels
+        return sample_weights(bound_model, levels)[self.measurements]
+
+    def marginal(self, rows: Array, counts: Array | None = None) -> Array:
+        """Rows by measurement, divided by σ and without what the nuisance variables could explain.
+
+        Args:
+            rows: Of shape (scenarios, samples, columns). The result has a further row for each of those variables.
+            counts: How many times each sample is taken. Those that share a variable must have the same count.
+        """
+        count, found = len(self.nuisance.slots), []
+        slopes = self.all_features[:, self.measurements, -count:] if count else rows[:, :, :0]
+        for scenario, own in enumerate(rows):
+            weights = self.weights_in(scenario)[:, None]
+            found.append(marginal_rows(own * weights, self.nuisance.matrix(self.loadings, slopes[scenario] * weights)))
+        return np.array(found) * (1.0 if counts is None else np.sqrt(counts)[self.owners, None])
 
     def excesses(self) -> list[tuple[PathConstraint, float, float]]:
         """Each limit, by how much it is broken between the mesh's points too, and the size of what it limits."""

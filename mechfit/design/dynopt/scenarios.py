@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,8 @@ from mechfit._util.checked_calls import took_effect
 from mechfit.design.dynopt.constraints import as_ranges
 from mechfit.errors import DataError
 from mechfit.estimation.fit import Fit
+from mechfit.estimation.latent.prediction import of_new_group
+from mechfit.estimation.marginal_information import noise_constants
 from mechfit.estimation.uncertainty.propagation import Carried
 from mechfit.numerics.casadi_functions import Array
 
@@ -23,7 +25,25 @@ _SAMPLED_FROM_GRID = 64
 """How many points are drawn at random from a grid that is larger than that."""
 
 
-def scenarios_of(source: Any, given: Any, seed: int, is_average: bool) -> pd.DataFrame:
+class ScenarioTable(NamedTuple):
+    """Other values of the parameters.
+
+    Attributes:
+        values: A row for each scenario. An empty cell keeps the estimate.
+        normals: If the values were drawn from a fit with random parameters, a standard normal number for each scenario
+            and each of those, which says how a run differs from the mean.
+    """
+
+    values: pd.DataFrame
+    normals: Array | None = None
+
+    def after_estimates(self) -> "ScenarioTable":
+        """The scenarios after a first one, which keeps the estimates."""
+        normals = None if self.normals is None else np.pad(self.normals, [(1, 0), (0, 0)])
+        return ScenarioTable(self.values.reindex(range(-1, len(self.values))), normals)
+
+
+def scenarios_of(source: Any, given: Any, seed: int, is_average: bool) -> ScenarioTable:
     """A row of parameter values for each scenario: as given in a table, over ranges, or drawn from a fit.
 
     Ranges give their corners and middles, or for an average the middles of equal cells.
@@ -31,7 +51,7 @@ def scenarios_of(source: Any, given: Any, seed: int, is_average: bool) -> pd.Dat
     if isinstance(given, pd.DataFrame):
         if given.empty or not np.isfinite(given.apply(pd.to_numeric, errors="coerce").to_numpy(float)).all():
             raise DataError("A table of scenarios needs a column for each parameter, and a number in every cell.")
-        return given.astype(float).reset_index(drop=True)
+        return ScenarioTable(given.astype(float).reset_index(drop=True))
     if isinstance(given, Mapping):
         ranges = as_ranges("scenarios", given)
         low, high = np.array(list(ranges.values())).reshape(-1, 2).T
@@ -42,16 +62,15 @@ def scenarios_of(source: Any, given: Any, seed: int, is_average: bool) -> pd.Dat
         shares = np.array(list(itertools.islice(itertools.product(marks, repeat=len(ranges)), _LARGEST_GRID + 1)))
         if len(shares) > _LARGEST_GRID:
             shares = _generator(seed).choice(marks, (_SAMPLED_FROM_GRID, len(ranges)))
-        return pd.DataFrame(low + (high - low) * shares, columns=list(ranges))
+        return ScenarioTable(pd.DataFrame(low + (high - low) * shares, columns=list(ranges)))
     if not isinstance(source, Fit | Carried):
         raise DataError("Give scenarios as ranges by name or as a table, or pass a Fit to draw them from.")
     count = _DEFAULT_DRAWS if given is None else check_count("scenarios", given, 2)
-    values = (
-        source.mapped(_gaussian_draws(source.fit, count, seed))
-        if isinstance(source, Carried)
-        else _gaussian_draws(source, count, seed)
-    )
-    return pd.DataFrame(values, columns=source.estimates.index)
+    if isinstance(source, Carried):
+        values = source.mapped(of_new_group(source.fit, *_gaussian_draws(source.fit, count, seed)))
+        return ScenarioTable(pd.DataFrame(values, columns=source.estimates.index))
+    values, normals = _gaussian_draws(source, count, seed)
+    return ScenarioTable(pd.DataFrame(values, columns=source.estimates.index), normals if normals.size else None)
 
 
 def _levels_per_range(count: int) -> int:
@@ -68,9 +87,14 @@ def _generator(seed: int) -> np.random.Generator:
     return np.random.default_rng(seed)
 
 
-def _gaussian_draws(fit: Fit, count: int, seed: int) -> Array:
-    """Gaussian draws in mirrored pairs. With enough of them they have exactly the fit's covariance."""
-    half = _generator(seed).normal(size=(-(-count // 2), fit._covariance_factor.shape[1]))
+def _gaussian_draws(fit: Fit, count: int, seed: int) -> tuple[Array, Array]:
+    """Gaussian draws of the estimates, and a standard normal number for each random parameter, in mirrored pairs.
+
+    With enough of them they have exactly the fit's covariance. The constants of the noise keep their estimates.
+    """
+    size = fit._covariance_factor.shape[1]
+    half = _generator(seed).normal(size=(-(-count // 2), size + len(fit.spread)))
     if len(half) >= half.shape[1]:
         half = np.linalg.qr(half).Q * np.sqrt(len(half))
-    return fit.displaced(np.vstack([half, -half])[:count])
+    steps, normals = np.split(np.vstack([half, -half])[:count], [size], axis=1)
+    return np.where(fit.estimates.index.isin(noise_constants(fit)), fit.estimates, fit.displaced(steps)), normals

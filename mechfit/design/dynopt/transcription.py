@@ -158,7 +158,7 @@ class Transcription(NamedTuple):
 
     Attributes:
         trajectory: The transcribed collocation system at its starting point. Its θ is the decision variables.
-        features: The indices among its outputs of `ScenarioSimulation.features`, in the same shape.
+        features: The indices among its outputs of `ScenarioSimulation.all_features`, in the same shape.
         limits: Each path constraint, with the indices of the outputs that it limits.
         order: The limits that keep a moving knot from passing a fixed one.
         rooms: The indices of the outputs that turn negative where an event outruns its elements.
@@ -326,11 +326,11 @@ def _responses(
     run: ScenarioSimulation, collocation: CollocationSystem, columns: _OpenedColumns, transcriber: Transcriber
 ) -> Iterator[FunctionAtPoints]:
     """The output functions with their points, in order. A field at a varied sensor gets a function of its position."""
-    responses = run.single.bound_model.samples.responses
-    is_logarithmic = run.scenario_model.is_logarithmic and not run.scenario_model.goals
+    responses, n_formulas = run.single.bound_model.samples.responses, run.single.bound_model.samples.n_formulas
     for (function, points), k, sensors in zip(
         collocation.outputs, run.single.probed, collocation.by_output(columns.sensors), strict=True
     ):
+        is_logarithmic = k >= n_formulas and run.scenario_model.is_logarithmic(responses[k].name)
         for same_sensor in np.split(np.arange(len(points)), np.flatnonzero(np.diff(sensors)) + 1):
             column = int(sensors[same_sensor[0]])
             yield FunctionAtPoints(
@@ -372,7 +372,8 @@ def transcribe(
     simulated = solution.trajectory
     collocation = simulated.collocation
     equations = run.single.equations
-    n_directions = run.scenario_model.directions.shape[1]
+    seeds = collocation.groups.spread(run.seeds)
+    n_directions = seeds.shape[2]
     n = equations.n_states
     columns = _OpenedColumns(run, collocation, variables, theta)
     opened = sorted(columns.places)
@@ -385,7 +386,6 @@ def transcribe(
     for column in (column for column in opened if column >= _STRETCH):
         data[:, column] -= (columns.slopes[column] * theta[columns.places[column]]).sum(axis=1)
     no_columns = np.zeros((len(data), 0), int)
-    seeds = collocation.groups.spread(run.seeds)
     slopes = np.hstack([no_columns, *(columns.slopes[column] for column in opened)])
     data = np.hstack(
         [simulated.theta[collocation.point_slots], data, slopes, seeds.transpose(0, 2, 1).reshape(len(data), -1)]

@@ -118,6 +118,9 @@ def sensitivity(
 ) -> Sensitivity:
     """Find how much each response depends on each of some quantities, as they vary uniformly and independently.
 
+    Only the `ranges` vary. The spread of a fit's random parameter, and the sigma of an input, are no part of the
+    variance: give that quantity a range to see its share. A range replaces the value of every group.
+
     Args:
         source: A Pyomo model, a function that returns one, or a `Fit`, which brings its estimates.
         experiments: The experiments or plans whose responses are studied.

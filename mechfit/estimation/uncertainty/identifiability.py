@@ -6,6 +6,8 @@ projected out. This is the orthogonalisation method of Yao and others (2003).
 
 The collinearity index of a set is 1 / (least singular value) of its columns, each scaled to length 1 (Brun, Reichert
 and Künsch, 2001).
+
+With random effects or uncertain inputs, Z is what `marginal_information` leaves of the sensitivities.
 """
 
 from collections.abc import Callable, Mapping
@@ -14,19 +16,33 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from mechfit._util.argument_rules import checked_later, positive, reusable
-from mechfit._util.checked_calls import checked
+from mechfit._util.checked_calls import caution, checked
 from mechfit._util.computing import computing
-from mechfit.data.experiment import Experiments, as_experiments
+from mechfit.data.experiment import Experiment, Experiments, as_experiments
 from mechfit.errors import DataError, listing
-from mechfit.estimation.fisher_information import noise_levels, with_parameters
+from mechfit.estimation.fisher_information import noise_levels, with_noise, with_parameters, without_noise_constants
+from mechfit.estimation.fit import Fit
+from mechfit.estimation.marginal_information import (
+    Nuisance,
+    are_own,
+    fitted_rows,
+    marginal_rows,
+    noise_constants,
+    note_beyond_limits,
+    note_censored,
+    note_exact_inputs,
+    sample_weights,
+)
 from mechfit.estimation.parameters import Parameters
+from mechfit.estimation.uncertainty.propagation import Carried
 from mechfit.models.options import SIMULATION_OPTIONS, MeshOption, Values
 from mechfit.numerics.casadi_functions import Array
 from mechfit.results import Block, Result, Table
 from mechfit.simulation.binding.bound_model import BoundModel
-from mechfit.simulation.parametrized_model import Source, as_source, bind_experiments
+from mechfit.simulation.parametrized_model import ParametrizedModel, Source, as_source, bind_experiments
 from mechfit.simulation.simulate import solve_to_tolerance
 
 _ASSUMED_NOISE = 0.01
@@ -98,7 +114,8 @@ def identifiability(
     """Rank the parameters by how well experiments determine them, at their present values.
 
     It needs no data. The noise is each experiment's `sigma`, or else that of the fit, or else 1% of each response's
-    largest value.
+    largest value. The errors allow for a fit's random effects, and for each input that has a sigma. Constants that act
+    only on the noise are not ranked.
 
     Args:
         source: A Pyomo model, a function that returns one, or a `Fit`, which brings its estimates.
@@ -137,14 +154,17 @@ def identifiability(
         values=values, time=time, tolerance=tolerance, mesh=mesh, solver_options=solver_options, initialize=initialize
     )
     model, labels = with_parameters(source, parameters, settings, runs)
-    simulation = bind_experiments(model, runs, model.settings, keeps_estimates=True)
-    evaluation = solve_to_tolerance(simulation).centre
+    labels = without_noise_constants(labels, noise_constants(source), parameters is not None)
+    is_own = are_own(source, runs)
+    fitted = fitted_rows(source, model, labels) if isinstance(source, Fit) and is_own and not values else None
+    if fitted is None:
+        labels, rows, noise_description = _simulated_rows(source, model, runs, labels, is_own)
+    else:
+        rows = fitted[:, [list(model.estimates).index(label) for label in labels]]
+        noise_description = "the likelihood of the fit"
     with computing():
-        sigmas, noise_description = _noise(simulation.discretized.bound_model, source, evaluation.outputs)
         estimates = np.array([model.estimates[label] for label in labels])
-        jacobian = evaluation.jacobian()[:, [list(model.estimates).index(label) for label in labels]]
-        scales = np.where(estimates == 0, 1.0, np.abs(estimates))
-        table = _ranking(np.nan_to_num(jacobian / sigmas[:, None]) * scales, limit)
+        table = _ranking(rows * np.where(estimates == 0, 1.0, np.abs(estimates)), limit)
     table.insert(1, "value", estimates[table.index])
     cautions = []
     if zero := [label for label, estimate in zip(labels, estimates, strict=True) if estimate == 0]:
@@ -157,6 +177,37 @@ def identifiability(
     )
     result.announce()
     return result
+
+
+def _simulated_rows(
+    source: Source, model: ParametrizedModel, runs: list[Experiment], labels: list[str], is_own: bool
+) -> tuple[list[str], Array, str]:
+    """The labels that act on the responses, rows whose Gram matrix is their information, and the noise in words."""
+    model, runs = with_noise(model, source, runs)
+    simulation = bind_experiments(model, runs, model.settings, keeps_estimates=True)
+    evaluation, bound_model = solve_to_tolerance(simulation).centre, simulation.discretized.bound_model
+    samples = bound_model.samples
+    with computing():
+        sigmas, description = _noise(bound_model, source, evaluation.outputs)
+        weights = sample_weights(bound_model, sigmas)
+        directions = np.eye(len(model.estimates))[:, [list(model.estimates).index(label) for label in labels]]
+        slot_jacobian = np.where(np.isfinite(evaluation.slot_jacobian), evaluation.slot_jacobian, 0.0)
+        jacobian, nuisance = Nuisance(source, simulation, False).linearised(slot_jacobian, directions)
+        is_noise = jacobian.any(axis=0) & ~jacobian[samples.is_measurement].any(axis=0)
+        labels = without_noise_constants(labels, np.array(labels)[is_noise].tolist(), True)
+        rows = marginal_rows(jacobian[:, ~is_noise] * weights[:, None], sparse.diags_array(weights) @ nuisance)
+    note_censored(bound_model)
+    note_beyond_limits(
+        source, samples, np.where((weights > 0) & np.isnan(samples.measured), evaluation.outputs, np.nan)
+    )
+    if not is_own:
+        note_exact_inputs(source, runs)
+    if isinstance(source, Carried) and len(source.fit.spread):
+        caution(
+            f"The information leaves out the spread of {listing(source.fit.spread.index)}, since a carried model has "
+            "no groups."
+        )
+    return labels, rows, description
 
 
 def _noise(bound_model: BoundModel, source: Source, outputs: Array) -> tuple[Array, str]:

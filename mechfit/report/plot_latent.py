@@ -35,7 +35,8 @@ def series_of(fit: Fit, table: pd.DataFrame, curves: pd.DataFrame) -> Series:
     runs, labels = fit.question.experiments, list(dict.fromkeys(fit.question.labels))
     if fit.mesh.elements or not labels:
         return Series(table, curves, list(runs), "experiment")
-    names, of_curves, used = table["experiment"].copy(), curves["experiment"].copy(), {}
+    names, of_curves = table["experiment"].copy(), curves["experiment"].copy()
+    used: dict[str, None] = {}
     for name, rows in table.groupby("experiment", sort=False):
         found = {label: group_labels(runs[str(name)], label) for label in labels}
         groups = pd.DataFrame({k: each[rows["row"]] for k, each in found.items() if each is not None}, rows.index)
@@ -87,11 +88,14 @@ def _draw_effects(ax: Any, fit: Fit, name: str) -> None:
 
 
 def _draw_reconciled(ax: Any, fit: Fit, name: str) -> None:
-    """How far each reading was adjusted: against its value, or against its experiment if the values are all equal."""
+    """How far each reading was adjusted: against its time in a record, or its value, or else its experiment."""
     rows = fit.reconciled[fit.reconciled["name"] == name]
     x, adjustments = rows["measured"].to_numpy(), rows["reconciled"] - rows["measured"]
     ax.set_xlabel(f"measured {plain_label(name, fit.units)}")
-    if not np.ptp(x):
+    if fit.mesh.elements and fit.axis in rows and rows[fit.axis].notna().all():
+        x = rows[fit.axis].to_numpy()
+        ax.set_xlabel(plain_label(fit.axis, fit.units))
+    elif not np.ptp(x):
         x, names = pd.factorize(rows["experiment"])
         _name_places(ax, names)
         ax.set_xlabel(f"experiment (measured: {rows['measured'].iloc[0]:.4g})")

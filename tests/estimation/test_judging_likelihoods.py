@@ -278,3 +278,25 @@ def test_each_row_is_reconciled_with_the_value_of_its_own_group():
 def test_reconcile_refuses_a_formula_for_a_sigma():
     with pytest.raises(mf.DataError, match="formula 'noise'"):
         mf.reconcile(noisy(lambda m: m.s), mf.Experiment({"x": [1.0], "y": [1.1]}, sigma={"x": 0.1, "y": "noise"}))
+
+
+def test_a_formula_for_the_noise_is_evaluated_on_the_new_rows():
+    x = np.linspace(1, 2, 10)
+    y = 2 * x * (1 + 0.05 * np.random.default_rng(0).normal(size=10))
+    fit = mf.estimate(noisy(lambda m: m.s * m.x), mf.Experiment({"x": x, "y": y}, sigma={"y": "noise"}), ["a", "s"])
+    points = mf.validate(fit, mf.Experiment({"x": [50, 60], "y": [101, ">100"]})).points
+    np.testing.assert_allclose(points["std_error"], (y / x).std() * np.sqrt(1.1) * np.array([50, 60]), rtol=1e-4)
+
+
+def test_the_filter_weighs_by_a_formula():
+    x, y = np.array([1.0, 2, 4]), np.array([1.1, 1.8, 4.8])
+    record = mf.Experiment({"x": x, "y": y}, sigma={"y": "noise"})
+    with pytest.warns(mf.MechfitWarning, match="along a simulation"):
+        result = mf.kalman_filter(noisy(lambda m: m.s * m.x), record, {"a": mf.Belief(1, 1e4)})
+    np.testing.assert_allclose(result.filtered[["a", "a_sd"]].iloc[-1], [(y / x).mean(), 0.1 / np.sqrt(3)], rtol=1e-5)
+
+
+def test_errors_in_each_row_s_input_do_not_look_like_autocorrelation():
+    x, errors = np.linspace(1, 5, 300), 0.1 * np.random.default_rng(0).normal(size=(2, 300))
+    fit = mf.estimate(line(), mf.Experiment({"x": x + errors[0], "y": x + errors[1]}, sigma={"x": 0.1, "y": 0.1}), "a")
+    assert not mf.criticize(fit).checks["flagged"].any()

@@ -247,7 +247,7 @@ def candidates(own):
 def record(own):
     """The first run without its final steady state, which the filter refuses."""
     run = own.runs[0]
-    return run.replace(data=run.data[np.isfinite(run.data).all(axis=1)])
+    return run.replace(data=run.data[(run.data != np.inf).all(axis=1)])
 
 
 def filtered(own, fit):
@@ -292,7 +292,9 @@ VERBS = {
     "reconcile": reconciled,
 }
 
-REFUSED: dict[tuple, str] = {(verb, "PDE"): "takes no model with a space coordinate" for verb in ("kalman_filter", "diagnose")}
+REFUSED: dict[tuple, str] = {
+    (verb, "PDE"): "takes no model with a space coordinate" for verb in ("kalman_filter", "diagnose")
+}
 STEADY = ("algebraic", "implicit", "flowsheet")
 REFUSED |= {("reconcile", kind): "takes a steady model" for kind in KINDS if kind not in STEADY}
 REFUSED |= {

@@ -7,9 +7,10 @@ import numpy as np
 
 from mechfit.errors import MismatchError, listing
 from mechfit.estimation.fit import Fit
+from mechfit.models.frontend.symbol_table import QuantityKind
 from mechfit.results import counted
+from mechfit.simulation.binding.bound_experiment import BoundExperiment
 from mechfit.simulation.binding.bound_model import BoundModel
-from mechfit.simulation.binding.uncertain_inputs import inputs_with_sigma
 from mechfit.simulation.parametrized_model import SimulationProblem
 
 
@@ -34,6 +35,16 @@ def noise_formulas(source: Any, bound_model: BoundModel) -> dict[str, str]:
     return formulas | {q.name: formula.name for q, formula in run.precision.formulas(responses).items()}
 
 
+def _inputs_with_sigma(run: BoundExperiment) -> list[str]:
+    """The names in a bound experiment's `sigma` that are inputs or initial values, and not responses."""
+    inputs = [
+        quantity.name
+        for quantity in run.precision.entries("sigma")
+        if quantity in run.conditions or quantity.kind is QuantityKind.INPUT
+    ]
+    return [*inputs, *(f"{quantity}(0)" for quantity in run.precision.of_initial_values)]
+
+
 def omissions(source: Any, simulation: SimulationProblem, in_matrix: Collection[str]) -> Iterator[str]:
     """The texts of the warnings. `in_matrix` are the responses whose noise the call gives as a matrix."""
     bound_model = simulation.discretized.bound_model
@@ -43,7 +54,7 @@ def omissions(source: Any, simulation: SimulationProblem, in_matrix: Collection[
             f"The filter leaves out {counted(sum(map(np.count_nonzero, limits.values())), 'censored value')} of "
             f"{listing(limits)}. Near the limit, the values that remain lean to one side."
         )
-    if names := inputs_with_sigma(run):
+    if names := _inputs_with_sigma(run):
         yield (
             f"The filter takes {listing(names)} as exact, and does not use the sigma. For the error of an initial "
             "value or of a constant input, give it a Belief."

@@ -281,6 +281,8 @@ def _pattern_tests(fit: Fit, rows: pd.DataFrame, inputs: list[str]) -> Iterator[
         autocorrelation = (z[1:] * z[:-1])[is_same_run].mean() / np.mean(z**2)
         # Fitting takes the smooth part out of the residuals, which lowers their expected autocorrelation.
         expected = -rows["leverage"].mean()
+        if len(fit.reconciled) and fit.reconciled.duplicated(["experiment", "name"]).any():
+            expected = -fit.n_parameters / len(fit.residuals)  # a row's own input takes nothing from its neighbours
         yield "autocorrelation", autocorrelation, stats.norm.sf((autocorrelation - expected) * math.sqrt(n_pairs))
         sign_changes = int(np.sum(((z[1:] > 0) != (z[:-1] > 0))[is_same_run]))
         yield "too few runs of one sign", sign_changes + count - n_pairs, stats.binom.cdf(sign_changes, n_pairs, 0.5)

@@ -26,16 +26,15 @@ from mechfit._util.parallel import Workers, repeat
 from mechfit.data.experiment import Experiments
 from mechfit.errors import DataError, MechfitError, SolveError, listing
 from mechfit.estimation.estimate import refitted
-from mechfit.estimation.fisher_information import noise_levels
+from mechfit.estimation.fisher_information import noise_levels, with_noise
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.latent.prediction import SimulatedEffects
 from mechfit.estimation.selection.discrimination import SIGNIFICANCE
-from mechfit.estimation.selection.input_errors import by_input_errors
 from mechfit.estimation.uncertainty.refit_task import fit_with_model, require_noise
 from mechfit.numerics.casadi_functions import Array
+from mechfit.numerics.collocation.trajectory import Trajectory
 from mechfit.results import Block, Result, Table, cell, counted
 from mechfit.simulation.binding.bound_model import BoundModel
-from mechfit.simulation.binding.uncertain_inputs import inputs_with_sigma
 from mechfit.simulation.parametrized_model import ParametrizedModel, bind_experiments
 from mechfit.simulation.simulate import solve_to_tolerance
 
@@ -89,8 +88,8 @@ class Validation(Result):
 def _noise_size(fit: Fit) -> tuple[float, float]:
     """The factor by which the fit's variances fall short, and their degrees of freedom, which may be infinite."""
     if fit._likelihood and (sizes := fit._likelihood.sizes) is not None:
-        size, dof = sizes.loc[sizes["dof"].idxmin()]
-        return size / dof, dof
+        least = sizes.loc[sizes["dof"].idxmin()]
+        return least["factor"] * least["size"] / least["dof"], least["dof"]
     return 1.0, np.inf if fit.sigma_is_known else fit.dof
 
 
@@ -130,15 +129,25 @@ def _measurements(bound_model: BoundModel) -> tuple[Array, Array]:
     samples = bound_model.samples
     measured, sides = samples.measured.copy(), np.zeros(len(samples), int)
     for k, run in enumerate(bound_model.bound_experiments):
-        for quantity in run.limits.keys() & set(samples.responses):
-            here = (samples.experiment == k) & (samples.response == samples.responses.index(quantity))
+        for quantity in run.limits.keys() & set(samples.responses[samples.n_formulas :]):
+            response = samples.responses.index(quantity, samples.n_formulas)
+            here = (samples.experiment == k) & (samples.response == response)
             measured[here], sides[here] = (column[samples.row[here]] for column in run.limits[quantity])
     return measured, sides
 
 
+def _by_input_errors(bound_model: BoundModel, evaluation: Trajectory) -> sparse.csr_array:
+    """The change of each output for an error of one sigma in each measured input, as (outputs, readings)."""
+    readings, places = bound_model.uncertain.readings(bound_model.timeline)
+    rows, entries = np.nonzero((places := places[bound_model.samples.segment]) >= 0)
+    columns = places[rows, entries]
+    changes = evaluation.slot_jacobian[rows, len(bound_model.free) + entries] * readings.sigma[columns]
+    return sparse.csr_array((changes, (rows, columns)), shape=(len(places), len(readings.sigma)))
+
+
 def _note_exact_inputs(fit: Fit, bound_model: BoundModel) -> None:
     """Warn of the inputs that were uncertain in the fit, and that have no sigma in any of the new experiments."""
-    given = {name for run in bound_model.bound_experiments for name in inputs_with_sigma(run)}
+    given = {shift.name for shift in bound_model.uncertain.shifts}
     if exact := [name for name in dict.fromkeys(fit.reconciled.get("name", ())) if name not in given]:
         caution(f"{listing(exact)} had a sigma in the fit and has none in these experiments, so it is taken as exact.")
 
@@ -147,6 +156,7 @@ def _compare_predictions(
     fit: Fit, model: ParametrizedModel, experiments: Experiments, is_quiet: bool
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Simulate the experiments with a model at the fit's estimates, for the `table` and `points` of a `Validation`."""
+    model, experiments = with_noise(model, fit, experiments)
     effects = SimulatedEffects(fit, bind_experiments(model, experiments, model.settings))
     evaluation = solve_to_tolerance(effects.simulation, is_quiet).centre
     bound_model = effects.simulation.discretized.bound_model
@@ -158,18 +168,18 @@ def _compare_predictions(
             noise = np.where(sides, noise_levels(bound_model, fit, predicted, np.nan, everywhere=True), noise)
         is_measured = ~np.isnan(measured)
         is_given_start = timeline.idle & (samples.time == timeline.t0[samples.segment])
-        is_compared = np.isfinite(noise) & is_measured & ~is_given_start
+        is_compared = np.isfinite(noise) & (noise > 0) & is_measured & ~is_given_start
         if not is_compared.any():
             raise DataError("The experiments have no measurements of the fitted responses to compare with.")
         if not is_quiet:
             _note_exact_inputs(fit, bound_model)
-        if not is_quiet and (unknown := np.isnan(noise) & is_measured).any():
+        if not is_quiet and (unknown := ~(noise > 0) & is_measured & ~((noise == 0) & is_given_start)).any():
             caution(
                 f"The fit does not tell the noise of {listing(samples.responses[k] for k in samples.response[unknown])}"
                 ", so those measurements are left out. Give the experiments a sigma."
             )
         jacobian, by_effects = effects.linearised(evaluation)
-        own = sparse.hstack([by_effects, by_input_errors(effects.simulation, model.labels)], "csr")
+        own = sparse.hstack([by_effects, _by_input_errors(bound_model, evaluation)], "csr")
         # The error of a logarithm is taken in the response's units.
         is_log = np.array([fit._is_logarithmic(response.name) for response in samples.responses])[samples.response]
         errors = np.where(is_log, predicted * np.log(measured / predicted), measured - predicted)

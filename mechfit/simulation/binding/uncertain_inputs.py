@@ -177,13 +177,3 @@ class UncertainInputs:
                 f"sigma has '{quantity}(0)', and {self._runs[k].label} gives no such value. Give it in `initial`."
             )
         return float(timeline.numbers[k, position])
-
-
-def inputs_with_sigma(run: BoundExperiment) -> list[str]:
-    """The names in a bound experiment's `sigma` that are inputs or initial values, and not responses."""
-    inputs = [
-        quantity.name
-        for quantity in run.precision.entries("sigma")
-        if quantity in run.conditions or quantity.kind is QuantityKind.INPUT
-    ]
-    return [*inputs, *(f"{quantity}(0)" for quantity in run.precision.of_initial_values)]

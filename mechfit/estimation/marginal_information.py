@@ -264,6 +264,12 @@ def fitted_rows(fit: Fit, model: ParametrizedModel, labels: Sequence[str]) -> Ar
     return rows
 
 
+def prior_rows(model: ParametrizedModel) -> Array:
+    """A row for each prior, whose Gram matrix is the information of those, with a column for each estimate."""
+    deviations = np.array([record.prior[1] if record.prior else np.inf for record in model.table])
+    return np.diag(1 / deviations)[deviations < np.inf]
+
+
 def note_exact_inputs(source: Any, plans: Iterable[Experiment]) -> None:
     """Warn of the inputs that a fit took as measured with error, and to which some plan gives no sigma."""
     if not isinstance(source, Fit) or source.reconciled.empty:

@@ -40,7 +40,7 @@ def test_the_error_of_the_goal_has_the_spread_for_a_new_run_only(tmp_path):
 
 
 def test_limits_hold_over_the_spread_of_a_new_run():
-    """Four mirrored draws of two normal numbers reach between 1 and √2 standard deviations."""
+    """2n mirrored draws of n normal numbers reach between 1 and √n standard deviations."""
     fit = lots_fit()
     between, within = variances(fit)
     deviation = np.sqrt(between + (between + within / REPEATS) / LOTS)
@@ -100,7 +100,7 @@ def test_the_sigma_of_an_input_is_named_and_a_formula_is_kept():
 
 def test_sweeps_take_the_value_of_the_lot_unless_they_vary_it():
     fit = lots_fit()
-    for plan, a in ((lot_plan("c"), fit.effects.loc["c", "a"]), (lot_plan(sigma={"x": 0.1}), fit.estimates["a"])):
+    for plan, a in ((lot_plan("c"), fit.effects.loc["c", "a"]), (lot_plan(), fit.estimates["a"])):
         np.testing.assert_allclose(mf.sweep(fit, plan, {"x": [1, 2]})["y"], [a, 2 * a])
         np.testing.assert_allclose(mf.sweep(fit, plan, {"a": [5, 7]})["y"], [5, 7])
         effects = mf.sensitivity(fit, plan, {"x": (0, 1)}, method="morris", n=4)

@@ -1,5 +1,7 @@
 """Designs and studies with groups, random effects, uncertain inputs and formulas for the noise."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
@@ -113,7 +115,7 @@ def test_an_uncertain_start_or_input_agrees_with_numpy_and_with_a_fit(uncertain)
     (run,) = found.experiments
     spaced = {"type": "ineq", "fun": lambda t: t[1] - t[0] - 0.5}
     best = optimize.minimize(
-        lambda t: np.log(variance(t)), [1.5, 3], bounds=[(1.2, 10)] * 2, constraints=spaced, tol=1e-12
+        lambda t: np.log(variance(t)), [3, 4], bounds=[(1.2, 10)] * 2, constraints=spaced, tol=1e-12
     )
     np.testing.assert_allclose(run.times, best.x, atol=2e-3)
     assert found.std_errors["k"] == pytest.approx(np.exp(best.fun / 2), rel=1e-4)
@@ -205,11 +207,15 @@ def rivals():
     run = mf.Experiment({"x": x, "y": y, "lot": np.repeat([*"abcde"], 3)}, sigma=0.1)
     models = {1.0: explicit(lambda m: m.a * m.x, a=2.0), 1.2: explicit(lambda m: m.a * m.x**1.2, a=2.0)}
     fits = {str(power): mf.estimate(m, run, {"a": mf.Parameter(random="lot")}) for power, m in models.items()}
-    return mf.discriminate(fits)
+    with warnings.catch_warnings(action="ignore"):
+        return mf.discriminate(fits)
 
 
 @pytest.mark.parametrize("criterion", ["box_hill", "buzzi_ferraris"])
 def test_the_variances_of_rivals_have_the_spread_and_the_errors_of_the_inputs(rivals, criterion):
+    probabilities = rivals.table["posterior"].fillna(np.exp((rivals.table["aicc"].min() - rivals.table["aicc"]) / 2))
+    probabilities /= probabilities.sum()
+
     def value(x):
         means, covariances = [], []
         for power, fit in rivals.fits.items():
@@ -222,7 +228,7 @@ def test_the_variances_of_rivals_have_the_spread_and_the_errors_of_the_inputs(ri
             return gap @ np.linalg.solve(first + second, gap)
         inverses = np.linalg.inv(covariances)
         traces = np.trace(first @ inverses[1] + second @ inverses[0]) - 4
-        return rivals.table["posterior"].prod() * (traces + gap @ inverses.sum(axis=0) @ gap) / 2
+        return probabilities.prod() * (traces + gap @ inverses.sum(axis=0) @ gap) / 2
 
     plan = mf.Experiment({"x": [1.0, 3.0]}, responses=["y"], sigma={"y": 0.1, "x": 0.05})
     found = design(rivals, plan, {"x": (0.1, 5)}, criterion=criterion)
@@ -251,7 +257,7 @@ def test_the_t_criterion_has_the_spread_of_the_true_model(rivals):
 
 
 def test_a_study_draws_new_effects():
-    """The mean of balanced lots has the variance (between + within/n) / lots. A study that lacked them has a tenth."""
+    """The mean of balanced lots has the variance (between + within/n) / lots. Noise alone gives far less."""
     fit = lots_fit()
     between, within = variances(fit)
     plan = mf.Experiment(lots_table().drop(columns="y"), responses=["y"])

@@ -44,6 +44,11 @@ Formula = Callable[[ca.SX, bool], ca.SX]
 
 _LEAST_DIAGONAL = 1e-2
 """The NLP scales Mᵢⱼ by √(Mᵢᵢ Mⱼⱼ). A diagonal entry counts as at least this, since a start may have one of zero."""
+_LEAST_SIGMA, _SIGMA_ROUNDING = 0.2, 0.035
+"""In one NLP a formula for σ falls no further than this share of its start, with a corner that is rounded so much.
+
+An iterate that does not solve the model could otherwise make it zero. If the floor acts, the NLP is solved again.
+"""
 
 
 @dataclass(frozen=True)
@@ -162,10 +167,10 @@ class InformationMatrix:
         is_formula = (first.formulas >= 0) & (weights > 0)
         outputs = np.where(is_formula, first.formulas, first.measurements)
         sigmas = places[0][self.scenario, outputs, 0]
-        weights = weights * np.where(is_formula, features[0][self.scenario, outputs, 0], 1.0)
+        reciprocals = 1 / np.where(is_formula, features[0][self.scenario, outputs, 0], np.inf)
 
         def over_sigma(sample: Array, coefficient: Array, *factors: Array) -> TermGroup:
-            data = np.column_stack([coefficient * weights[sample], is_formula[sample]])
+            data = np.column_stack([coefficient * weights[sample], reciprocals[sample]])
             return TermGroup(_over_sigma(len(factors)), np.column_stack([*factors, sigmas[sample]]), data)
 
         own = self._own(runs, places)
@@ -243,10 +248,15 @@ def _plain_product() -> PointFunction:
 
 @cache
 def _over_sigma(count: int) -> PointFunction:
-    """A multiple of the product of so many variables, divided by a further one where that is a formula for σ."""
+    """A multiple of the product of so many variables, divided by the ratio of a further one, σ, to its start.
+
+    The data are the multiple, and the reciprocal of that start, which is 0 where σ is no formula.
+    """
     arguments = ca.SX.sym("a", count + 3)
-    *factors, sigma, coefficient, is_formula = ca.vertsplit(arguments)
-    return PointFunction(arguments, math.prod(factors) * coefficient / (is_formula * sigma + 1 - is_formula), count + 1)
+    *factors, sigma, coefficient, reciprocal = ca.vertsplit(arguments)
+    x = (sigma * reciprocal + (reciprocal == 0) - _LEAST_SIGMA) / _SIGMA_ROUNDING
+    ratio = _LEAST_SIGMA + _SIGMA_ROUNDING * (ca.fmax(x, 0) + ca.log1p(ca.exp(-ca.fabs(x))))
+    return PointFunction(arguments, math.prod(factors) * coefficient / ratio, count + 1)
 
 
 class InformationCriterion:

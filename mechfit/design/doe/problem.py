@@ -26,6 +26,7 @@ from mechfit.estimation.marginal_information import (
     note_beyond_limits,
     note_censored,
     note_exact_inputs,
+    prior_rows,
 )
 from mechfit.estimation.parameters import Parameters
 from mechfit.estimation.selection.discrimination import Discrimination
@@ -293,10 +294,8 @@ class DesignProblem:
         run = scenario_model.run_on(self.done[0])
         note_censored(run.single.bound_model)
         rows = _weighted_sensitivities(run)
-        priors = [record.prior for record in scenario_model.source.table]
-        prior_rows = np.array([scenario_model.directions[k] / prior[1] for k, prior in enumerate(priors) if prior])
-        prior_rows = prior_rows.reshape(-1, n_directions)
-        return np.concatenate([rows, np.broadcast_to(prior_rows, (len(rows), *prior_rows.shape))], axis=1)
+        priors = prior_rows(scenario_model.source) @ scenario_model.directions
+        return np.concatenate([rows, np.broadcast_to(priors, (len(rows), *priors.shape))], axis=1)
 
     def design_objective(
         self, surveyed: Iterable[Sequence[ScenarioSimulation]], share: float = 1.0

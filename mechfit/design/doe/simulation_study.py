@@ -370,7 +370,8 @@ def _note_what_is_left_out(source: Any, plan: Experiments) -> None:
     note_exact_inputs(source, as_experiments(plan).values())
     if isinstance(source, Carried) and len(source.fit.spread):
         caution(
-            f"The study leaves out the spread of {listing(source.fit.spread.index)}, since a carried model has no groups."
+            f"The study leaves out the spread of {listing(source.fit.spread.index)}, since a carried model has "
+            "no groups."
         )
     if not (isinstance(source, Fit) and source._likelihood):
         return

@@ -34,6 +34,7 @@ from mechfit.estimation.marginal_information import (
     note_beyond_limits,
     note_censored,
     note_exact_inputs,
+    prior_rows,
     sample_weights,
 )
 from mechfit.estimation.parameters import Parameters
@@ -115,7 +116,7 @@ def identifiability(
 
     It needs no data. The noise is each experiment's `sigma`, or else that of the fit, or else 1% of each response's
     largest value. The errors allow for a fit's random effects, and for each input that has a sigma. Constants that act
-    only on the noise are not ranked.
+    only on the noise are not ranked. With a fit's own experiments, its priors count too.
 
     Args:
         source: A Pyomo model, a function that returns one, or a `Fit`, which brings its estimates.
@@ -200,7 +201,9 @@ def _simulated_rows(
     note_beyond_limits(
         source, samples, np.where((weights > 0) & np.isnan(samples.measured), evaluation.outputs, np.nan)
     )
-    if not is_own:
+    if is_own:
+        rows = np.vstack([rows, prior_rows(model) @ directions[:, ~is_noise]])
+    else:
         note_exact_inputs(source, runs)
     if isinstance(source, Carried) and len(source.fit.spread):
         caution(

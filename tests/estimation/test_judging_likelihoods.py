@@ -300,3 +300,11 @@ def test_errors_in_each_row_s_input_do_not_look_like_autocorrelation():
     x, errors = np.linspace(1, 5, 300), 0.1 * np.random.default_rng(0).normal(size=(2, 300))
     fit = mf.estimate(line(), mf.Experiment({"x": x + errors[0], "y": x + errors[1]}, sigma={"x": 0.1, "y": 0.1}), "a")
     assert not mf.criticize(fit).checks["flagged"].any()
+
+
+@quietly
+def test_rivals_with_groups_and_priors_can_be_resampled():
+    table = lots()[1].assign(y=lambda table: table["y"] + 5 * (table["lot"] > "d"), half=lambda t: 1 * (t["lot"] > "d"))
+    rivals = {"one": {"a": mf.Parameter(prior=stats.lognorm(1, scale=3))}, "two": {"a": mf.Parameter(local="half")}}
+    fits = mf.estimate_rivals({name: (line(), how) for name, how in rivals.items()}, mf.Experiment(table, sigma=SIGMA))
+    assert mf.discriminate(fits, resamples=5).table["wins"].to_dict() == {"two": 1, "one": 0}

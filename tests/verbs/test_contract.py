@@ -257,6 +257,12 @@ def filtered(own, fit):
     return result
 
 
+def studied(own, fit):
+    """One run cannot show a spread, so only a local parameter keeps its form."""
+    parameters = {name: how if how and how.local else None for name, how in own.parameters().items()}
+    return mf.study(fit, own.runs[0], parameters, noise=0.01, replicates=3)
+
+
 def reconciled(own, fit):
     """The first run's rows, in which the response and the input are both measured."""
     table = own.runs[0].data
@@ -286,7 +292,7 @@ VERBS = {
     "pareto": lambda own, fit: mf.pareto(
         fit, own.plan, {own.varied: own.span}, minimize=[own.response, own.varied], points=2, starts=1
     ),
-    "study": lambda own, fit: mf.study(fit, own.runs[0], own.names[:2], noise=0.01, replicates=3),
+    "study": studied,
     "kalman_filter": filtered,
     "diagnose": lambda own, fit: mf.diagnose(fit, record(own)),
     "reconcile": reconciled,
@@ -297,6 +303,7 @@ REFUSED: dict[tuple, str] = {
 }
 STEADY = ("algebraic", "implicit", "flowsheet")
 REFUSED |= {("reconcile", kind): "takes a steady model" for kind in KINDS if kind not in STEADY}
+REFUSED |= {("study", kind): "cannot use the formula" for kind in ("formula", "everything")}
 REFUSED |= {
     ("estimate", kind, errors): reason
     for kinds, names, reason in (

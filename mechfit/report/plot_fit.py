@@ -165,6 +165,8 @@ def _draw_diagnostics(parent: Any, fit: Fit, table: pd.DataFrame, xscale: str) -
     parity.plot(diagonal, diagonal, color=GREY, lw=0.8)
     scale = "log" if values.min() > 0 and (is_logarithmic or spans_decades(values.ravel())) else "linear"
     parity.set(xlabel="predicted", ylabel="measured", xscale=scale, yscale=scale)
+    if values.max() > 10 * values.min():  # a whole decade has its label, and those of the minor ticks would overlap
+        parity.tick_params(axis="x", which="minor", labelbottom=False)
     add_legend(parent, [parity], responses, "response")
     residuals.set_title("Residuals", fontsize="medium")
     parity.set_title("Parity", fontsize="medium")

@@ -144,6 +144,8 @@ def noise_levels(
                     level = level * np.abs(predicted[here])
             level = level / np.sqrt(1.0 if weight is None else weight[rows])
             levels[here] = level if everywhere else np.where(np.isnan(column[rows]), np.inf, level)
+    if bound_model.equations.n_states and not everywhere:  # as in a fit, a start that is certain does not count
+        levels[(formulas == 0) & (samples.time == bound_model.timeline.t0[samples.segment])] = np.inf
     return levels
 
 

@@ -151,7 +151,7 @@ class Nuisance:
     def loadings(self, segments: Array) -> Loadings:
         """The terms of Z for samples in these segments."""
         if not self.count:
-            return Loadings(*np.zeros((3, 0), int), np.zeros(0))
+            return Loadings(segments[:0], segments[:0], segments[:0], np.zeros(0))
         size = self._simulation.discretized.timeline.size
         terms = self._moves[(size * np.arange(len(self.slots))[:, None] + segments).ravel()].tocoo()
         direction, sample = np.divmod(terms.row.astype(int), len(segments))
@@ -213,10 +213,9 @@ def _displaced(centres: Array, moves: Array, is_log: Array) -> Array:
 
 
 def sample_weights(bound_model: BoundModel, levels: Array) -> Array:
-    """1/σ for each level. A σ of zero at the start belongs to a value that is certain, which says nothing."""
+    """1/σ for each level. A σ of zero is an error if a formula gives it, and otherwise that of a logarithm of zero."""
     samples, is_zero = bound_model.samples, levels == 0
-    is_start = (samples.time == bound_model.timeline.t0[samples.segment]) & bool(bound_model.equations.n_states)
-    for k in np.flatnonzero(is_zero & ~is_start & (samples.formula >= 0))[:1]:
+    for k in np.flatnonzero(is_zero & (samples.formula >= 0))[:1]:
         place = bound_model.bound_experiments[samples.experiment[k]].place(samples.row[k])
         raise SolveError(
             f"The formula for the sigma of '{samples.responses[samples.response[k]]}' gives 0 in {place}. It has to be "

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mechfit._util.checked_calls import caution
 from mechfit.data.experiment import Experiment, Experiments, as_experiments
 from mechfit.design.dynopt.plans import as_plan
 from mechfit.errors import DataError, MechfitError, listing
@@ -121,6 +122,8 @@ def noise_free_spec(
     simulation = bind_experiments(model, runs, model.settings)
     bound_model = simulation.discretized.bound_model
     _refuse_what_is_unknown(model, bound_model, parameters)
+    if censored := dict.fromkeys(quantity for run in bound_model.bound_experiments for quantity in run.limits):
+        caution(f"The study leaves out the censored values of {listing(censored)}, as if they were gaps.")
     run_to_run = None
     if model.effects or any(isinstance(run.sigma, Mapping) for run in runs):
         run_to_run = RunToRun(source, model, runs)

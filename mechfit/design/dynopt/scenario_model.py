@@ -67,10 +67,8 @@ class ScenarioModel:
         self._given = table.reindex(columns=headers).to_numpy(float)
         self.thetas = np.where(np.isnan(self._given), self.estimates, self._given)
         if self._normals is not None:
-            self.thetas = of_new_group(self.origin, self.thetas[:, : len(self.origin.estimates)], self._normals)
-            self.thetas = np.hstack(
-                [self.thetas, np.tile(self.estimates.iloc[self.thetas.shape[1] :], (len(table), 1))]
-            )
+            count = len(origin.estimates)
+            self.thetas[:, :count] = of_new_group(origin, self.thetas[:, :count], self._normals)
         self.directions = np.eye(len(self.estimates))[:, self.estimates.index.get_indexer(self.labels)]
         """The changes of the estimates along which sensitivities are taken."""
         self.is_conditional = True

@@ -308,3 +308,12 @@ def test_rivals_with_groups_and_priors_can_be_resampled():
     rivals = {"one": {"a": mf.Parameter(prior=stats.lognorm(1, scale=3))}, "two": {"a": mf.Parameter(local="half")}}
     fits = mf.estimate_rivals({name: (line(), how) for name, how in rivals.items()}, mf.Experiment(table, sigma=SIGMA))
     assert mf.discriminate(fits, resamples=5).table["wins"].to_dict() == {"two": 1, "one": 0}
+
+
+@quietly
+def test_the_filter_s_formula_follows_the_beliefs():
+    m, t = decay(), np.arange(1.0, 7)
+    m.noise = pyo.Expression(m.t, rule=lambda m, t: 0.05 * m.A[t])
+    record = mf.Experiment({"t": t, "A": np.exp(-t / 2)}, sigma={"A": "noise"})
+    result = mf.kalman_filter(m, record, {"A": mf.Belief(1, 1), "k": mf.Belief(0.5, 0.1)})
+    assert result.variances["A"] == pytest.approx(np.mean(0.05**2 * np.exp(-t)), rel=1e-4)

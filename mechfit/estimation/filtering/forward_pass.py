@@ -10,6 +10,7 @@ The log likelihood is −½ Σ (log det 2πS + vᵀ S⁻¹ v). `CompiledFilter` 
 arranges it. An `EventFilter` does it for a model with events.
 """
 
+import copy
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -190,7 +191,10 @@ class FilterProblem:
         """Find R, as standard deviations and a correlation: from `noise`, or the experiment's sigma, or a fit."""
         samples, experiment = self.bound_model.samples, self._experiment
         sigmas = np.full(self.measured.shape, np.nan)
-        sigmas[sample_rows, samples.response] = noise_levels(self.bound_model, source, samples.measured)
+        believed = copy.copy(self.bound_model)  # a formula for the noise is simulated with its settings
+        means = {name: belief.mean for name, belief in self.beliefs.items() if believed.symbol_table.members(name)}
+        believed.settings = replace(believed.settings, values={**believed.settings.values, **means})
+        sigmas[sample_rows, samples.response] = noise_levels(believed, source, samples.measured)
         if (is_unknown := self.is_measured & ~((sigmas > 0) & (sigmas < np.inf))).any():
             raise MismatchError(
                 f"The noise of '{self.responses[is_unknown.any(axis=0).argmax()]}' is not known. Give the experiment a "

@@ -61,8 +61,8 @@ def omissions(source: Any, simulation: SimulationProblem, in_matrix: Collection[
         )
     if formulas := [name for y, name in noise_formulas(source, bound_model).items() if y not in in_matrix]:
         yield (
-            f"The filter evaluates the noise {listing(formulas)} along a simulation of the record, and not at its own "
-            "estimates."
+            f"The filter evaluates the noise {listing(formulas)} along a simulation from the means of the beliefs, and "
+            "not at its own estimates."
         )
     if new := [name for name, effect in simulation.effects.items() if (effect.new >= 0).any()]:
         yield (

@@ -32,7 +32,6 @@ from mechfit.estimation.latent.prediction import SimulatedEffects
 from mechfit.estimation.selection.discrimination import SIGNIFICANCE
 from mechfit.estimation.uncertainty.refit_task import fit_with_model, require_noise
 from mechfit.numerics.casadi_functions import Array
-from mechfit.numerics.collocation.trajectory import Trajectory
 from mechfit.results import Block, Result, Table, cell, counted
 from mechfit.simulation.binding.bound_model import BoundModel
 from mechfit.simulation.parametrized_model import ParametrizedModel, bind_experiments
@@ -136,12 +135,15 @@ def _measurements(bound_model: BoundModel) -> tuple[Array, Array]:
     return measured, sides
 
 
-def _by_input_errors(bound_model: BoundModel, evaluation: Trajectory) -> sparse.csr_array:
-    """The change of each output for an error of one sigma in each measured input, as (outputs, readings)."""
+def _by_input_errors(bound_model: BoundModel, by_slot: Array) -> sparse.csr_array:
+    """The change of each output for an error of one sigma in each measured input, as (outputs, readings).
+
+    `by_slot` has the derivatives of the outputs by the parameters of their segments, and then by those errors.
+    """
     readings, places = bound_model.uncertain.readings(bound_model.timeline)
     rows, entries = np.nonzero((places := places[bound_model.samples.segment]) >= 0)
     columns = places[rows, entries]
-    changes = evaluation.slot_jacobian[rows, len(bound_model.free) + entries] * readings.sigma[columns]
+    changes = by_slot[rows, len(bound_model.free) + entries] * readings.sigma[columns]
     return sparse.csr_array((changes, (rows, columns)), shape=(len(places), len(readings.sigma)))
 
 
@@ -179,7 +181,7 @@ def _compare_predictions(
                 ", so those measurements are left out. Give the experiments a sigma."
             )
         jacobian, by_effects = effects.linearised(evaluation)
-        own = sparse.hstack([by_effects, _by_input_errors(bound_model, evaluation)], "csr")
+        own = sparse.hstack([by_effects, _by_input_errors(bound_model, evaluation.slot_jacobian)], "csr")
         # The error of a logarithm is taken in the response's units.
         is_log = np.array([fit._is_logarithmic(response.name) for response in samples.responses])[samples.response]
         errors = np.where(is_log, predicted * np.log(measured / predicted), measured - predicted)

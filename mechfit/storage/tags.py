@@ -62,7 +62,7 @@ SAVED_CLASSES = (
     ),
     SavedClass("Bootstrap", Bootstrap, "warnings fit samples method failures"),
     SavedClass("Carried", Carried, "warnings fit model estimates slopes"),
-    SavedClass("Criticism", Criticism, "warnings statistic p_value source anova checks points inputs"),
+    SavedClass("Criticism", Criticism, "warnings statistic p_value source anova checks points inputs notes"),
     SavedClass("Delayed", Delayed, "series by"),
     SavedClass(
         "Design",
@@ -95,7 +95,7 @@ SAVED_CLASSES = (
         "Optimization",
         Optimization,
         "warnings variables optima idle active trajectory check goal is_maximised value start_value std_error "
-        "experiment goals _dof",
+        "experiment goals _dof _sizes",
     ),
     SavedClass("Parameter", Parameter, "start bounds log local prior random"),
     SavedClass("Posterior", Posterior, "warnings fit samples noise chains r_hat effective_size acceptance"),

@@ -10,6 +10,7 @@ The log likelihood is −½ Σ (log det 2πS + vᵀ S⁻¹ v). `CompiledFilter` 
 arranges it. An `EventFilter` does it for a model with events.
 """
 
+import copy
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -30,6 +31,7 @@ from mechfit.estimation.filtering.augmented_state import (
 from mechfit.estimation.filtering.compiled_filter import CompiledFilter, FilterFailure, Start
 from mechfit.estimation.filtering.event_filter import EventFilter, RowEvents
 from mechfit.estimation.filtering.initial_state import initial_state
+from mechfit.estimation.filtering.omissions import noise_formulas, omissions, require_one_group
 from mechfit.estimation.fisher_information import noise_levels
 from mechfit.estimation.fit import Fit
 from mechfit.models.frontend.symbol_table import SymbolTable
@@ -131,6 +133,7 @@ class FilterProblem:
             if name in varied and value not in (self.beliefs[name].mean, parametrized.settings.values.get(name)):
                 no_effect(f"values['{name}']", "the filter starts from the mean of its belief")
         simulation = bind_experiments(parametrized, runs, replace(settings, mesh=None), varied)
+        require_one_group(simulation)
         theta = simulation.thetas(np.array([[self.beliefs[name].mean for name in simulation.varied]]))[0]
         self.discretized = simulation.discretized
         self.bound_model = self.discretized.bound_model
@@ -141,6 +144,7 @@ class FilterProblem:
             for caution in self.bound_model.cautions
             if not (isinstance(caution, UnusedData) and caution.kind == "column")
         ]
+        self.cautions += omissions(source, simulation, list(getattr(noise, "columns", ())))
 
         table_times = self._experiment.times
         if table_times is None:
@@ -187,7 +191,10 @@ class FilterProblem:
         """Find R, as standard deviations and a correlation: from `noise`, or the experiment's sigma, or a fit."""
         samples, experiment = self.bound_model.samples, self._experiment
         sigmas = np.full(self.measured.shape, np.nan)
-        sigmas[sample_rows, samples.response] = noise_levels(self.bound_model, source, samples.measured)
+        believed = copy.copy(self.bound_model)  # a formula for the noise is simulated with its settings
+        means = {name: belief.mean for name, belief in self.beliefs.items() if believed.symbol_table.members(name)}
+        believed.settings = replace(believed.settings, values={**believed.settings.values, **means})
+        sigmas[sample_rows, samples.response] = noise_levels(believed, source, samples.measured)
         if (is_unknown := self.is_measured & ~((sigmas > 0) & (sigmas < np.inf))).any():
             raise MismatchError(
                 f"The noise of '{self.responses[is_unknown.any(axis=0).argmax()]}' is not known. Give the experiment a "
@@ -195,6 +202,7 @@ class FilterProblem:
             )
         in_matrix = list(getattr(noise, "columns", ()))
         given = {quantity.name for quantity in experiment.precision("sigma", experiment.columns)} | set(in_matrix)
+        given |= set(noise_formulas(source, self.bound_model))
         self.has_sigma = np.array([name in given for name in self.responses]) | ~self.is_measured.any(axis=0)
         self.is_noise_guessed = ~self.has_sigma & (not isinstance(source, Fit))
         matrix = covariance_matrix("noise", pd.Series(1.0, self.responses), noise)

@@ -133,7 +133,21 @@ class ParameterMap(ParameterTable):
                     f"known value of '{quantity}' in `{'initial' if is_state(quantity) else 'conditions'}`."
                 )
             groups[segments], known[segments] = None, value
+        if parameter.local is not True:
+            self._check_stated(quantity, is_known)
         return groups, known
+
+    def _check_stated(self, quantity: ModelQuantity, is_known: Array) -> None:
+        """Warn of a value that only some experiments give, which looks like a known one and is taken as a start."""
+        bound_model = self.bound_model
+        is_stated = np.array([quantity in stated for stated in bound_model.stated])
+        estimated = np.unique(bound_model.timeline.experiment[~is_known])
+        if 0 < len(starting := estimated[is_stated[estimated]]) < len(estimated):
+            names = listing(bound_model.bound_experiments[k].name for k in starting)
+            bound_model.cautions.append(
+                f"The value of '{quantity}' in {names} is only a start, and is estimated like the others. To hold it "
+                "there, give the groups as a dict by experiment, with None for those that know it."
+            )
 
     def _start_and_bounds(
         self, quantity: ModelQuantity, group: str | None, parameter: Parameter, rows: list[int], value: float | None

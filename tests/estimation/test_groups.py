@@ -112,3 +112,24 @@ def test_a_group_cannot_change_during_a_run():
     run = mf.Experiment({"t": [1, 2], "A": [0.6, 0.4], "lot": ["a", "b"]}, initial={"A": 1})
     with pytest.raises(mf.DataError, match="has to be the same throughout a run"):
         mf.estimate(decay(), run, {"k": mf.Parameter(local="lot")})
+
+
+def runs_on_lots(lots):
+    random = np.random.default_rng(0)
+    return [
+        mf.Experiment({"x": X, "y": random.normal(2 * X, 0.1), "lot": lot}, name=str(k)) for k, lot in enumerate(lots)
+    ]
+
+
+def test_resampling_experiments_warns_of_a_lot_with_few():
+    fit = mf.estimate(line(), runs_on_lots("aaaaaaaabb"), {"k": mf.Parameter(local="lot"), "c": None})
+    with pytest.warns(mf.MechfitWarning, match="Fewer than 8 experiments stand behind 'k@b'. That"):
+        mf.bootstrap(fit, 20, method="experiment")
+
+
+@pytest.mark.parametrize("parameter", [mf.Parameter(local="lot"), mf.Parameter(random=True)])
+def test_a_value_that_looks_known_and_is_a_start_is_named(parameter):
+    first, *others = runs_on_lots("aabbcc")
+    with pytest.warns(mf.MechfitWarning) as caught:
+        mf.estimate(line(), [first.replace(conditions={"k": 2.5}), *others], {"k": parameter})
+    assert any("The value of 'k' in '0' is only a start" in str(each.message) for each in caught)

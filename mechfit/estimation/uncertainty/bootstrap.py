@@ -217,6 +217,15 @@ class _Resampler(Refits):
         return np.vstack([np.zeros((0, len(table))), *rows]), reasons
 
 
+def _seldom_drawn(fit: Fit) -> pd.Index:
+    """The parameters that act in too few of the units that are resampled, as those of small groups do."""
+    problem = fit._estimation.problem
+    table = problem.parameter_map
+    segments, quantities = np.nonzero(np.isnan(table.known))
+    pairs = np.unique([table.slots[segments, quantities], independent_units(problem)[segments]], axis=1)
+    return fit.estimates.index[np.bincount(pairs[0], minlength=len(table)) < _ENOUGH_EXPERIMENTS]
+
+
 def batches(fit: Fit, n: int) -> list[range]:
     """Cut the replicates 0 to n − 1 into the items of work that `repeat` hands out."""
     size = fit._estimation.evaluator.batch_size if fit._error_model.is_least_squares else _UNBATCHED_REFITS_PER_ITEM
@@ -276,6 +285,11 @@ def bootstrap(
         )
     if method == "experiment" and n_runs < _ENOUGH_EXPERIMENTS:
         cautions.append(f"{n_runs} experiments are too few to resample reliably. The intervals are likely too narrow.")
+    elif method == "experiment" and len(scarce := _seldom_drawn(fit)):
+        cautions.append(
+            f"Fewer than {_ENOUGH_EXPERIMENTS} experiments stand behind {listing(scarce)}. That is too few to resample "
+            "reliably, so those intervals are likely too narrow."
+        )
     if len(undetermined := fit.std_errors.index[np.isinf(fit.std_errors)]):
         cautions.append(
             f"The data do not determine {listing(undetermined)}. Refits stay near their start, so their spread means "

@@ -225,3 +225,13 @@ def test_groups_that_cannot_show_a_spread(grouping, text):
     run = mf.Experiment(table if grouping == "row" else table.drop(columns="row"))
     with pytest.raises(mf.DataError, match=text):
         mf.estimate(explicit(lambda m: m.a * m.x, a=1.0), run, {"a": mf.Parameter(random=grouping)})
+
+
+def test_a_logarithm_that_the_pooled_data_send_to_zero_is_found_for_the_groups_that_need_it():
+    """The slopes sum to less than zero, while three are plainly positive."""
+    slopes, x = np.array([-1.5, -1.5, -1.5, -1.5, -1.5, 1, 2, 3]), np.arange(-4.0, 5)
+    y = np.random.default_rng(0).normal(np.outer(slopes, x), 1)
+    run = mf.Experiment({"x": np.tile(x, 8), "y": y.ravel(), "lot": np.arange(8).repeat(9)}, sigma=1)
+    with pytest.warns(mf.MechfitWarning):  # no positive slope fits the others
+        fit = mf.estimate(explicit(lambda m: m.a * m.x, a=1), run, {"a": mf.Parameter(log=True, random="lot")})
+    np.testing.assert_allclose(fit.effects["a"].iloc[5:], (y @ x / (x @ x))[5:], atol=0.05)

@@ -1,6 +1,7 @@
 """The end of a search in which latent variables are eliminated. Its descents are those of any other."""
 
 from contextlib import suppress
+from typing import Any
 
 from mechfit.errors import SolveError
 from mechfit.estimation.problem import EstimationProblem
@@ -13,6 +14,8 @@ from mechfit.simulation.time_refinement import MOST_HALVINGS, refine
 
 _ROUNDS = 8
 """How often the mesh may be refined."""
+_MOST_STEPS = 150
+"""The default budget of steps, each of which has to find all the modes."""
 _NEAR, _TOO_FAR = 1e-2, 1.0
 """What a Newton step may still promise, in −2 log likelihood, for an end without more ado, and for an end at all."""
 _SCORING_TOLERANCES = (1e-6, 1e-3)
@@ -30,6 +33,10 @@ class MarginalSearch(LocalSearch):
     If a mode lies on a kink, that NLP has no gradient to drive to zero. The determinant also jumps as a mode passes a
     kink. The end of the descent then has to serve, and the fit warns if it is noticeably short of the minimum.
     """
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.steps_left = int(self.options.get("max_iter", _MOST_STEPS))
 
     def near(self, solution: MeshSolution, is_stable: bool) -> LocalMinimum:
         if not is_stable:

@@ -2,13 +2,14 @@
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 from scipy import stats
 
 import mechfit as mf
 from mechfit.estimation.fisher_information import noise_levels
 from mechfit.simulation.parametrized_model import bind_experiments
-from tests.cases import explicit
+from tests.cases import explicit, ode
 from tests.design.kinds import (
     LOTS,
     REPEATS,
@@ -93,3 +94,15 @@ def test_censored_values_outside_the_fit_are_named():
     with pytest.warns(mf.MechfitWarning, match="The censored values of 'y' count as not measured"):
         found = errors_of(line(), mf.Experiment({"x": [1, 2], "y": ["<3", "5"]}, sigma=0.1), ["b"])
     assert found["b"] == pytest.approx(0.05)
+
+
+def test_a_formula_may_be_zero_only_at_the_start():
+    """B = 1 − exp(−k t), with a noise in proportion to it."""
+    model = ode({"B": lambda m, t: m.k * (1 - m.B[t])}, k=1.0, s=0.05)
+    model.noise = pyo.Expression(model.t, rule=lambda m, t: m.s * m.B[t])
+    plan = mf.Experiment(times=[0, 1], responses=["B"], initial={"B": 0}, sigma="noise")
+    assert errors_of(model, plan, ["k"])["k"] == pytest.approx(0.05 * (np.e - 1), rel=1e-5)
+    with pytest.raises(mf.SolveError, match="The formula for the sigma of 'B' gives 0"):
+        errors_of(model, plan, ["k"], values={"s": 0})
+    with pytest.raises(mf.DataError, match="It has to be positive"):
+        errors_of(model, plan, ["k"], values={"s": -1})

@@ -241,7 +241,7 @@ def test_bad_input(options, text):
 def test_a_reading_of_zero_under_a_power_is_adjusted():
     random, true = np.random.default_rng(0), np.array([0.01, 0.05, 0.2, 0.5, 1, 2, 3, 4])
     x, y = np.append(0, random.normal(true[1:], 0.02)), random.normal(2 * true**0.5, 0.03)
-    peer = optimize.least_squares(
+    peer = least_squares(
         lambda z: np.append((z[0] * z[2:] ** z[1] - y) / 0.03, (z[2:] - x) / 0.02), [2, 0.5, *true], bounds=(0, 9)
     )
     run = mf.Experiment({"x": x, "y": y}, sigma={"x": 0.02, "y": 0.03})

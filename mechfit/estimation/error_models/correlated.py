@@ -9,17 +9,22 @@ For a covariance among responses, eᵢ is a residual less its regression on the 
 """
 
 import math
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
+import pandas as pd
 
 from mechfit.errors import DataError, listing
 from mechfit.estimation.error_models.heteroscedastic import LEAST_LOG, NoiseParameter, ParametricErrorModel
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.nlp.likelihood import Density
 from mechfit.numerics.nlp.objectives import GaussNewtonObjective
+from mechfit.simulation.binding.bound_model import BoundModel
 from mechfit.simulation.binding.column_roles import Headers
+from mechfit.simulation.binding.groups import groups_of
+from mechfit.simulation.binding.observations import Observations
 
 if TYPE_CHECKING:
     from mechfit.estimation.problem import EstimationProblem
@@ -51,7 +56,7 @@ class Autoregressive(ParametricErrorModel):
     that is φ, and otherwise it is the logarithm of the correlation time in units of `spacing`.
 
     Attributes:
-        later, earlier: The samples in each pair of neighbours. A series is one probe in one experiment.
+        later, earlier: The samples in each pair of `neighbours`.
         gaps: The time between each pair.
         steps: Each gap as a multiple of the shortest.
         is_regular: Whether the times lie on a regular grid, perhaps with some missing.
@@ -66,12 +71,8 @@ class Autoregressive(ParametricErrorModel):
 
     def __init__(self, problem: "EstimationProblem") -> None:
         super().__init__(problem)
-        samples = self.samples
-        times = sample_times(problem)
-        order = np.lexsort((times, samples.experiment, samples.probe))
-        follows = (np.diff(samples.probe[order]) == 0) & (np.diff(samples.experiment[order]) == 0)
-        follows &= np.isfinite(times[order][1:])  # no correlation lasts until a final steady state
-        self.later, self.earlier = order[1:][follows], order[:-1][follows]
+        times, is_taken = sample_times(problem.bound_model, self.samples), np.ones(len(self.samples), bool)
+        self.later, self.earlier = neighbours(problem.bound_model, self.samples, times, problem.spec.labels, is_taken)
         self.gaps = times[self.later] - times[self.earlier]
         if len(self.gaps) < 2:
             raise DataError("errors='ar1' needs series of measurements over time, and no response has one.")
@@ -148,14 +149,29 @@ class Autoregressive(ParametricErrorModel):
         return estimates
 
 
-def sample_times(problem: "EstimationProblem") -> Array:
+def sample_times(bound_model: BoundModel, samples: Observations) -> Array:
     """Each sample's time, or its row's place in a table that has none."""
-    bound_model, samples = problem.bound_model, problem.samples
     if bound_model.symbol_table.time_set is not None:
         return samples.time
     if (clock := Headers(bound_model.symbol_table).clock) in bound_model.equations.inputs:
-        return problem.discretized.start_data[samples.segment, 1 + bound_model.equations.inputs.index(clock)]
+        return bound_model.timeline.start_data()[samples.segment, 1 + bound_model.equations.inputs.index(clock)]
     return samples.row.astype(float)
+
+
+def neighbours(
+    bound_model: BoundModel, samples: Observations, times: Array, labels: Iterable[str], is_taken: Array
+) -> tuple[Array, Array]:
+    """The later and the earlier of each two samples that follow each other in a series, among those that are taken.
+
+    A series is one probe in one experiment, and in one group under each of the `labels`.
+    """
+    groups = [pd.factorize(groups_of(bound_model.timeline, label))[0][samples.segment] for label in labels]
+    series = np.array([*groups, samples.experiment, samples.probe])
+    order = np.lexsort((times, *series))
+    order = order[is_taken[order]]
+    follows = ~np.diff(series[:, order]).any(axis=0)
+    follows &= np.isfinite(times[order][1:])  # no correlation lasts until a final steady state
+    return order[1:][follows], order[:-1][follows]
 
 
 class Determinant(ParametricErrorModel):

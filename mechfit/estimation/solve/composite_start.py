@@ -60,8 +60,13 @@ def approached(
     if error_model.is_noise_only.any():  # or a formula that starts far off would be mended through the predictions
         start = descended(start, ~error_model.is_noise_only)[1].trajectory
     is_frozen = len(latent.readings.sigma) and (latent.effects or not error_model.is_known)
+    is_noise = np.append(error_model.is_noise_only, np.ones(len(error_model.table), bool))
     for _ in range(_MOST_ROUNDS if latent.effects or is_frozen else 0):
-        first, last, is_spent = descended(start)
+        if latent.effects:
+            first, last, is_spent = descended(start)
+        else:  # moved together, a steeper slope could take all the scatter from the noise
+            error_model, start = error_model.adapted(descended(start, is_noise)[1].trajectory, is_first=False)
+            first, last, is_spent = descended(start, ~is_noise)
         adapted, rescaled = error_model.adapted(last.trajectory, is_first=False)
         is_scaled = np.array_equal(adapted.latent.units, error_model.latent.units)
         if is_spent or (is_scaled and (not is_frozen or first.cost - last.cost <= _SETTLED)):

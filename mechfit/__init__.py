@@ -27,11 +27,12 @@ if TYPE_CHECKING:
     from mechfit.estimation.parameters import Parameter
     from mechfit.estimation.reconciliation.reconcile import reconcile
     from mechfit.estimation.reconciliation.result import Reconciliation
+    from mechfit.estimation.selection.cross_validation import cross_validate
     from mechfit.estimation.selection.discrimination import Discrimination, discriminate
     from mechfit.estimation.selection.fit_candidates import estimate_rivals
     from mechfit.estimation.selection.pure_error import balance_error, polynomial_error
     from mechfit.estimation.selection.residual_analysis import Criticism, criticize
-    from mechfit.estimation.selection.validation import Validation, cross_validate, validate
+    from mechfit.estimation.selection.validation import Validation, validate
     from mechfit.estimation.timeseries.identify import identify_transfer_function
     from mechfit.estimation.timeseries.transfer_function import TransferFunction
     from mechfit.estimation.uncertainty.bootstrap import Bootstrap, bootstrap
@@ -160,7 +161,8 @@ _DEFERRED = {
     "estimation.selection.fit_candidates": ("estimate_rivals",),
     "estimation.selection.pure_error": ("balance_error", "polynomial_error"),
     "estimation.selection.residual_analysis": ("Criticism", "criticize"),
-    "estimation.selection.validation": ("Validation", "cross_validate", "validate"),
+    "estimation.selection.cross_validation": ("cross_validate",),
+    "estimation.selection.validation": ("Validation", "validate"),
     "estimation.timeseries.identify": ("identify_transfer_function",),
     "estimation.timeseries.transfer_function": ("TransferFunction",),
     "estimation.uncertainty.bootstrap": ("Bootstrap", "bootstrap"),

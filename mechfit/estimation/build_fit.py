@@ -16,8 +16,9 @@ from mechfit.estimation.diagnostics.one_sided import one_sided
 from mechfit.estimation.error_models.base import ErrorModel
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.latent import tables as latent
-from mechfit.estimation.likelihood_report import likelihood_report
+from mechfit.estimation.likelihood_report import likelihood_report, noise_uncertainty, scoring_step
 from mechfit.estimation.problem import EstimationProblem
+from mechfit.estimation.replicates import replicate_numbers
 from mechfit.estimation.solve.driver import EstimationSolution
 from mechfit.models.frontend.symbol_table import ModelQuantity
 from mechfit.numerics.casadi_functions import Array
@@ -109,7 +110,8 @@ def as_fit(
     ]
     uncertainty = _uncertainty(estimation, values)
     fitted = error_model.as_fitted(estimation.values)
-    residuals, rss = _residuals(estimation, fitted), error_model.rss(estimation.values)
+    replicates, of_replicates = replicate_numbers(problem)
+    residuals, rss = _residuals(estimation, fitted, replicates), error_model.rss(estimation.values)
     total_squares = _total_squares(fitted.measured, fitted.weights**2)
     noise = pd.Series(error_model.estimates(estimation.values, estimation.dof), dtype=float)
     tables: dict[str, Any] = {}
@@ -123,6 +125,7 @@ def as_fit(
     active = [name for name, is_active in zip(problem.constraint_names, optimum.active, strict=True) if is_active]
     parameters = {quantity.name: parameter for quantity, parameter in problem.parameters.items()}
     index = pd.Index(labels)  # each table gets a view of its own, so that naming its axes leaves the others alone
+    step = scoring_step(estimation, uncertainty.root)
     fit = Fit(
         warnings=tuple(cautions),
         estimates=pd.Series(values, index.view(), name="estimate"),
@@ -145,12 +148,16 @@ def as_fit(
         hessian="exact" if uncertainty.is_exact else "gauss_newton",
         mesh=mesh,
         units=problem.bound_model.units,
-        notes=notes_on(estimation, residuals["residual"]) + _known_notes(problem) + kink_notes(estimation),
+        notes=notes_on(estimation, residuals["residual"])
+        + _known_notes(problem)
+        + kink_notes(estimation)
+        + of_replicates,
         question=replace(problem.spec, parameters=parameters, settings=problem.settings),
         _covariance_factor=uncertainty.factor,
         _null_space=uncertainty.undetermined,
         _stated=_stated_values(problem),
-        _likelihood=likelihood_report(estimation, uncertainty.root),
+        _likelihood=likelihood_report(estimation, step),
+        _noise_uncertainty=noise_uncertainty(estimation, uncertainty.root, step),
         **tables,
     )
     # This fills a cached property. As a field, the solution would pass to copies of the fit that have another model.
@@ -316,7 +323,7 @@ def _differing_initial_values(timeline: Timeline) -> dict[str, Array]:
     return differing
 
 
-def _residuals(estimation: EstimationSolution, fitted: ErrorModel) -> dict[str, Any]:
+def _residuals(estimation: EstimationSolution, fitted: ErrorModel, replicates: Array) -> dict[str, Any]:
     """The columns of `Fit.residuals` in the order of the user's tables, given the error model `as_fitted`."""
     problem, error_model, outputs = estimation.problem, estimation.error_model, fitted.outputs(estimation.values)
     bound_model, samples = problem.bound_model, problem.samples
@@ -346,20 +353,9 @@ def _residuals(estimation: EstimationSolution, fitted: ErrorModel) -> dict[str, 
     columns["standardized"] = -shrinkage * imputed.innovations(estimation.values)[term_of_sample]
     columns["leverage"] = estimation.optimum.reduced_hessian.leverage()[term_of_sample]
     if len(problem.latent) and isinstance(iterate := estimation.optimum.iterate, MarginalIterate):
-        columns["leverage"] += iterate.latent_leverage[term_of_sample]
-    sharing = _ranks(*problem.discretized.slots.T)[samples.segment]
-    columns["replicate"] = _ranks(
-        bound_model.timeline.settings()[samples.segment], samples.time, samples.probe, sharing
-    )
+        columns["latent_leverage"] = iterate.latent_leverage[term_of_sample]
+        columns["leverage"] += columns["latent_leverage"]
+    columns["replicate"] = replicates
     if samples.side.any():
         columns["censored"] = np.array(["<", "", ">"], object)[samples.side + 1]
     return {name: values[problem.order] for name, values in columns.items()}
-
-
-def _ranks(*keys: Array) -> Array:
-    """The rank of each entry among the distinct combinations of the keys, of which the first counts most."""
-    order = np.lexsort(keys[::-1])
-    in_order = np.array(keys)[:, order]
-    ranks = np.zeros(len(order), int)
-    ranks[order[1:]] = (in_order[:, 1:] != in_order[:, :-1]).any(axis=0).cumsum()
-    return ranks

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +13,8 @@ import pandas as pd
 from mechfit._util.argument_rules import checked_later, confidence, flag, reusable, text
 from mechfit._util.checked_calls import checked, recording
 from mechfit.data.experiment import Experiment, Experiments
-from mechfit.errors import DataError, ModelError, listing
+from mechfit.errors import DataError, MechfitError, ModelError, listing
+from mechfit.estimation.diagnostics.curvature import curvature_note, marginal_curvatures
 from mechfit.estimation.error_models.base import ErrorModel
 from mechfit.estimation.error_models.composite import Composite
 from mechfit.estimation.fitted_curves import smooth_curves
@@ -20,7 +22,7 @@ from mechfit.estimation.latent.prediction import SimulatedEffects
 from mechfit.estimation.likelihood_report import LikelihoodReport
 from mechfit.estimation.priors import as_prior
 from mechfit.estimation.problem import EstimationProblem, EstimationSpec
-from mechfit.estimation.small_samples import half_widths
+from mechfit.estimation.small_samples import NoiseUncertainty, half_widths
 from mechfit.estimation.solve.driver import EstimationSolution, solve_estimation
 from mechfit.models.options import SIMULATION_OPTIONS, MeshOption, SolveOptions, Values
 from mechfit.numerics.casadi_functions import Array
@@ -59,8 +61,9 @@ class Fit(Result):
         covariance, correlation: Square tables, with the parameters as both rows and columns.
         residuals: One row for each measured value. `residual` is measured less predicted, and
             `standardized` is in standard deviations of the error model. Rows with the same `replicate` were
-            measured alike. If any value is censored, `censored` has its side, `measured` its limit, and the residuals
-            are those that the fit expects of it.
+            measured alike. `latent_leverage` is the part of a `leverage` that moves random effects and uncertain
+            inputs. If any value is censored, `censored` has its side, `measured` its limit, and the residuals are those
+            that the fit expects of it.
         inputs: The time, the inputs and any initial values that differ, at each row of `residuals`. An input that is
             delayed, or set by an event, has the value that acts at that time.
         history: The parameters and the sum of squares at each iterate.
@@ -120,6 +123,9 @@ class Fit(Result):
     effects: pd.DataFrame = field(default_factory=pd.DataFrame)
     reconciled: pd.DataFrame = field(default_factory=pd.DataFrame)
     _likelihood: LikelihoodReport | None = None
+    _noise_uncertainty: NoiseUncertainty | None = None
+    _curvatures: Array | None = None
+    """The `marginal_curvatures` of a completed fit."""
     _curves: pd.DataFrame | None = None
     """The `curves` of a completed fit, which is saved with them."""
 
@@ -178,9 +184,17 @@ class Fit(Result):
             return self._curves
         return smooth_curves(self._estimation, self.axis, self._predicted)
 
+    @cached_property
+    def _marginal_curvatures(self) -> Array | None:
+        if self._curvatures is not None or self.question.model is None:
+            return self._curvatures
+        with suppress(MechfitError):  # a summary has to appear, even if the model cannot be solved again
+            return marginal_curvatures(self._estimation, self._covariance_factor, self.std_errors.to_numpy())
+        return None
+
     def completed(self) -> "Fit":
         """A copy that holds its `curves`, so that it can be plotted without the model."""
-        return replace(self, _curves=self.curves)
+        return replace(self, _curves=self.curves, _curvatures=self._marginal_curvatures)
 
     @checked(level=confidence)
     def quantile(self, level: float = 0.95) -> float:
@@ -191,22 +205,35 @@ class Fit(Result):
 
         Returns:
             The two-sided quantile of Student's t with `dof` degrees of freedom, or the normal one if sigma is known.
-            A fit by plain maximum likelihood gets the widest of those that `intervals` takes for its parameters.
+            A fit whose noise has parameters gets the widest of those that `intervals` takes for its parameters.
         """
         return float(self._quantiles(level).max())
 
     def _quantiles(self, level: float) -> pd.Series:
         """That half-width for each parameter."""
-        if self._likelihood is None or self._likelihood.sizes is None:
+        if self._sizes is None:
             return pd.Series(quantile(level, None if self.sigma_is_known else self.dof), self.estimates.index)
-        return half_widths(level, self._likelihood.sizes)
+        return half_widths(level, self._sizes)
+
+    @cached_property
+    def _sizes(self) -> pd.DataFrame | None:
+        """What `NoiseUncertainty.sizes` gives for the parameters, or None if Student's t serves them all."""
+        if self._noise_uncertainty is None:
+            return None
+        return self._noise_uncertainty.sizes(self._covariance_factor).set_axis(self.estimates.index)
+
+    def _quantiles_of(self, jacobian: Array, level: float) -> Array:
+        """That half-width for functions with these slopes. With random effects, each gets the widest of the fit's."""
+        if self._noise_uncertainty is None or len(self.spread):
+            return np.full(len(jacobian), self.quantile(level))
+        return half_widths(level, self._noise_uncertainty.sizes(jacobian @ self._covariance_factor)).to_numpy()
 
     @checked(level=confidence)
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
         """Linearised confidence intervals: each estimate, plus and minus `quantile(level)` standard errors.
 
-        With random effects, uncertain inputs, censored values or a formula for the noise, each parameter has degrees
-        of freedom of its own. The mean of a few groups has few, however many values each group holds.
+        Where more than one variance of the noise is estimated, each parameter has a half-width of its own, which allows
+        for that. The mean of a few groups has few degrees of freedom, however many values each group holds.
 
         Args:
             level: The confidence level, between 0 and 1.
@@ -426,6 +453,8 @@ class Fit(Result):
     def blocks(self) -> list[Block]:
         """The parts of the summary: the estimates, the statistics, the correlations and any other minima."""
         blocks: list[Block] = [self._estimates_table(), self._statistics()]
+        if self._marginal_curvatures is not None:
+            blocks += curvature_note(self._marginal_curvatures * self._quantiles(0.95))
         if len(self.spread):
             scales = ["log" if self.question.parameters[name].log else "linear" for name in self.spread.index]
             columns = {
@@ -489,8 +518,10 @@ class Fit(Result):
         noise = self.noise.drop([f"spread[{name}]" for name in self.spread.index])
         if not self._error_model.is_least_squares and len(noise):
             lines.append("Noise: " + ", ".join(f"{name} = {value:.4g}" for name, value in noise.items()) + ".")
-        if len(self.residuals) < self._error_model.enough_measurements:
-            lines.append("With so few measurements this noise model is uncertain, and the intervals are too narrow.")
+        if self._sizes is not None:
+            lines.append("The intervals allow for the noise being estimated.")
+        elif self._error_model.has_noise_parameters and not self.sigma_is_known:
+            lines.append("The intervals take the shape of the noise as known, so with few values they are too narrow.")
         if priors := [name for name, parameter in self.question.parameters.items() if parameter.prior]:
             lines.append(f"The estimates include priors on {', '.join(priors)}.")
         if self.active_constraints:

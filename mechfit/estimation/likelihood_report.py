@@ -9,7 +9,8 @@ import pandas as pd
 from mechfit.errors import listing
 from mechfit.estimation.error_models.composite import Composite
 from mechfit.estimation.latent.tables import undetermined_spreads
-from mechfit.estimation.small_samples import NoiseUncertainty
+from mechfit.estimation.restricted_likelihood import restricted_uncertainty
+from mechfit.estimation.small_samples import NoiseUncertainty, ScoringStep
 from mechfit.estimation.solve.driver import EstimationSolution
 from mechfit.numerics.casadi_functions import Array
 
@@ -22,15 +23,12 @@ class LikelihoodReport:
         description: It completes the sentence "Fitted by …".
         known: The responses whose sigma is known.
         formulas: The name of the formula for the sigma of each response that has one.
-        sizes: The effective `size`, `dof` and `factor` of each estimate, as `small_samples` defines them, or None if
-            the standard errors already allow for the degrees of freedom.
         spreads: The `size` and `dof` of each random parameter, whose variance plus its `floor` is taken for a χ².
     """
 
     description: str
     known: tuple[str, ...]
     formulas: Mapping[str, str]
-    sizes: pd.DataFrame | None
     spreads: pd.DataFrame
 
     def spread_intervals(self, spread: pd.Series, level: float) -> pd.DataFrame:
@@ -46,23 +44,37 @@ class LikelihoodReport:
         )
 
 
-def likelihood_report(estimation: EstimationSolution, root: Array) -> LikelihoodReport | None:
-    """The report of a solution whose covariance has this factor in θ and η, or None if its error model has a name."""
+def scoring_step(estimation: EstimationSolution, root: Array) -> ScoringStep | None:
+    """That of a fit by plain maximum likelihood, whose covariance has this factor in θ and η. Any other has None."""
+    if not (isinstance(error_model := estimation.error_model, Composite) and error_model.is_maximum_likelihood):
+        return None
+    bounds, is_noise = estimation.optimum.least_squares.feasible_set, np.ones(len(root), bool)
+    is_noise[: len(error_model.is_noise_only)] = error_model.is_noise_only
+    return ScoringStep(estimation.optimum.iterate, root, is_noise & (bounds.lower < bounds.upper))
+
+
+def noise_uncertainty(estimation: EstimationSolution, root: Array, step: ScoringStep | None) -> NoiseUncertainty | None:
+    """What the estimation of the noise does to the intervals, or None if Student's t allows for it."""
+    if step is not None:
+        return step.uncertainty()
+    if not (error_model := estimation.error_model).has_noise_parameters:
+        return None
+    shrinkage, problem = error_model.variance(estimation.values, estimation.dof), estimation.problem
+    iterate = estimation.optimum.iterate
+    return restricted_uncertainty(iterate, root[: len(problem.parameter_map)], len(problem.samples), shrinkage)
+
+
+def likelihood_report(estimation: EstimationSolution, noise: ScoringStep | None) -> LikelihoodReport | None:
+    """The report of a solution, or None if its error model has a name."""
     if not isinstance(error_model := estimation.error_model, Composite):
         return None
     problem, every = estimation.problem, estimation.problem.bound_model.samples
-    samples, labels = problem.samples, problem.parameter_map.labels
+    samples = problem.samples
     pairs = np.unique(np.column_stack([samples.response, samples.formula])[samples.formula >= 0], axis=0)
     formulas = {samples.responses[response].name: every.responses[formula].name for response, formula in pairs}
     known = tuple(name for part in error_model.parts if part.model.is_known for name in part.model.names)
-    sizes, spreads = None, pd.DataFrame(columns=["size", "dof", "floor"], dtype=float)
-    if error_model.is_maximum_likelihood:
-        bounds = estimation.optimum.least_squares.feasible_set
-        is_noise = np.append(error_model.is_noise_only, np.ones(len(error_model.table), bool)) & (
-            bounds.lower < bounds.upper
-        )
-        noise = NoiseUncertainty(estimation.optimum.iterate, root, is_noise)
-        sizes = pd.DataFrame(noise.of_estimates(len(labels)), labels, ["size", "dof", "factor"])
+    spreads = pd.DataFrame(columns=["size", "dof", "floor"], dtype=float)
+    if noise is not None:
         theta = estimation.optimum.theta
         for k, effect in enumerate(problem.latent.effects, -len(problem.latent.effects)):
             if effect.name in undetermined_spreads(estimation):
@@ -77,7 +89,7 @@ def likelihood_report(estimation: EstimationSolution, root: Array) -> Likelihood
                 np.clip(size * (1 + slope * noise.bias[k] / total), 1, size),
                 total - variance,
             )
-    return LikelihoodReport(_description(estimation, error_model, formulas), known, formulas, sizes, spreads)
+    return LikelihoodReport(_description(estimation, error_model, formulas), known, formulas, spreads)
 
 
 def _description(estimation: EstimationSolution, error_model: Composite, formulas: Mapping[str, str]) -> str:

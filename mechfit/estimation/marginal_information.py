@@ -6,10 +6,11 @@ first order the samples have the covariance I + ZZᵀ, so the information is the
 
     Fᵀ(I + ZZᵀ)⁻¹F = RᵀR + BᵀB,    where B = (I + ZᵀZ)⁻¹ZᵀF and R = F − ZB.
 
-The rows of R and B then take the place of those of F. What a variance says of the parameters is left out.
+The rows of R and B then take the place of those of F. Correlated noise is first made independent.
+ What a variance says of the parameters is left out.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -20,25 +21,21 @@ from scipy.sparse.linalg import splu
 from mechfit._util.checked_calls import caution
 from mechfit.data.experiment import Experiment
 from mechfit.errors import SolveError, listing
-from mechfit.estimation.error_models.composite import Composite
 from mechfit.estimation.fit import Fit
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.latent.marginal import MarginalIterate
 from mechfit.simulation.binding.bound_model import BoundModel
 from mechfit.simulation.binding.observations import Observations
-from mechfit.simulation.parametrized_model import ParametrizedModel, SimulationProblem
-
-_LEAST_SINGULAR_VALUE = 1e-10
-"""Below this, a factor of a correlation matrix is singular, as it is where a constraint ties the estimates."""
+from mechfit.simulation.parametrized_model import SimulationProblem
 
 
-def marginal_rows(rows: Array, nuisance: sparse.csr_array) -> Array:
-    """R above B, from F and Z."""
+def marginal_rows(rows: Array, nuisance: sparse.csr_array, whitening: sparse.csr_array) -> Array:
+    """R above B, from F and Z, and from the matrix that makes the noise of their rows independent."""
+    rows, nuisance = whitening @ rows, whitening @ nuisance
     if not nuisance.shape[1]:
         return rows
-    explained = splu(sparse.csc_array(sparse.eye_array(nuisance.shape[1]) + nuisance.T @ nuisance)).solve(
-        nuisance.T @ rows
-    )
+    normal = sparse.csc_array(sparse.eye_array(nuisance.shape[1]) + nuisance.T @ nuisance)
+    explained = splu(normal).solve(nuisance.T @ rows)
     return np.vstack([rows - nuisance @ explained, explained])
 
 
@@ -222,51 +219,6 @@ def sample_weights(bound_model: BoundModel, levels: Array) -> Array:
             "positive: add a floor."
         )
     return 1 / np.where(is_zero, np.inf, levels)
-
-
-def noise_constants(source: Any) -> list[str]:
-    """The labels of a fit's estimates that act only through its formulas for the noise."""
-    if not (isinstance(source, Fit) and source._likelihood and source._likelihood.formulas):
-        return []
-    error_model = source._estimation.error_model
-    assert isinstance(error_model, Composite)
-    return source.estimates.index[error_model.is_noise_only].tolist()
-
-
-def are_own(source: Any, experiments: Sequence[Experiment]) -> bool:
-    """Whether these are just the experiments of a fit."""
-    if not isinstance(source, Fit) or len(experiments) != len(source.experiments):
-        return False
-    named, fitted = source.as_source().named(experiments)
-    own = source.question.experiments
-    return all(name in fitted and (run is own[name] or run.same_as(own[name])) for name, run in named.items())
-
-
-def fitted_rows(fit: Fit, model: ParametrizedModel, labels: Sequence[str]) -> Array | None:
-    """Rows whose Gram matrix inverts a composite fit's covariance, with a column for each of `model.estimates`.
-
-    The constants of the noise count as unknown, and have columns of zeros. The result is None for any other fit, if the
-    model or the `labels` are no longer those of the fit, or if the covariance has no inverse.
-    """
-    is_same = all(model.estimates[label] == value for label, value in fit.estimates.items())
-    if not (fit._likelihood and is_same and set(labels) <= set(fit.estimates.index)):
-        return None
-    kept = np.flatnonzero(~fit.estimates.index.isin(noise_constants(fit)))
-    factor, errors = fit._covariance_factor[kept], fit.std_errors.to_numpy()[kept]
-    if not (np.isfinite(factor).all() and np.all((errors > 0) & (errors < np.inf))):
-        return None
-    vectors, singular_values, _ = np.linalg.svd(factor / errors[:, None], full_matrices=False)
-    if np.count_nonzero(singular_values > _LEAST_SINGULAR_VALUE) < len(kept):
-        return None
-    rows = np.zeros((len(kept), len(model.estimates)))
-    rows[:, kept] = vectors.T / singular_values[:, None] / errors
-    return rows
-
-
-def prior_rows(model: ParametrizedModel) -> Array:
-    """A row for each prior, whose Gram matrix is the information of those, with a column for each estimate."""
-    deviations = np.array([record.prior[1] if record.prior else np.inf for record in model.table])
-    return np.diag(1 / deviations)[deviations < np.inf]
 
 
 def note_exact_inputs(source: Any, plans: Iterable[Experiment]) -> None:

@@ -114,6 +114,19 @@ def prior_terms(priors: Sequence[Prior | None], logarithmic: Array) -> Terms:
     return Terms(tuple(parts))
 
 
+def as_measurements(priors: Sequence[Prior | None], values: Array) -> list[Prior | None]:
+    """Priors that tell as much as these, in the form of normal or log-normal ones whose modes are at `values`."""
+    found: list[Prior | None] = []
+    for prior, value in zip(priors, values, strict=True):
+        if prior is None or prior.spread == math.inf:
+            found.append(None)
+        elif prior._is_of_logarithm:
+            found.append(Prior("lognorm", math.log(value - prior.origin) + prior.spread**2, prior.spread, prior.origin))
+        else:
+            found.append(Prior("norm", value, prior.spread))
+    return found
+
+
 def redrawn(terms: Terms, priors: Sequence[Prior | None], draws: Array) -> Terms:
     """Those terms with each centre moved by its spread, times a standard normal draw for each parameter."""
     moves = np.array([prior.spread if prior and prior.spread < math.inf else 0.0 for prior in priors]) * draws

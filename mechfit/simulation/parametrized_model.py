@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import numpy as np
 import pandas as pd
 
+from mechfit._util.checked_calls import caution
 from mechfit._util.computing import computing
 from mechfit.data.experiment import Experiment, as_experiments
 from mechfit.errors import MismatchError
@@ -271,6 +272,9 @@ class _Assignment:
         self.fitted, self.replaced, self.keeps_estimates = fitted, replaced, keeps_estimates
         self.positions = {label: k for k, label in enumerate(source.estimates)}
         self.effects: dict[str, EffectInUse] = {}
+        self._starts = {
+            name: {stated[name] for stated in source.stated.values() if name in stated} for name in source.effects
+        }
 
     def _groups(self, grouping: Grouping) -> Array:
         """The group of each segment. An experiment's name counts only if it is the one that was fitted."""
@@ -296,6 +300,7 @@ class _Assignment:
             elif value is None and label not in self.positions:
                 value = self._of_new_group(experiment, quantity, group)
             elif value is None and effect:
+                _note_like_fitted(member, effect)
                 new = new_groups.setdefault(experiment if member is None else member, len(new_groups))
             found[experiment, group, member] = self.positions[label] if value is None else len(self.theta), fitted, new
             self.theta += [] if value is None else [value]
@@ -305,12 +310,24 @@ class _Assignment:
         return np.array(places)
 
     def _given(self, experiment: int, quantity: ModelQuantity, label: str) -> float | None:
-        """The value that the call or an experiment puts in place of an estimate. A fitted one's start is none."""
+        """The value that the call or an experiment puts in place of an estimate.
+
+        A fitted experiment's start is none. Nor is the nominal value that all the runs of a fit gave a random
+        parameter.
+        """
         name, source = self.bound_model.bound_experiments[experiment].name, self.source
         value = self.bound_model.stated[experiment].get(quantity)
         is_start = name in self.fitted and value == source.stated[name].get(quantity.name)
         if is_start or (self.keeps_estimates and value == source.estimates.get(label)):
             value = None
+        elif value is not None and (starts := self._starts.get(quantity.name)):
+            if starts == {value}:
+                value = None
+            else:
+                caution(
+                    f"'{quantity}' is random, and an experiment gives its value, which is taken as exact. Leave it out "
+                    "for the mean and the spread."
+                )
         return self.replaced.get(label, value)
 
     def _of_new_group(self, experiment: int, quantity: ModelQuantity, group: str | None) -> float:
@@ -330,6 +347,13 @@ class _Assignment:
             f"'{quantity}' was estimated for each experiment, and {run.label} is not one of those. Give it a value in "
             f"`{option}`, or give the experiment the name of a fitted one."
         )
+
+
+def _note_like_fitted(group: str | None, effect: RandomEffect) -> None:
+    """Warn of a new group whose label differs from a fitted one's only in its letter case."""
+    for fitted in effect.values if group is not None else ():
+        if fitted.casefold() == str(group).casefold():
+            caution(f"'{group}' is taken for a new group, though the fit has '{fitted}'.")
 
 
 def known_value(bound_model: BoundModel, experiment: int, quantity: ModelQuantity, or_declared: bool) -> float | None:

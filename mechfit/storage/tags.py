@@ -23,6 +23,7 @@ from mechfit.estimation.reconciliation.result import Reconciliation
 from mechfit.estimation.selection.discrimination import Discrimination
 from mechfit.estimation.selection.residual_analysis import Criticism
 from mechfit.estimation.selection.validation import Validation
+from mechfit.estimation.small_samples import NoiseUncertainty
 from mechfit.estimation.timeseries.transfer_function import TransferFunction
 from mechfit.estimation.uncertainty.bootstrap import Bootstrap
 from mechfit.estimation.uncertainty.global_sensitivity import Sensitivity
@@ -60,7 +61,7 @@ SAVED_CLASSES = (
         Allocation,
         "warnings table criterion value certificate efficiency experiments information log_det std_errors",
     ),
-    SavedClass("Bootstrap", Bootstrap, "warnings fit samples method failures"),
+    SavedClass("Bootstrap", Bootstrap, "warnings fit samples method failures _units"),
     SavedClass("Carried", Carried, "warnings fit model estimates slopes"),
     SavedClass("Criticism", Criticism, "warnings statistic p_value source anova checks points inputs notes"),
     SavedClass("Delayed", Delayed, "series by"),
@@ -84,13 +85,14 @@ SAVED_CLASSES = (
         "warnings estimates std_errors covariance correlation residuals inputs history minima rss "
         "total_squares log_likelihood n_parameters dof active_bounds active_constraints noise sigma_is_known "
         "hessian mesh units notes question _root=_covariance_factor _flat=_null_space _stated _curves "
-        "spread effects reconciled _likelihood",
+        "spread effects reconciled _likelihood _noise_uncertainty _curvatures",
     ),
     SavedClass("Front", Front, "warnings table experiments is_maximised"),
     SavedClass("Identifiability", Identifiability, "warnings table limit noise"),
     SavedClass("Landscape", Landscape, "warnings table centre objective is_maximised"),
-    SavedClass("Likelihood", LikelihoodReport, "description known formulas sizes spreads"),
+    SavedClass("Likelihood", LikelihoodReport, "description known formulas spreads"),
     SavedClass("MeshReport", MeshReport, "elements points error tolerance controlled space_elements kept"),
+    SavedClass("NoiseUncertainty", NoiseUncertainty, "variance changes inflation bias shift shrinkage"),
     SavedClass(
         "Optimization",
         Optimization,

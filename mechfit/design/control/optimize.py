@@ -400,6 +400,6 @@ def _build_result(
         experiment=problem.experiment(optimizer, theta),
         goals=goals,
         _dof=fit.dof if isinstance(fit, Fit) and not fit.sigma_is_known else None,
-        _sizes=fit._likelihood.sizes if isinstance(fit, Fit) and fit._likelihood else None,
+        _sizes=fit._sizes if isinstance(fit, Fit) else None,
         _surface=ObjectiveSurface(shared["variables"]["value"], bounds, evaluator, name, is_maximised),
     )

@@ -31,6 +31,7 @@ from functools import partial
 
 import casadi as ca
 import numpy as np
+from scipy import linalg
 
 from mechfit.design.doe.information_matrices import Formula, cholesky, forward_substitute
 from mechfit.errors import MismatchError, listing
@@ -59,15 +60,17 @@ _SQUARINGS = {False: 4, True: 12}
 """λmax is taken as the 2ᵏ-th root of the trace of the 2ᵏ-th power, which is smooth. This is k, by `is_fine`."""
 
 
-def whitening_matrix(sensitivities: Array, labels: Sequence[str]) -> Array:
-    """W, of shape (p, p), from the weighted sensitivities of some designs together, of shape (samples, p).
+def whitening_matrix(sensitivities: Array, tangents: Array, labels: Sequence[str]) -> Array:
+    """W, from the weighted sensitivities of some designs together, of shape (samples, p). It spans the `tangents`.
 
     Raises:
         MismatchError: Even together, the designs leave some direction undetermined.
     """
     lengths = np.linalg.norm(sensitivities, axis=0)
     lengths = np.where(lengths > 0, lengths, 1.0)
-    _, singular_values, vectors = _padded_svd(sensitivities / lengths)
+    basis = np.linalg.qr(lengths[:, None] * tangents).Q
+    _, singular_values, vectors = _padded_svd(sensitivities / lengths @ basis)
+    vectors = vectors @ basis.T
     if (is_null := singular_values < SINGULAR).any():
         shares = np.linalg.norm(vectors[is_null], axis=0)
         raise undetermined([label for label, share in zip(labels, shares, strict=True) if share > _SHARE_IN_NULL_SPACE])
@@ -81,7 +84,7 @@ def require_full_rank(designs: Sequence[Array], whitening: Array, labels: Sequen
     """
     _, singular_values, vectors = max(map(_padded_svd, designs), key=lambda svd: svd[1][-1])
     if (is_null := singular_values < _SINGULAR_DESIGN * singular_values[0]).any():
-        shares = np.linalg.norm(whitening @ vectors[is_null].T, axis=1) / np.linalg.norm(whitening, axis=1)
+        shares = np.linalg.norm(whitening @ vectors[is_null].T, axis=1) / (np.linalg.norm(whitening, axis=1) + 1e-300)
         raise undetermined(
             [label for label, share in zip(labels, shares, strict=True) if share > _SHARE_IN_DESIGN_NULL_SPACE]
         )
@@ -91,6 +94,12 @@ def _padded_svd(rows: Array) -> tuple[Array, Array, Array]:
     """The thin SVD, with rows of zeros added so that there is a singular value for each column."""
     size = rows.shape[1]
     return np.linalg.svd(np.vstack([rows, np.zeros((size, size))]), full_matrices=False)
+
+
+def row_space(targets: Array) -> Array:
+    """Orthonormal rows that span those of the targets. There are fewer where equations tie the targets together."""
+    units = targets / (np.linalg.norm(targets, axis=1, keepdims=True) + 1e-300)
+    return linalg.orth(units.T, _SINGULAR_DESIGN).T
 
 
 def undetermined(names: Sequence[str]) -> MismatchError:
@@ -111,8 +120,8 @@ def _covariance_factor(targets: Array, matrix: ca.SX, is_fine: bool) -> ca.SX:
 
 
 def _target_information(targets: Array, matrix: ca.SX) -> ca.SX:
-    """C⁻¹ = T⁻ᵀ M T⁻¹, for a square T."""
-    inverse = ca.DM(np.linalg.inv(targets))
+    """C⁻¹ = T⁻ᵀ M T⁻¹. Where equations tie the targets, T is replaced by the R of its QR factors, which is square."""
+    inverse = ca.DM(np.linalg.inv(targets if len(targets) == targets.shape[1] else np.linalg.qr(targets).R))
     return inverse.T @ matrix @ inverse
 
 
@@ -139,7 +148,7 @@ def _log_generalised_variance(matrix: ca.SX, is_fine: bool) -> ca.SX:
 
 def _log_subset_variance(targets: Array, matrix: ca.SX, is_fine: bool) -> ca.SX:
     """The Ds criterion. An orthonormal basis replaces the targets, which changes the score only by a constant."""
-    factor = _covariance_factor(np.linalg.qr(targets.T).Q.T, matrix, is_fine)
+    factor = _covariance_factor(row_space(targets), matrix, is_fine)
     return _mean_log_eigenvalue(factor.T @ factor)
 
 

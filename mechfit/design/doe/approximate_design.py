@@ -25,7 +25,7 @@ from mechfit.design.doe.alphabetic_criteria import NOT_CONVEX
 from mechfit.design.doe.discrimination_criteria import PAIRWISE, LackOfFit
 from mechfit.design.doe.exact_design import CriterionValue
 from mechfit.design.doe.information_matrices import InformationCriterion
-from mechfit.design.doe.problem import DESIGN_OPTIONS, DesignProblem, Scenarios, log_det, std_errors
+from mechfit.design.doe.problem import DESIGN_OPTIONS, DesignProblem, Scenarios
 from mechfit.design.dynopt.nlp_builder import NLPBuilder, NLPSolution, affine
 from mechfit.design.dynopt.plans import Plan
 from mechfit.design.dynopt.scenario_model import ScenarioModel, ScenarioSimulation
@@ -362,8 +362,8 @@ def design_weights(
             efficiency=efficiency,
             experiments=[] if runs is None else _experiments(plans, counts),
             information=information,
-            log_det=log_det(information),
-            std_errors=std_errors(information),
+            log_det=design_problem.log_det(information),
+            std_errors=design_problem.std_errors(information),
             warnings=tuple(cautions),
         )
     result.announce()
@@ -402,7 +402,7 @@ def _optimal_weights(design_problem: DesignProblem, n_runs: int) -> tuple[_Weigh
 
 
 def _require_independent(run: ScenarioSimulation, plans: Sequence[Plan]) -> None:
-    """Raise unless each run of a candidate has nuisance variables of its own. Only then does their information add."""
+    """Raise unless each run of a candidate has errors of its own. Only then does their information add."""
     for name, (label, _) in run.scenario_model.source.effects.items():
         is_named = any(label in (*plan.labels, *plan.conditions, *plan.rows) for plan in plans)
         if name in run.nuisance.names and is_named:
@@ -410,6 +410,11 @@ def _require_independent(run: ScenarioSimulation, plans: Sequence[Plan]) -> None
                 f"Runs in one '{label}' share their random '{name}', so their information does not add, and they "
                 f"cannot be weighed. Leave '{label}' out, so that each run is a new one, or use design_experiment."
             )
+    if len(plans) == 1 and len(run.correlation.pairs.later):
+        raise DataError(
+            "The errors in the rows of one plan are correlated, so their information does not add, and they cannot be "
+            "weighed. Give a list of plans, or use design_experiment."
+        )
     if len(plans) == 1:
         by_row = () if run.single.equations.n_states else plans[0].rows
         used = dict.fromkeys(run.nuisance.names[k] for k in np.unique(run.loadings.direction))

@@ -29,7 +29,7 @@ from mechfit.data.experiment import Experiment, Experiments
 from mechfit.data.io.write_table import write_table
 from mechfit.design.doe import alphabetic_criteria
 from mechfit.design.doe.information_matrices import InformationCriterion
-from mechfit.design.doe.problem import DESIGN_OPTIONS, DesignProblem, Scenarios, log_det, std_errors
+from mechfit.design.doe.problem import DESIGN_OPTIONS, DesignProblem, Scenarios
 from mechfit.design.dynopt.constraints import Ranges, as_ranges
 from mechfit.design.dynopt.decision_variables import DecisionVariables
 from mechfit.design.dynopt.optimizer import DynamicOptimizer, LocalOptimum
@@ -67,7 +67,7 @@ class Design(OptimizationResultBase):
             cannot be simulated.
         information: The Fisher information Σ JᵀJ/σ² of these experiments and those done, in the user's units. It is
             what is left once any random effects and errors of the inputs are eliminated.
-        log_det: Its log determinant.
+        log_det: Its log determinant, along the directions that any equations among the parameters leave free.
         estimates: The values of the parameters at which the design was made.
         std_errors: The standard errors expected afterwards. They are infinite for a parameter that is left open.
         std_errors_before: Those from the experiments already done.
@@ -145,8 +145,9 @@ class CriterionValue:
             # The score is per dimension and along the whitened directions. The value is in the user's units.
             model = design_problem.scenario_models[0]
             targets = design_problem.targets() @ model.directions[model.estimates.index.get_indexer(model.labels)]
-            self._dimension = len(targets)
-            self._log_det_shift = 2 * float(np.log(np.abs(np.diag(np.linalg.qr(targets.T).R))).sum())
+            basis = alphabetic_criteria.row_space(targets)
+            self._dimension = len(basis)
+            self._log_det_shift = 2 * float(np.log(np.abs(np.diag(np.linalg.qr(targets @ basis.T).R))).sum())
 
     def from_score(self, score: float) -> float:
         """The log determinant, variance, condition number, trace or distance that a score stands for."""
@@ -329,13 +330,13 @@ def _build_design(
     criterion_value = CriterionValue(design_problem)
     plans = variables.realise(optima[0].theta)
     information = design_problem.information(plans, is_chosen=True)
-    errors = std_errors(information)
+    errors = design_problem.std_errors(information)
     if criterion in alphabetic_criteria.NEEDS_FULL_RANK and not robust and np.isinf(errors).any():
         raise alphabetic_criteria.undetermined(errors.index[np.isinf(errors)])
     try:
         design_objective.settle(optimizer, variables.start)
         score_as_given = design_objective.score(optimizer.simulate(variables.start))
-        errors_as_given = std_errors(design_problem.information(variables.realise(variables.start)))
+        errors_as_given = design_problem.std_errors(design_problem.information(variables.realise(variables.start)))
     except (SolveError, ModelError):
         score_as_given = np.nan
         errors_as_given = errors * np.nan
@@ -353,10 +354,10 @@ def _build_design(
         value=float(shared["optima"].iloc[0, 0]),
         efficiency=design_objective.efficiency(optima[0].score, score_as_given),
         information=information,
-        log_det=log_det(information),
+        log_det=design_problem.log_det(information),
         estimates=nominal.estimates[nominal.labels],
         std_errors=errors,
-        std_errors_before=std_errors(design_problem.information([])),
+        std_errors_before=design_problem.std_errors(design_problem.information([])),
         std_errors_plan=errors_as_given,
         sheet=run_sheet(experiments, symbol_table.time_name, symbol_table.times[0] if symbol_table.times else 0.0),
         _surface=ObjectiveSurface(

@@ -8,11 +8,13 @@ where M₀ comes from the experiments already done. With sensitivities for featu
 difference of two predictions among them, it tells rivals apart. The entries of M are variables of the NLP, tied to
 their sums by constraints, so that a criterion is a small, dense function of them and the NLP stays sparse.
 
-Where σ is a formula, or there are nuisance variables, the rows R and B of `marginal_information` are variables, with
+Where σ is a formula, the errors are correlated or there are nuisance variables, the rows R and B of
+`marginal_information` are variables, with
 
-    R + ZB = F,    B = ZᵀR,    M = M₀ + RᵀR + BᵀB,
+    E + ZB = F,    R = WE,    B = ZᵀWᵀR,    M = M₀ + RᵀR + BᵀB,
 
-in which F and Z are features over σ. So the NLP sees how the noise and the nuisance change with the design.
+in which F and Z are features over σ, and W is the whitening matrix, which may depend on the times. So the NLP sees how
+the noise and the nuisance change with the design.
 """
 
 import math
@@ -24,8 +26,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import casadi as ca
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from mechfit._util.computing import computing
+from mechfit.design.doe.whitened_rows import whitened
 from mechfit.design.dynopt.nlp_builder import NLPBuilder, affine
 from mechfit.design.dynopt.scenario_model import ScenarioSimulation
 from mechfit.estimation.marginal_information import marginal_rows
@@ -139,7 +143,7 @@ class InformationMatrix:
         weights = runs[0].weights_in(self.scenario)
         terms, count = self._eliminated(runs, features)
         own = self._own(runs, features).matrix(np.ones(len(weights)), len(self.columns)).toarray()
-        return marginal_rows(own * weights[:, None], terms.matrix(weights, count))
+        return marginal_rows(own * weights[:, None], terms.matrix(weights, count), runs[0].whitening)
 
     def sum_terms(
         self, nlp: NLPBuilder, runs: Sequence[ScenarioSimulation], features: Sequence[Array], places: Sequence[Array]
@@ -150,7 +154,7 @@ class InformationMatrix:
         """
         plain = [column for column in self.columns if not isinstance(column, NuisanceColumn)]
         has_nuisance = len(plain) < len(self.columns) or any(runs[model].nuisance.count for model in self.nuisance)
-        if not has_nuisance and (runs[0].formulas < 0).all():
+        if not (has_nuisance or runs[0].correlation) and (runs[0].formulas < 0).all():
             measured = [where[:, run.measurements] for run, where in zip(runs, places, strict=True)]
             return self._products(plain, measured, runs[0].weights)
         rows = self._pose_rows(nlp, runs, features, places)
@@ -173,18 +177,26 @@ class InformationMatrix:
             data = np.column_stack([coefficient * weights[sample], reciprocals[sample]])
             return TermGroup(_over_sigma(len(factors)), np.column_stack([*factors, sigmas[sample]]), data)
 
-        own = self._own(runs, places)
+        own, (eliminated, count) = self._own(runs, places), self._eliminated(runs, places)
+        unwhitened = pulls = rows[: len(weights)]
+        if first.correlation:
+            values = spsolve(first.whitening.tocsc(), start[: len(weights)]).reshape(pulls.shape)
+            unwhitened = nlp.variables(values, np.tile(scales, len(values))).reshape(values.shape)
+            nlp.require(pulls.size, whitened(first, unwhitened, pulls), is_equality=True)
+        if first.correlation and count:
+            values = first.whitening.T @ start[: len(weights)]
+            pulls = nlp.variables(values, np.tile(scales, len(values))).reshape(values.shape)
+            nlp.require(pulls.size, whitened(first, rows[: len(weights)], pulls, transposed=True), is_equality=True)
         terms = [
-            (affine(rows), equations),
+            (affine(np.vstack([unwhitened, rows[len(weights) :]])), equations),
             (over_sigma(own.sample, -own.coefficient, own.feature), equations[own.sample, own.column]),
         ]
-        eliminated, count = self._eliminated(runs, places)
         if count:
             sample, variable, slope, coefficient = (each.repeat(len(scales)) for each in eliminated)
             column, row = np.tile(np.arange(len(scales)), len(eliminated.sample)), len(weights) + variable
             terms += [
                 (over_sigma(sample, coefficient, slope, rows[row, column]), equations[sample, column]),
-                (over_sigma(sample, -coefficient, slope, rows[sample, column]), equations[row, column]),
+                (over_sigma(sample, -coefficient, slope, pulls[sample, column]), equations[row, column]),
             ]
         nlp.require(rows.size, terms, is_equality=True)
         return rows

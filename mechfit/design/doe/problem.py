@@ -20,16 +20,13 @@ from mechfit.errors import DataError, listing
 from mechfit.estimation.fisher_information import with_parameters, without_noise_constants
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.marginal_information import (
-    are_own,
-    fitted_rows,
-    noise_constants,
     note_beyond_limits,
     note_censored,
     note_exact_inputs,
-    prior_rows,
 )
 from mechfit.estimation.parameters import Parameters
 from mechfit.estimation.selection.discrimination import Discrimination
+from mechfit.estimation.statistical_model import StatisticalModel, tangents
 from mechfit.estimation.uncertainty.profile_likelihood import parameter_indices
 from mechfit.estimation.uncertainty.propagation import Carried, Propagation
 from mechfit.estimation.uncertainty.refit_task import require_noise
@@ -98,6 +95,12 @@ def _weighted_sensitivities(run: ScenarioSimulation, counts: Array | None = None
     return run.marginal(run.features[:, :, 1:], counts)
 
 
+def _tangents(model: ScenarioModel, run: ScenarioSimulation) -> Array:
+    """The changes of a model's parameters that keep its equations among them, in a fit and in these plans."""
+    equations = model.statistics.equations(model.source, model.labels, run.simulation)
+    return tangents(equations, model.estimates[model.labels].to_numpy(), model.labels)
+
+
 def _groups(experiments: Iterable[Experiment], label: str) -> set[str]:
     """The groups that some experiments name under a label."""
     by_row = (group_labels(experiment, label) for experiment in experiments)
@@ -121,7 +124,7 @@ def _scenario_model(
     if isinstance(source, Fit) and not all(experiment.sigma for experiment in planned):
         require_noise(source, "A design")
     model, labels = with_parameters(source, parameters, as_source(source).settings.updated(**solve_options), planned)
-    labels = without_noise_constants(labels, noise_constants(source), parameters is not None)
+    labels = without_noise_constants(labels, StatisticalModel(source).noise_constants, parameters is not None)
     if scenarios is not None:
         model = with_parameters(model, dict.fromkeys(scenarios.values), model.settings, planned)[0]
     return ScenarioModel(source, model, labels, scenarios)
@@ -141,6 +144,8 @@ class DesignProblem:
         done: For each of those, the experiments whose information is in hand.
         plans: The new experiments, each with a name.
         nominal: The first model at its estimates, with sensitivities to the parameters themselves.
+        tangents: The changes of those that the model's equations among them allow, as orthonormal columns.
+            `design_objective` sets it.
     """
 
     def __init__(
@@ -202,8 +207,8 @@ class DesignProblem:
             if not experiment.name
         }
         self.nominal = ScenarioModel(sources[0], self.scenario_models[0].source, self.scenario_models[0].labels)
-        self._is_done_own = are_own(sources[0], self.done[0])
-        self._is_as_fitted = self._is_done_own and not solve_options["values"]
+        self._is_as_fitted = self.nominal.statistics.is_fitted_to(self.done[0]) and not solve_options["values"]
+        self.tangents = np.eye(len(self.nominal.labels))
         self._check_nuisance(sources[0], planned)
 
     def _check_nuisance(self, source: Any, planned: list[Experiment]) -> None:
@@ -216,7 +221,7 @@ class DesignProblem:
             )
         is_pairwise = self.criterion in discrimination_criteria.PAIRWISE
         for k, model in enumerate(self.scenario_models):
-            model.is_conditional = is_pairwise or are_own(model.origin, self.done[k])
+            model.is_conditional = is_pairwise or model.statistics.is_fitted_to(self.done[k])
             for name, (label, fitted) in model.source.effects.items():
                 if not isinstance(label, str):
                     continue
@@ -281,20 +286,20 @@ class DesignProblem:
     def _done_sensitivities(self, scenario_model: ScenarioModel) -> Array:
         """The weighted sensitivities of what has been done, of shape (scenarios, rows, directions).
 
-        Each prior of the fit adds a row, unless nothing counts as done. At the estimates of a fit with a composite
-        likelihood, the rows of its own experiments come from its covariance.
+        Each prior of the fit adds a row, unless nothing counts as done. At the estimates of a fit, the
+        rows of its own experiments come from its covariance.
         """
         n_directions = scenario_model.directions.shape[1]
         if not self.done[0]:
             return np.zeros((len(scenario_model.thetas), 0, n_directions))
         if self._is_as_fitted and np.array_equal(scenario_model.thetas, [scenario_model.estimates]):
-            fitted = fitted_rows(scenario_model.origin, scenario_model.source, scenario_model.labels)
+            fitted = scenario_model.statistics.fitted_rows(scenario_model.source, scenario_model.labels)
             if fitted is not None:
                 return (fitted @ scenario_model.directions)[None]
         run = scenario_model.run_on(self.done[0])
         note_censored(run.single.bound_model)
         rows = _weighted_sensitivities(run)
-        priors = prior_rows(scenario_model.source) @ scenario_model.directions
+        priors = scenario_model.statistics.prior_rows(scenario_model.source) @ scenario_model.directions
         return np.concatenate([rows, np.broadcast_to(priors, (len(rows), *priors.shape))], axis=1)
 
     def design_objective(
@@ -307,6 +312,10 @@ class DesignProblem:
             share: How many times a sample of those counts in a typical design.
         """
         designs = list(surveyed)
+        if self.criterion in alphabetic_criteria.CRITERIA:
+            self._drop_noise_constants([runs[0] for runs in designs])
+            self.nominal.statistics.note_active_limits(self.nominal.labels)
+        self.tangents = _tangents(self.nominal, designs[0][0])
         if self.criterion == "T":
             return self._lack_of_fit_objective(designs)
         if self.criterion in discrimination_criteria.PAIRWISE:
@@ -318,13 +327,12 @@ class DesignProblem:
     def _precision_objective(self, designs: list[Sequence[ScenarioSimulation]], share: float) -> InformationCriterion:
         """An alphabetic criterion, with an information matrix for each scenario."""
         scenario_model = self.scenario_models[0]
-        self._drop_noise_constants([runs[0] for runs in designs])
         labels = scenario_model.labels
         n_scenarios = len(scenario_model.thetas)
         done_rows = self._done_sensitivities(scenario_model)
         new_rows = [_weighted_sensitivities(runs[0]) * np.sqrt(share / len(designs)) for runs in designs]
         typical = np.vstack([np.concatenate(rows) for rows in [done_rows, *new_rows]]) / np.sqrt(n_scenarios)
-        whitening = alphabetic_criteria.whitening_matrix(typical, labels)
+        whitening = alphabetic_criteria.whitening_matrix(typical, self.tangents, labels)
         if self.criterion in alphabetic_criteria.NEEDS_FULL_RANK:
             whitened = [np.vstack([*done_rows, *rows]) @ whitening for rows in new_rows]
             alphabetic_criteria.require_full_rank(whitened, whitening, labels)
@@ -332,7 +340,7 @@ class DesignProblem:
         scenario_model.directions = scenario_model.directions @ whitening
         grams = [
             InformationMatrix(
-                [((0, scenario, 1 + k),) for k in range(len(whitening))],
+                [((0, scenario, 1 + k),) for k in range(whitening.shape[1])],
                 formula,
                 1 / n_scenarios,
                 rows.T @ rows,
@@ -380,12 +388,13 @@ class DesignProblem:
         """The T criterion. Each rival's directions are whitened, and those that no design determines are left out."""
         _drop_sensitivities(self.scenario_models[0])
         for k, rival in enumerate(self.scenario_models[1:], 1):
-            rows = np.vstack([runs[0].marginal(runs[k].features[:, :, 1:])[0] for runs in designs])
+            free = _tangents(rival, designs[0][k])
+            rows = np.vstack([runs[0].marginal(runs[k].features[:, :, 1:])[0] for runs in designs]) @ free
             lengths = np.linalg.norm(rows, axis=0) + 1e-300
             _, singular_values, vectors = np.linalg.svd(rows / lengths, full_matrices=False)
             is_kept = singular_values > alphabetic_criteria.SINGULAR
             whitening = vectors[is_kept].T / singular_values[is_kept] / lengths[:, None] * np.sqrt(len(designs))
-            rival.directions = rival.directions @ whitening
+            rival.directions = rival.directions @ free @ whitening
         return discrimination_criteria.LackOfFit(self.scenario_models, self.probabilities, self.done)
 
     def targets(self) -> Array:
@@ -425,6 +434,11 @@ class DesignProblem:
                     plan.with_labels(nominal.source.labels).experiment(nominal.symbol_table) for plan in self.plans
                 ]
             run = nominal.run_on(predicted, nominal.is_conditional)
+            if len(run.nuisance.fitted.entry):
+                caution(
+                    "The criterion counts only the error that the estimates give a prediction, and not that of a "
+                    f"fitted group's own {listing(nominal.source.effects)}. So the design does not aim at that group."
+                )
             features = run.features[0]
             response = run.samples.response
             jacobian = features[:, 1:]
@@ -454,20 +468,18 @@ class DesignProblem:
                 note_beyond_limits(nominal.origin, run.samples, np.where(is_taken, predicted, np.nan))
         return pd.DataFrame(np.vstack(rows).T @ np.vstack(rows), nominal.labels, nominal.labels)
 
+    def std_errors(self, information: pd.DataFrame) -> pd.Series:
+        """The standard errors that an information matrix gives. They are infinite where it leaves one open."""
+        matrix = self.tangents.T @ information.to_numpy() @ self.tangents
+        scales = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1.0))
+        eigenvalues, vectors = np.linalg.eigh(matrix / np.outer(scales, scales))
+        is_null, changes = eigenvalues < _NULL_EIGENVALUE, self.tangents / scales @ vectors
+        errors = np.sqrt(changes[:, ~is_null] ** 2 @ (1 / eigenvalues[~is_null]))
+        shares = np.linalg.norm(changes[:, is_null], axis=1) / (np.linalg.norm(changes, axis=1) + 1e-300)
+        return pd.Series(np.where(shares > _SHARE_IN_NULL_SPACE, np.inf, errors), information.index)
 
-def std_errors(information: pd.DataFrame) -> pd.Series:
-    """The standard errors that an information matrix gives. They are infinite for parameters that it leaves open."""
-    matrix = information.to_numpy()
-    scales = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1.0))
-    eigenvalues, vectors = np.linalg.eigh(matrix / np.outer(scales, scales))
-    is_null = eigenvalues < _NULL_EIGENVALUE
-    errors = np.sqrt(vectors[:, ~is_null] ** 2 @ (1 / eigenvalues[~is_null])) / scales
-    is_undetermined = np.linalg.norm(vectors[:, is_null], axis=1) > _SHARE_IN_NULL_SPACE
-    return pd.Series(np.where(is_undetermined, np.inf, errors), information.index)
-
-
-def log_det(information: pd.DataFrame) -> float:
-    """The log determinant of an information matrix, or −∞ if it leaves a parameter open."""
-    if np.isinf(std_errors(information)).any():
-        return -np.inf
-    return float(np.linalg.slogdet(information.to_numpy()).logabsdet)
+    def log_det(self, information: pd.DataFrame) -> float:
+        """The log determinant of an information matrix along the `tangents`, or −∞ if it leaves a parameter open."""
+        if np.isinf(self.std_errors(information)).any():
+            return -np.inf
+        return float(np.linalg.slogdet(self.tangents.T @ information.to_numpy() @ self.tangents).logabsdet)

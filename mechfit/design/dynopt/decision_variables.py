@@ -311,6 +311,15 @@ class DecisionVariables:
         """The decisions that are times."""
         return [decision for decision in self.decisions if decision.role is DecisionRole.TIMES]
 
+    def time_places(self, clock: ModelQuantity | None) -> dict[int, Array]:
+        """By plan, the place in θ of each row's time. In an algebraic model, that may be the input `clock`."""
+        return {
+            decision.plan: decision.places if decision.rows is None else decision.places[decision.rows]
+            for decision in self.decisions
+            if decision.role is DecisionRole.TIMES
+            or (decision.role is DecisionRole.ROWS and self.time_name is None and decision.name == str(clock))
+        }
+
     def ordered(self, theta: Array, gap: float = 0.0) -> Array:
         """θ within its bounds, with each plan's times in order and apart by the spacing and a share `gap` of their
         scale.

@@ -30,6 +30,7 @@ from mechfit.errors import MechfitError, ModelError, SolveError
 from mechfit.numerics.casadi_functions import Array, PointFunction
 from mechfit.numerics.linalg.dense import jitter
 from mechfit.numerics.sparse_terms import TermGroup
+from mechfit.simulation.binding.column_roles import Headers
 from mechfit.simulation.consistent_initialization import UndefinedAtStartError
 
 _ROUGH_TOLERANCE = 1e-3
@@ -191,6 +192,7 @@ class DynamicOptimizer:
         self._transcribers: dict[Any, Transcriber] = {}
         for scenario_model in scenario_models:
             scenario_model.set_varied(variables.ranges())
+            scenario_model.time_places = variables.time_places(Headers(scenario_model.symbol_table).clock)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_transcribers": {}}

@@ -7,16 +7,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from mechfit.data.experiment import Experiment
 from mechfit.design.dynopt.constraints import PathConstraint, Ranges, gather_constraints
 from mechfit.design.dynopt.plans import Plan
 from mechfit.design.dynopt.scenarios import ScenarioTable
 from mechfit.errors import DataError, MismatchError, SolveError
-from mechfit.estimation.fisher_information import noise_levels, with_fitted_formulas, with_noise
-from mechfit.estimation.fit import Fit
+from mechfit.estimation.fisher_information import with_fitted_formulas, with_noise
 from mechfit.estimation.latent.prediction import of_new_group
 from mechfit.estimation.marginal_information import Loadings, Nuisance, marginal_rows, sample_weights
+from mechfit.estimation.noise_correlation import NoiseCorrelation
+from mechfit.estimation.statistical_model import StatisticalModel
 from mechfit.models.frontend.symbol_table import SymbolTable
 from mechfit.models.frontend.time_windows import Where
 from mechfit.numerics.casadi_functions import Array
@@ -52,17 +54,20 @@ class ScenarioModel:
         goals: The names that an optimisation is after. A design has none.
         ranges: The call's constraints along the way, and those at the end.
         varied: The range of each input that is varied.
+        time_places: For each plan whose times are varied, the place of each row's time among the decision variables.
         limits: All the path constraints, once the model is compiled.
     """
 
     def __init__(
         self, origin: Any, source: ParametrizedModel, labels: Sequence[str] = (), scenarios: ScenarioTable | None = None
     ) -> None:
-        self.origin: Any = origin if isinstance(origin, Fit) else None
+        self.statistics = StatisticalModel(origin)
+        self.origin: Any = self.statistics.fit
         self.source, self.labels = source, list(labels)
         self.source = replace(source, settings=self.symbol_table.adjusted(source.settings))
         self.estimates = pd.Series(source.estimates, dtype=float)
-        table, self._normals = scenarios or ScenarioTable(pd.DataFrame(index=[0]))
+        table, self._normals, is_drawn = scenarios or ScenarioTable(pd.DataFrame(index=[0]))
+        self._replacing = table.iloc[:, :0] if is_drawn else table
         headers = [record.label if record.label in table else record.name for record in source.table]
         self._given = table.reindex(columns=headers).to_numpy(float)
         self.thetas = np.where(np.isnan(self._given), self.estimates, self._given)
@@ -75,6 +80,7 @@ class ScenarioModel:
         self.goals: list[str] = []
         self.ranges: tuple[Ranges, Ranges] = ({}, {})
         self.varied: Ranges = {}
+        self.time_places: dict[int, Array] = {}
         self.limits: list[PathConstraint] = []
         self._bound_model: BoundModel | None = None
 
@@ -98,10 +104,20 @@ class ScenarioModel:
         """Whether the output for a response is its logarithm, as it is in a design where the fit's errors are."""
         return self.origin is not None and not self.goals and self.origin._is_logarithmic(response)
 
-    def thetas_of(self, simulation: SimulationProblem, nuisance: Nuisance) -> Array:
-        """A simulation's θ in each scenario. A fitted group's value follows a draw, and yields to a given one."""
+    def thetas_of(self, simulation: SimulationProblem, nuisance: Nuisance, is_plan: bool) -> Array:
+        """A simulation's θ in each scenario.
+
+        A fitted group's value follows a draw, and yields to a given one. A plan's value only yields to a given one.
+        """
         thetas = np.tile(simulation.theta, (len(self.thetas), 1))
         thetas[:, : self.thetas.shape[1]] = self.thetas
+        for quantity, slots in zip(
+            simulation.discretized.bound_model.free, simulation.discretized.slots.T, strict=False
+        ):
+            if is_plan and quantity.name in self._replacing:
+                given = self._replacing[[quantity.name]].to_numpy(float)
+                stated = np.unique(slots[slots >= self.thetas.shape[1]])
+                thetas[:, stated] = np.where(np.isnan(given), thetas[:, stated], given)
         entries, means = nuisance.fitted.entry, nuisance.fitted.mean
         if len(entries) and self._normals is not None:
             thetas[:, entries] = nuisance.own_values(
@@ -178,7 +194,7 @@ class ScenarioModel:
         """Simulate the plans in every scenario."""
         if self.labels and tolerance < _FINE_TOLERANCE and not self.symbol_table.space:
             tolerance = max(tolerance / _SENSITIVITY_MARGIN, _TIGHTEST)
-        return ScenarioSimulation(self, self.pose(plans, tolerance), self.is_conditional)
+        return ScenarioSimulation(self, self.pose(plans, tolerance), self.is_conditional, is_plan=True)
 
     def run_on(self, experiments: Any, is_conditional: bool = False, at_means: bool = False) -> "ScenarioSimulation":
         """Simulate other experiments than the plans, such as those already done.
@@ -208,14 +224,15 @@ class ScenarioSimulation:
     scenario_model: ScenarioModel
     simulation: SimulationProblem
     is_conditional: bool
+    is_plan: bool = False
 
     def __post_init__(self) -> None:
         scenario_model, single = self.scenario_model, self.simulation.discretized
         every = single.bound_model.samples
         self.samples: Observations = every.measurements()
         self.measurements = np.flatnonzero(every.is_measurement)
-        self.nuisance = Nuisance(scenario_model.origin, self.simulation, self.is_conditional)
-        self._thetas = thetas = scenario_model.thetas_of(self.simulation, self.nuisance)
+        self.nuisance = scenario_model.statistics.nuisance(self.simulation, self.is_conditional)
+        self._thetas = thetas = scenario_model.thetas_of(self.simulation, self.nuisance, self.is_plan)
         if logarithms := [
             quantity for quantity in self.samples.responses if scenario_model.is_logarithmic(quantity.name)
         ]:
@@ -310,6 +327,17 @@ class ScenarioSimulation:
         """1/σ at each measurement, in the first scenario."""
         return np.ones(len(self.samples)) if self.scenario_model.goals else self._weights_at(0)
 
+    @cached_property
+    def correlation(self) -> NoiseCorrelation:
+        """How the errors of the measurements depend on each other."""
+        is_taken = np.isin(np.arange(len(self.single.bound_model.samples)), self.measurements[self.weights > 0])
+        return self.scenario_model.statistics.correlation(self.single.bound_model, is_taken)
+
+    @cached_property
+    def whitening(self) -> sparse.csr_array:
+        """The matrix that makes those errors independent, once each is divided by its σ."""
+        return self.correlation.whitening()[self.measurements][:, self.measurements]
+
     def weights_in(self, scenario: int) -> Array:
         """1/σ at each measurement. Only a formula for the noise differs between the scenarios."""
         if not scenario or (self.formulas < 0).all():
@@ -322,7 +350,7 @@ class ScenarioSimulation:
         predicted[self.measurements[self.is_logarithmic]] = 1.0
         if not np.isfinite(predicted[self.formulas[self.formulas >= 0]]).all():
             raise SolveError("A formula for the noise has no value at some samples of the plans.")
-        levels = noise_levels(bound_model, self.scenario_model.origin, predicted)
+        levels = self.scenario_model.statistics.noise_levels(bound_model, predicted)
         if np.isnan(levels).any():
             name = bound_model.samples.responses[bound_model.samples.response[np.isnan(levels).argmax()]]
             raise MismatchError(
@@ -331,7 +359,7 @@ class ScenarioSimulation:
         return sample_weights(bound_model, levels)[self.measurements]
 
     def marginal(self, rows: Array, counts: Array | None = None) -> Array:
-        """Rows by measurement, divided by σ and without what the nuisance variables could explain.
+        """Rows by measurement, whitened, and without what the nuisance variables could explain.
 
         Args:
             rows: Of shape (scenarios, samples, columns). The result has a further row for each of those variables.
@@ -341,7 +369,8 @@ class ScenarioSimulation:
         slopes = self.all_features[:, self.measurements, -count:] if count else rows[:, :, :0]
         for scenario, own in enumerate(rows):
             weights = self.weights_in(scenario)[:, None]
-            found.append(marginal_rows(own * weights, self.nuisance.matrix(self.loadings, slopes[scenario] * weights)))
+            nuisance = self.nuisance.matrix(self.loadings, slopes[scenario] * weights)
+            found.append(marginal_rows(own * weights, nuisance, self.whitening))
         return np.array(found) * (1.0 if counts is None else np.sqrt(counts)[self.owners, None])
 
     def excesses(self) -> list[tuple[PathConstraint, float, float]]:

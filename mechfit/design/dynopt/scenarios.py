@@ -13,7 +13,7 @@ from mechfit.design.dynopt.constraints import as_ranges
 from mechfit.errors import DataError
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.latent.prediction import of_new_group
-from mechfit.estimation.marginal_information import noise_constants
+from mechfit.estimation.statistical_model import StatisticalModel
 from mechfit.estimation.uncertainty.propagation import Carried
 from mechfit.numerics.casadi_functions import Array
 
@@ -32,15 +32,17 @@ class ScenarioTable(NamedTuple):
         values: A row for each scenario. An empty cell keeps the estimate.
         normals: If the values were drawn from a fit with random parameters, a standard normal number for each scenario
             and each of those, which says how a run differs from the mean.
+        is_drawn: Whether they were drawn from a fit. If not, they also replace the values that a plan gives.
     """
 
     values: pd.DataFrame
     normals: Array | None = None
+    is_drawn: bool = False
 
     def after_estimates(self) -> "ScenarioTable":
         """The scenarios after a first one, which keeps the estimates."""
         normals = None if self.normals is None else np.pad(self.normals, [(1, 0), (0, 0)])
-        return ScenarioTable(self.values.reindex(range(-1, len(self.values))), normals)
+        return ScenarioTable(self.values.reindex(range(-1, len(self.values))), normals, self.is_drawn)
 
 
 def scenarios_of(source: Any, given: Any, seed: int, is_average: bool) -> ScenarioTable:
@@ -68,9 +70,9 @@ def scenarios_of(source: Any, given: Any, seed: int, is_average: bool) -> Scenar
     count = _DEFAULT_DRAWS if given is None else check_count("scenarios", given, 2)
     if isinstance(source, Carried):
         values = source.mapped(of_new_group(source.fit, *_gaussian_draws(source.fit, count, seed)))
-        return ScenarioTable(pd.DataFrame(values, columns=source.estimates.index))
+        return ScenarioTable(pd.DataFrame(values, columns=source.estimates.index), None, True)
     values, normals = _gaussian_draws(source, count, seed)
-    return ScenarioTable(pd.DataFrame(values, columns=source.estimates.index), normals if normals.size else None)
+    return ScenarioTable(pd.DataFrame(values, columns=source.estimates.index), normals if normals.size else None, True)
 
 
 def _levels_per_range(count: int) -> int:
@@ -97,4 +99,5 @@ def _gaussian_draws(fit: Fit, count: int, seed: int) -> tuple[Array, Array]:
     if len(half) >= half.shape[1]:
         half = np.linalg.qr(half).Q * np.sqrt(len(half))
     steps, normals = np.split(np.vstack([half, -half])[:count], [size], axis=1)
-    return np.where(fit.estimates.index.isin(noise_constants(fit)), fit.estimates, fit.displaced(steps)), normals
+    is_noise = fit.estimates.index.isin(StatisticalModel(fit).noise_constants)
+    return np.where(is_noise, fit.estimates, fit.displaced(steps)), normals

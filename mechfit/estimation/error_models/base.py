@@ -100,8 +100,6 @@ class ErrorModel:
     """Whether the responses of a row have an unknown covariance, so that a determinant is minimised."""
     has_noise_parameters: ClassVar[bool] = False
     """Whether parameters of the noise are estimated together with θ."""
-    enough_measurements: ClassVar[int] = 0
-    """With fewer, the noise model itself is so uncertain that the intervals are too narrow."""
 
     @classmethod
     def transformed(cls, values: Any) -> Any:

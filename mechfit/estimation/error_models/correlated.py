@@ -66,7 +66,6 @@ class Autoregressive(ParametricErrorModel):
     name = "ar1"
     description = "maximum likelihood, with autocorrelated errors"
     is_autocorrelated = True
-    enough_measurements = 100
     uses_sigma = True
 
     def __init__(self, problem: "EstimationProblem") -> None:

@@ -244,7 +244,6 @@ class Power(ParametricErrorModel):
 
     name = "power"
     description = "maximum likelihood, with sigma = a + b |prediction|^power"
-    enough_measurements = 100
 
     @classmethod
     def noise_level(cls, estimates: Mapping[str, float], response: str, predicted: Array) -> Array | float:

@@ -27,6 +27,8 @@ SIGNIFICANCE = 0.05
 """The conventional p-value below which a test of fit, of residuals or of predictions fails."""
 _NEAR_TIE = 3.0
 """Odds below this are too slight to prefer the larger model."""
+_MANY_MORE = 5
+"""From this many further parameters on, a posterior that contradicts AICc gets a warning."""
 _MOST_HISTORIES_SHOWN = 8
 
 
@@ -267,6 +269,13 @@ def _cautions(fits: Mapping[str, Fit | SolveError], table: pd.DataFrame, noise: 
         )
     if table["posterior"].isna().all():
         cautions.append(f"There is no posterior, because {noise.source}. Only AICc and BIC are given.")
+    elif table["aicc"].notna().any():
+        favourite, thriftiest = table["posterior"].idxmax(), table["aicc"].idxmin()
+        if (extra := table["n_parameters"][favourite] - table["n_parameters"][thriftiest]) >= _MANY_MORE:
+            cautions.append(
+                f"'{favourite}' has {extra:g} more parameters than '{thriftiest}', which AICc prefers. The posterior "
+                "charges so little for each that many idle ones raise it, so trust AICc here."
+            )
     with_priors = []
     for name, fit in fits.items():
         if not isinstance(fit, Fit):

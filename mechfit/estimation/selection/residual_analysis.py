@@ -9,8 +9,8 @@ With a standardised residual e and its leverage h, in a fit of p parameters on Î
 The tests for patterns are made on r, and their p-values are corrected for their number by Holm's method.
 
 With latent variables, e is conditional on their fitted values, and h includes the pull of each value on them, so that r
-still has a variance of 1. Near a detection limit only the residuals of one sign are seen. So the tests leave out every
-value that is predicted to be near a limit, censored or not.
+still has a variance of 1. The h above the line in D does not. Near a detection limit only the residuals of one sign are
+seen. So the tests leave out every value that is predicted to be near a limit, censored or not.
 """
 
 import math
@@ -28,6 +28,7 @@ from mechfit.estimation.fit import Fit
 from mechfit.estimation.selection.discrimination import SIGNIFICANCE
 from mechfit.estimation.selection.pure_error import (
     FROM_KNOWN_SIGMA,
+    FROM_REPLICATES,
     NOISE_OPTIONS,
     NoiseReference,
     lack_of_fit,
@@ -36,6 +37,8 @@ from mechfit.estimation.selection.pure_error import (
 from mechfit.estimation.uncertainty.refit_task import any_fit
 from mechfit.results import Block, Result, Table, cell, counted
 
+_TOO_GOOD = 0.999
+"""A p-value above this says more about the replicates than about the model."""
 _FEWEST_VALUES = 6
 """A response with fewer values than this is not tested for patterns."""
 _FULL_LEVERAGE_GAP = 1e-8
@@ -82,7 +85,12 @@ class Criticism(Result):
 
     def headline(self) -> str:
         """Whether the fit passes its test, and which patterns its residuals show."""
-        if not math.isnan(self.p_value):
+        if self.p_value > _TOO_GOOD and self.source == FROM_REPLICATES:
+            verdict = (
+                "The fit cannot be tested against the noise: the replicates scatter far more than their means do about "
+                "the model, so they seem to differ in something that is not stated."
+            )
+        elif not math.isnan(self.p_value):
             outcome = "passes" if self.p_value >= SIGNIFICANCE else "fails"
             verdict = f"The fit {outcome} its test against {self.source} (p = {cell(self.p_value, 2)})."
         elif self.anova is None:
@@ -168,11 +176,13 @@ def criticize(fit: Fit, *, sigma: float | None = None, pure_error: tuple[float, 
         else:  # an outlier inflates the estimated noise, so each value is judged by the noise of the others
             points["studentized"] = internal * np.sqrt((dof - 1) / (dof - internal**2).clip(lower=1e-12))
             distribution = stats.t(dof - 1)
-        points["influence"] = internal**2 * leverage / (1 - leverage).clip(lower=_FULL_LEVERAGE_GAP) / max(n_fitted, 1)
+        absorbed = points.get("latent_leverage", 0.0)
+        on_estimates, count = leverage - absorbed, max(fit.n_parameters, 1)
+        points["influence"] = internal**2 * on_estimates / (1 - leverage).clip(lower=_FULL_LEVERAGE_GAP) / count
         chance = 2 * distribution.sf(points["studentized"].abs())
         points["outlier"] = chance * len(points) < SIGNIFICANCE
-        high = np.clip(_HIGH_LEVERAGE * n_fitted / len(points), *_HIGH_LEVERAGE_RANGE)
-        points["high_leverage"] = leverage > (max(high, (1 + leverage.mean()) / 2) if has_latent else high)
+        high = np.clip(_HIGH_LEVERAGE * fit.n_parameters / len(points), *_HIGH_LEVERAGE_RANGE)
+        points["high_leverage"] = on_estimates > high * (1 - absorbed)
         tested, tests = points.assign(chance=chance, inner=internal), []
         if "censored" in points:
             points["limit"], points["tested"] = _limits(fit, points)
@@ -233,7 +243,7 @@ def _notes(fit: Fit) -> tuple[str, ...]:
         given.append(f"each group's own {listing(fit.spread.index)}")
     if len(fit.reconciled):
         given.append(f"the reconciled {listing(fit.reconciled['name'])}")
-    notes = []
+    notes = [note for note in fit.notes if "replicates" in note]
     if given:
         notes.append(
             f"The residuals are conditional on {' and '.join(given)}. Their leverages allow for that, and the tests "

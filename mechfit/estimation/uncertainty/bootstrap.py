@@ -7,7 +7,8 @@ error model. With independent errors of standard deviation σ, a new data set is
     parametric:  y* = ŷ + σ e*, with e* Gaussian
     experiment:  the measured y, with each experiment counted as often as it is drawn with replacement
 
-A Gaussian prior counts as one more measurement, so its mean is drawn anew for each data set too. The module
+A prior counts as one more measurement, so it is drawn anew too: about the estimate where the data are drawn about the
+fit, and otherwise about its own centre. The module
 `composite_resampling` adds what random effects, uncertain inputs and censored values need.
 """
 
@@ -19,6 +20,7 @@ from typing import cast
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from mechfit._util.argument_rules import Seed, at_least, one_of, random_seed, worker_pool
 from mechfit._util.checked_calls import checked
@@ -27,13 +29,16 @@ from mechfit.errors import DataError, MechfitError, SolveError, listing
 from mechfit.estimation.error_models.base import ErrorModel
 from mechfit.estimation.error_models.composite import Composite
 from mechfit.estimation.fit import Fit
-from mechfit.estimation.priors import redrawn
+from mechfit.estimation.priors import as_measurements, prior_terms, redrawn
+from mechfit.estimation.small_samples import half_widths
 from mechfit.estimation.uncertainty.composite_resampling import independent_units, with_counts, with_new_noise
+from mechfit.estimation.uncertainty.expanded_percentiles import expanded_limits
 from mechfit.estimation.uncertainty.parameter_draws import Draws
 from mechfit.estimation.uncertainty.refit_task import RefitTask, fit_with_model, require_noise
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.evaluator import Evaluation
-from mechfit.results import Block, counted
+from mechfit.numerics.sparse_terms import Terms
+from mechfit.results import Block, counted, quantile
 
 _METHODS = {
     "residual": "the residuals resampled",
@@ -43,7 +48,7 @@ _METHODS = {
 _UNBATCHED_REFITS_PER_ITEM = 10
 """How many refits a worker is given at a time, where the error model does not let them be solved together."""
 _ENOUGH_EXPERIMENTS = 8
-"""Resampling fewer experiments gets a warning. With m of them, it understates a variance by about (m − 1)/m."""
+"""Resampling fewer experiments gets a warning."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -62,6 +67,46 @@ class Bootstrap(Draws):
     title = "Bootstrap"
     method: str
     failures: dict[str, int]
+    _units: pd.DataFrame | None = None
+    """For each parameter, the `count` of the resampled experiments behind it, and its `lower` and `upper` bounds."""
+
+    def _half_widths(self, level: float, sizes: pd.DataFrame | None, counts: Array) -> Array:
+        """How many standard deviations of the refits an interval has to reach.
+
+        Args:
+            sizes: Those of `NoiseUncertainty`, if the fit has any. The refits already scatter by half of their factor.
+            counts: The number of resampled experiments. A parameter of a single one has its noise added instead.
+        """
+        of_noise = quantile(level, None if self.fit.sigma_is_known else self.fit.dof)
+        if sizes is not None:
+            of_noise = half_widths(level, sizes).to_numpy() / np.sqrt((1 + sizes["factor"].to_numpy()) / 2)
+        if self.method != "experiment":
+            return np.asarray(of_noise)
+        several = counts.clip(min=2)
+        between = half_widths(level, pd.DataFrame({"dof": several - 1, "ratio": several / (several - 1)}))
+        return np.where(counts > 1, between, of_noise)
+
+    @property
+    def _counts(self) -> Array:
+        if self._units is None:
+            return np.full(self.samples.shape[1], len(self.fit.experiments))
+        return self._units["count"].to_numpy()
+
+    def _parameter_limits(self, level: float) -> Array:
+        is_log = self.fit._table.logarithmic
+        with np.errstate(all="ignore"):
+            draws = np.where(is_log, np.log(self.samples), self.samples)
+            limits = expanded_limits(draws, level, self._half_widths(level, self.fit._sizes, self._counts))
+            limits = np.where(is_log, np.exp(limits), limits)
+        return limits if self._units is None else limits.clip(*self._units[["lower", "upper"]].to_numpy().T)
+
+    def _limits_of(self, values: Array, jacobian: Array, level: float) -> Array:
+        fit, counts = self.fit, self._counts.max(keepdims=True)
+        if not len(jacobian):
+            return expanded_limits(values, level, self._half_widths(level, None, 0 * counts))
+        sizes = fit._noise_uncertainty and fit._noise_uncertainty.sizes(jacobian @ fit._covariance_factor)
+        widths = self._half_widths(level, fit._sizes if len(fit.spread) else sizes, counts)
+        return expanded_limits(values, level, widths.max() if len(fit.spread) else widths)
 
     @property
     def failed(self) -> int:
@@ -70,7 +115,7 @@ class Bootstrap(Draws):
 
     def headline(self) -> str:
         """The 95% intervals of the first parameters, in a sentence."""
-        return f"95% of the refits have {self._intervals_text()}."
+        return f"At 95% confidence: {self._intervals_text()}."
 
     def blocks(self) -> list[Block]:
         """The body of the summary: statistics by parameter, and the counts of refits and failures."""
@@ -97,6 +142,11 @@ class Refits(RefitTask):
             and not len(estimation.problem.feasible_set.limits)
         )
         return is_plain and estimation.optimum.is_stable and not estimation.optimum.reduced_hessian.null_space.size
+
+    @cached_property
+    def priors(self) -> Terms:
+        """The priors of a data set, before their own noise is added."""
+        return self.estimation.error_model.priors
 
     def refit(self, measured: Array, counts: Array, shifts: Array) -> tuple[Array, Array, list[str]]:
         """Refit several data sets: together where that is possible, and then one by one for those that remain.
@@ -149,7 +199,7 @@ class Refits(RefitTask):
 
     def solved(self, error_model: ErrorModel, start: Evaluation, shifts: Array) -> tuple[ErrorModel, Array]:
         """The same for an error model that holds the new data."""
-        priors = redrawn(error_model.priors, error_model.parameter_map.distributions, shifts)
+        priors = redrawn(self.priors, error_model.parameter_map.distributions, shifts)
         error_model, minimum = error_model.replace(priors=priors).converged(
             start, self.fit.dof, self.estimation.evaluator.refit
         )
@@ -163,6 +213,13 @@ class _Resampler(Refits):
         super().__init__(fit)
         self.method = method
         self.seed = seed
+
+    @cached_property
+    def priors(self) -> Terms:
+        if self.method == "experiment":
+            return self.estimation.error_model.priors
+        table = self.estimation.problem.parameter_map
+        return prior_terms(as_measurements(table.distributions, self.fit.estimates.to_numpy()), table.logarithmic)
 
     def __call__(self, replicates: range) -> tuple[Array, list[str]]:
         """The estimates of those replicates that converge, a row for each, and why each of the others failed."""
@@ -217,13 +274,31 @@ class _Resampler(Refits):
         return np.vstack([np.zeros((0, len(table))), *rows]), reasons
 
 
-def _seldom_drawn(fit: Fit) -> pd.Index:
-    """The parameters that act in too few of the units that are resampled, as those of small groups do."""
+def _units(fit: Fit) -> pd.DataFrame:
+    """The table `Bootstrap._units`."""
     problem = fit._estimation.problem
     table = problem.parameter_map
     segments, quantities = np.nonzero(np.isnan(table.known))
     pairs = np.unique([table.slots[segments, quantities], independent_units(problem)[segments]], axis=1)
-    return fit.estimates.index[np.bincount(pairs[0], minlength=len(table)) < _ENOUGH_EXPERIMENTS]
+    units = pd.DataFrame(table.bounds, fit.estimates.index, ["lower", "upper"])
+    return units.assign(count=np.bincount(pairs[0], minlength=len(table)))
+
+
+def _with_noise_of_their_runs(fit: Fit, samples: pd.DataFrame, units: pd.DataFrame, seed: int) -> pd.DataFrame:
+    """The refits, with the error that its own measurements give each parameter of a single experiment.
+
+    An experiment that is drawn whole brings the same noise each time. So that error is drawn from the fit's covariance,
+    given the other parameters.
+    """
+    is_single = (units["count"] == 1).to_numpy()
+    if not is_single.any() or not np.isfinite(fit._covariance_factor).all():
+        return samples
+    shared = fit._covariance_factor[~is_single]
+    free = linalg.null_space(shared / (np.linalg.norm(shared, axis=1, keepdims=True) + 1e-300))
+    normals = np.random.default_rng(seed).normal(size=(len(samples), free.shape[1]))
+    changes, is_log = normals @ (fit._covariance_factor @ free).T * is_single, fit._table.logarithmic
+    moved = np.where(is_log, samples * np.exp(changes / np.where(is_log, fit.estimates, np.inf)), samples + changes)
+    return pd.DataFrame(moved.clip(*units[["lower", "upper"]].to_numpy().T), columns=samples.columns)
 
 
 def batches(fit: Fit, n: int) -> list[range]:
@@ -248,8 +323,8 @@ def bootstrap(
         workers: A number of processes, or an executor. The result does not depend on it.
 
     Returns:
-        A `Bootstrap`, with the estimates in `samples`, percentile `intervals()`, and `bands()` for the responses.
-        Refits that fail are left out, with a warning.
+        A `Bootstrap`, with the estimates in `samples`, expanded percentile `intervals()`, and `bands()` for the
+        responses. Refits that fail are left out, with a warning.
 
     Raises:
         DataError: The fit does not show the size of the noise, or has nothing to resample by this method.
@@ -278,23 +353,27 @@ def bootstrap(
     failures = dict(Counter(reason for _, reasons in outcomes for reason in reasons).most_common())
     if len(samples) < 2:
         raise SolveError(f"Nearly all of the refits failed: {next(iter(failures))}.")
-    cautions = []
+    cautions, units = [], _units(fit)
+    if method == "experiment":
+        samples = _with_noise_of_their_runs(fit, samples, units, cast(int, seed))
     if len(samples) < n:
         cautions.append(
             f"{n - len(samples)} of {n} refits failed and are left out, so the intervals may be too narrow."
         )
     if method == "experiment" and n_runs < _ENOUGH_EXPERIMENTS:
-        cautions.append(f"{n_runs} experiments are too few to resample reliably. The intervals are likely too narrow.")
-    elif method == "experiment" and len(scarce := _seldom_drawn(fit)):
+        cautions.append(f"{n_runs} experiments are too few to resample reliably. The intervals are rough.")
+    elif method == "experiment" and len(scarce := units.index[units["count"].between(2, _ENOUGH_EXPERIMENTS - 1)]):
         cautions.append(
             f"Fewer than {_ENOUGH_EXPERIMENTS} experiments stand behind {listing(scarce)}. That is too few to resample "
-            "reliably, so those intervals are likely too narrow."
+            "reliably, so those intervals are rough."
         )
     if len(undetermined := fit.std_errors.index[np.isinf(fit.std_errors)]):
         cautions.append(
             f"The data do not determine {listing(undetermined)}. Refits stay near their start, so their spread means "
             "nothing."
         )
-    result = Bootstrap(fit=fit, samples=samples, method=method, failures=failures, warnings=tuple(cautions))
+    result = Bootstrap(
+        fit=fit, samples=samples, method=method, failures=failures, _units=units, warnings=tuple(cautions)
+    )
     result.announce()
     return result

@@ -7,7 +7,8 @@ projected out. This is the orthogonalisation method of Yao and others (2003).
 The collinearity index of a set is 1 / (least singular value) of its columns, each scaled to length 1 (Brun, Reichert
 and Künsch, 2001).
 
-With random effects or uncertain inputs, Z is what `marginal_information` leaves of the sensitivities.
+With correlated errors, random effects or uncertain inputs, Z is what `marginal_information` leaves of the
+sensitivities. Each equation among the parameters makes one of them follow the others, and that one is ranked last.
 """
 
 from collections.abc import Callable, Mapping
@@ -16,28 +17,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import linalg, sparse
 
 from mechfit._util.argument_rules import checked_later, positive, reusable
 from mechfit._util.checked_calls import caution, checked
 from mechfit._util.computing import computing
 from mechfit.data.experiment import Experiment, Experiments, as_experiments
 from mechfit.errors import DataError, listing
-from mechfit.estimation.fisher_information import noise_levels, with_noise, with_parameters, without_noise_constants
-from mechfit.estimation.fit import Fit
+from mechfit.estimation.fisher_information import with_noise, with_parameters, without_noise_constants
 from mechfit.estimation.marginal_information import (
-    Nuisance,
-    are_own,
-    fitted_rows,
     marginal_rows,
-    noise_constants,
     note_beyond_limits,
     note_censored,
     note_exact_inputs,
-    prior_rows,
     sample_weights,
 )
 from mechfit.estimation.parameters import Parameters
+from mechfit.estimation.statistical_model import StatisticalModel, tangents
 from mechfit.estimation.uncertainty.propagation import Carried
 from mechfit.models.options import SIMULATION_OPTIONS, MeshOption, Values
 from mechfit.numerics.casadi_functions import Array
@@ -60,7 +56,8 @@ class Identifiability(Result):
         table: A row for each parameter, best first, with its `rank`, its `value`, and whether it is `determined`.
             `error_alone` is the relative standard error with all others fixed, and `relative_error` that when it is
             estimated beside the determined ones. `collinearity` is Brun's index of the parameter with the determined
-            ones above it: above about 15, they can stand in for each other.
+            ones above it: above about 15, they can stand in for each other. A parameter that follows others through
+            an equation has no `error_alone` and no `collinearity`.
         limit: The largest relative standard error that counts as determined.
         noise: The measurement noise that the errors assume, in words.
         warnings: The reasons to doubt the result.
@@ -115,7 +112,8 @@ def identifiability(
     """Rank the parameters by how well experiments determine them, at their present values.
 
     It needs no data. The noise is each experiment's `sigma`, or else that of the fit, or else 1% of each response's
-    largest value. The errors allow for a fit's random effects, and for each input that has a sigma. Constants that act
+    largest value. The errors allow for a fit's correlated errors and random effects, for each input that has a sigma,
+    and for the model's equations among its parameters. Constants that act
     only on the noise are not ranked. With a fit's own experiments, its priors count too.
 
     Args:
@@ -155,17 +153,22 @@ def identifiability(
         values=values, time=time, tolerance=tolerance, mesh=mesh, solver_options=solver_options, initialize=initialize
     )
     model, labels = with_parameters(source, parameters, settings, runs)
-    labels = without_noise_constants(labels, noise_constants(source), parameters is not None)
-    is_own = are_own(source, runs)
-    fitted = fitted_rows(source, model, labels) if isinstance(source, Fit) and is_own and not values else None
+    statistics = StatisticalModel(source)
+    labels = without_noise_constants(labels, statistics.noise_constants, parameters is not None)
+    statistics.note_active_limits(labels)
+    is_own = statistics.is_fitted_to(runs)
+    fitted = statistics.fitted_rows(model, labels) if is_own and not values else None
     if fitted is None:
-        labels, rows, noise_description = _simulated_rows(source, model, runs, labels, is_own)
+        labels, rows, equations, noise_description = _simulated_rows(source, model, runs, labels, is_own)
     else:
+        equations = statistics.equations(model, labels)
         rows = fitted[:, [list(model.estimates).index(label) for label in labels]]
         noise_description = "the likelihood of the fit"
     with computing():
         estimates = np.array([model.estimates[label] for label in labels])
-        table = _ranking(rows * np.where(estimates == 0, 1.0, np.abs(estimates)), limit)
+        sizes = np.where(estimates == 0, 1.0, np.abs(estimates))
+        free = tangents(equations * sizes, np.ones(len(sizes)), labels)
+        table = _tied_ranking(rows * sizes, free, limit)
     table.insert(1, "value", estimates[table.index])
     cautions = []
     if zero := [label for label, estimate in zip(labels, estimates, strict=True) if estimate == 0]:
@@ -182,27 +185,29 @@ def identifiability(
 
 def _simulated_rows(
     source: Source, model: ParametrizedModel, runs: list[Experiment], labels: list[str], is_own: bool
-) -> tuple[list[str], Array, str]:
-    """The labels that act on the responses, rows whose Gram matrix is their information, and the noise in words."""
+) -> tuple[list[str], Array, Array, str]:
+    """The labels that act on the responses, the rows of their information and of their equations, and the noise."""
+    statistics = StatisticalModel(source)
     model, runs = with_noise(model, source, runs)
     simulation = bind_experiments(model, runs, model.settings, keeps_estimates=True)
     evaluation, bound_model = solve_to_tolerance(simulation).centre, simulation.discretized.bound_model
     samples = bound_model.samples
     with computing():
-        sigmas, description = _noise(bound_model, source, evaluation.outputs)
+        sigmas, description = _noise(bound_model, statistics, evaluation.outputs)
         weights = sample_weights(bound_model, sigmas)
         directions = np.eye(len(model.estimates))[:, [list(model.estimates).index(label) for label in labels]]
         slot_jacobian = np.where(np.isfinite(evaluation.slot_jacobian), evaluation.slot_jacobian, 0.0)
-        jacobian, nuisance = Nuisance(source, simulation, False).linearised(slot_jacobian, directions)
+        jacobian, nuisance = statistics.nuisance(simulation, False).linearised(slot_jacobian, directions)
         is_noise = jacobian.any(axis=0) & ~jacobian[samples.is_measurement].any(axis=0)
         labels = without_noise_constants(labels, np.array(labels)[is_noise].tolist(), True)
-        rows = marginal_rows(jacobian[:, ~is_noise] * weights[:, None], sparse.diags_array(weights) @ nuisance)
+        whitening = statistics.correlation(bound_model, weights > 0).whitening() @ sparse.diags_array(weights)
+        rows = marginal_rows(jacobian[:, ~is_noise], nuisance, whitening)
     note_censored(bound_model)
     note_beyond_limits(
         source, samples, np.where((weights > 0) & np.isnan(samples.measured), evaluation.outputs, np.nan)
     )
     if is_own:
-        rows = np.vstack([rows, prior_rows(model) @ directions[:, ~is_noise]])
+        rows = np.vstack([rows, statistics.prior_rows(model) @ directions[:, ~is_noise]])
     else:
         note_exact_inputs(source, runs)
     if isinstance(source, Carried) and len(source.fit.spread):
@@ -210,12 +215,12 @@ def _simulated_rows(
             f"The information leaves out the spread of {listing(source.fit.spread.index)}, since a carried model has "
             "no groups."
         )
-    return labels, rows, description
+    return labels, rows, statistics.equations(model, labels, simulation), description
 
 
-def _noise(bound_model: BoundModel, source: Source, outputs: Array) -> tuple[Array, str]:
+def _noise(bound_model: BoundModel, statistics: StatisticalModel, outputs: Array) -> tuple[Array, str]:
     """The σ of each sample, and where those come from, in words."""
-    sigmas = noise_levels(bound_model, source, outputs, np.nan)
+    sigmas = statistics.noise_levels(bound_model, outputs, np.nan)
     if not np.isnan(sigmas).any():
         return sigmas, "the known or fitted noise"
     largest = pd.Series(np.abs(outputs)).groupby(bound_model.samples.response).transform("max").to_numpy()
@@ -236,6 +241,27 @@ def _errors_and_collinearity(sensitivities: Array) -> tuple[Array, float]:
     if singular_values[-1] < _SINGULAR:
         return np.full(len(lengths), np.inf), np.inf
     return np.linalg.norm(vectors.T / singular_values, axis=1) / lengths, 1 / singular_values[-1]
+
+
+def _tied_ranking(sensitivities: Array, free: Array, limit: float) -> pd.DataFrame:
+    """The `_ranking` of parameters whose relative changes have to be combinations of the columns of `free`."""
+    if free.shape[0] == free.shape[1]:
+        return _ranking(sensitivities, limit)
+    leaders, followers = np.split(linalg.qr(free.T, mode="r", pivoting=True)[1], [free.shape[1]])
+    moves = free @ np.linalg.inv(free[leaders])
+    columns = sensitivities @ moves
+    table = _ranking(columns, limit)
+    determined = table.index[table["determined"]].to_numpy()
+    table.index = leaders[table.index]
+    for k in followers:
+        is_needed = np.abs(moves[k]) > _SINGULAR
+        used = determined if is_needed[determined].any() else np.union1d(determined, np.flatnonzero(is_needed))
+        error = 0.0
+        if is_needed.any():
+            is_regular = np.isfinite(_errors_and_collinearity(columns[:, used])[1])
+            error = float(np.linalg.norm(moves[k, used] @ np.linalg.pinv(columns[:, used]))) if is_regular else np.inf
+        table.loc[k] = [len(table) + 1, np.nan, error, np.nan, bool(error <= limit and len(used) == len(determined))]
+    return table
 
 
 def _ranking(sensitivities: Array, limit: float) -> pd.DataFrame:

@@ -66,16 +66,26 @@ class Draws(Result):
 
     @checked(level=confidence)
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
-        """Equal-tailed percentile intervals.
+        """Equal-tailed percentile intervals. Those of a bootstrap are expanded for small samples.
 
         Args:
-            level: The share of the draws that each interval holds.
+            level: The confidence level, or for a posterior the probability.
 
         Returns:
             A table of `lower` and `upper` limits, with a row for each parameter.
         """
-        tail = (1 - level) / 2
-        return pd.DataFrame({"lower": self.samples.quantile(tail), "upper": self.samples.quantile(1 - tail)})
+        lower, upper = self._parameter_limits(level)
+        return pd.DataFrame({"lower": lower, "upper": upper}, self.samples.columns)
+
+    def _parameter_limits(self, level: float) -> Array:
+        return self.samples.quantile([(1 - level) / 2, (1 + level) / 2]).to_numpy()
+
+    def _limits_of(self, values: Array, jacobian: Array, level: float) -> Array:
+        """The lower and the upper limits of functions, from their `values` at the draws and their slopes.
+
+        Values that hold new noise have no slopes.
+        """
+        return np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
 
     @checked(experiments=reusable, level=confidence, seed=_generator)
     def bands(self, experiments: Experiments | None = None, level: float = 0.95, *, seed: Seed = 0) -> pd.DataFrame:
@@ -96,8 +106,6 @@ class Draws(Result):
             SolveError: The model cannot be solved at any draw. If only some fail, they are left out with a warning.
         """
         fit = self.fit
-        tail = (1 - level) / 2
-        probabilities = [tail, 1 - tail]
         runs = fit.experiments if experiments is None else experiments
         effects = SimulatedEffects(fit, bind_experiments(fit.as_source(), runs, fit.question.settings))
         simulation, random = effects.simulation, np.random.default_rng(seed)
@@ -122,11 +130,11 @@ class Draws(Result):
             noise *= self._noise_factors()[used][is_solved]
             samples = simulation.discretized.bound_model.samples
             logarithmic = np.array([fit._is_logarithmic(each.name) for each in samples.responses])[samples.response]
-            prediction_limits = []
+            prediction_limits, jacobian = [], effects.linearised(evaluator.centre)[0]
             for outputs, sigma, centre, is_logarithmic in zip(curves.T, sigmas, fitted, logarithmic, strict=True):
                 noisy = outputs * np.exp(sigma / abs(centre) * noise) if is_logarithmic else outputs + sigma * noise
-                prediction_limits.append(np.quantile(noisy, probabilities))
-            lower, upper = np.quantile(curves, probabilities, axis=0)
+                prediction_limits.append(self._limits_of(noisy.reshape(-1, 1), jacobian[:0], level)[:, 0])
+            lower, upper = self._limits_of(curves, jacobian, level)
             prediction_lower, prediction_upper = np.transpose(prediction_limits)
         by_suffix = {
             "": fitted,

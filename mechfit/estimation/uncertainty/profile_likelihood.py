@@ -148,7 +148,7 @@ class Profile(Result):
         ).rename_axis("parameter")
         distribution = "χ²(1)" if self.fit.sigma_is_known else f"F(1, {self.fit.dof})"
         threshold = f"The threshold is {distribution} = {self.fit.quantile(self.level) ** 2:.4g}."
-        if self.fit._likelihood and self.fit._likelihood.sizes is not None:
+        if self.fit._sizes is not None:
             squares = self.fit._quantiles(self.level)[limits.index] ** 2
             threshold = f"The thresholds are {', '.join(f'{value:.4g} for {name}' for name, value in squares.items())}."
         return [Table("", table.assign(note=notes) if any(notes) else table, 5), threshold]
@@ -268,9 +268,11 @@ class _ProfileTracer(RefitTask):
             raise SolveError("The model cannot be solved there.")
         minimum = estimation.evaluator.refit(held, min(starts, key=lambda start: start.cost).evaluation)
         cost_rise = held.iterate(minimum).cost - estimation.optimum.iterate.cost
-        statistic = estimation.error_model.statistic(np.array(cost_rise), estimation.values, self.fit.dof)
-        if self.fit._likelihood and (sizes := self.fit._likelihood.sizes) is not None:
-            statistic = sizes["size"].iloc[k] * np.expm1(statistic / sizes["size"].iloc[k])
+        if self.fit._sizes is None:
+            statistic = estimation.error_model.statistic(np.array(cost_rise), estimation.values, self.fit.dof)
+        else:  # an F, in the units of the fit's own variance
+            size, dof, factor, ratio = self.fit._sizes.iloc[k]
+            statistic = ratio * dof / factor * np.expm1(cost_rise / size)
         return _ProfilePoint(value, float(statistic), minimum)
 
     def _trace_outwards(self, k: int, sign: int) -> tuple[list[_ProfilePoint], str]:

@@ -15,7 +15,7 @@ import pandas as pd
 import pyomo.environ as pyo
 
 from mechfit._util.argument_rules import Seed, check_count, checked_later, confidence, random_seed, reusable
-from mechfit._util.checked_calls import OnlyIf, checked
+from mechfit._util.checked_calls import OnlyIf, caution, checked, no_effect
 from mechfit._util.computing import computing
 from mechfit.data.experiment import Experiments
 from mechfit.errors import DataError, MismatchError, ModelError, SolveError, listing, suggestion
@@ -31,6 +31,7 @@ from mechfit.models.options import SIMULATION_OPTIONS, MeshOption, SolveOptions,
 from mechfit.models.units import conversion
 from mechfit.numerics.casadi_functions import Array, PointFunction
 from mechfit.results import Block, Result, Table, plus_minus
+from mechfit.simulation.binding.bound_model import BoundModel
 from mechfit.simulation.parameter_table import ParameterRecord, ParameterTable
 from mechfit.simulation.parametrized_model import ParametrizedModel, bind_experiments
 from mechfit.simulation.simulate import solve_to_tolerance
@@ -138,7 +139,7 @@ class Carried(Result):
 
     def headline(self) -> str:
         """The first estimates with their 95% intervals, in a sentence."""
-        half_widths = self.fit.quantile() * self.std_errors
+        half_widths = self.fit._quantiles_of(self.slopes.to_numpy(), 0.95) * self.std_errors
         shown = [
             f"{name} = {plus_minus(value, half_widths[name])}"
             for name, value in self.estimates.iloc[:NAMES_IN_HEADLINE].items()
@@ -224,6 +225,12 @@ def carry(fit: Fit, model: ModelLike, names: Mapping[str, str | ParameterFormula
             raise MismatchError(
                 f"The model has none of {listing(labels)}. Say where they go with names={{component: parameter}}."
             )
+        local = (record.name for record in fit._table if record.group is not None)
+        if left := [name for name in dict.fromkeys(local) if symbol_table.members(name)]:
+            caution(
+                f"{listing(left)} has a value for each group, so it is not carried, and keeps the model's own. To "
+                "carry a group's value, name it in names, as in {'k': 'k@a'}."
+            )
     if not isinstance(names, Mapping) or not names:
         raise DataError("names must be a dict from the model's components to the fit's parameters.")
     formulas = {}
@@ -283,7 +290,9 @@ class Propagation(Result):
         """The body of the summary: the table, and how its intervals were found."""
         return [
             Table("", self.table.set_index("response"), self._digits()),
-            f"From {len(self.samples)} samples." if len(self.samples) else "Linearised about the estimates.",
+            f"From {len(self.samples)} samples, whose standard deviation is the std_error."
+            if len(self.samples)
+            else "Linearised about the estimates.",
         ]
 
 
@@ -362,6 +371,7 @@ def propagate(
     )
     effects = SimulatedEffects(fit, bind_experiments(model, plans, settings, keeps_estimates=True))
     simulation = effects.simulation
+    _note_sigmas_of_inputs(simulation.discretized.bound_model)
     evaluator = solve_to_tolerance(simulation)
     outputs = evaluator.centre.outputs
     n_estimates = len(model.estimates)
@@ -374,7 +384,7 @@ def propagate(
             jacobian, errors = effects.linearised(evaluator.centre)[0], effects.std_errors(fit, evaluator.centre)
         if samples is None:
             curves = np.zeros((0, len(outputs)))
-            half_widths = fit.quantile(level) * errors
+            half_widths = fit._quantiles_of(jacobian, level) * errors
             lower, upper = outputs - half_widths, outputs + half_widths
         else:
             random = np.random.default_rng(cast(int, seed))
@@ -393,6 +403,8 @@ def propagate(
                 cautions.append(f"The model cannot be solved at {failed} of {len(draws)} samples, which are left out.")
             errors = curves.std(axis=0, ddof=1)
             lower, upper = np.quantile(curves, [(1 - level) / 2, (1 + level) / 2], axis=0)
+            if isinstance(samples, Draws):
+                lower, upper = samples._limits_of(curves, jacobian, level)
     bound_model = simulation.discretized.bound_model
     table = pd.DataFrame(
         {
@@ -415,6 +427,16 @@ def propagate(
     return result
 
 
+def _note_sigmas_of_inputs(bound_model: BoundModel) -> None:
+    """Warn of the errors of the plans' inputs, which are no part of a fit's uncertainty."""
+    names = []
+    for run in bound_model.bound_experiments:
+        names += [q.name for q in run.precision.entries("sigma") if q in run.conditions or q.kind is QuantityKind.INPUT]
+        names += [f"{quantity}(0)" for quantity in run.precision.of_initial_values]
+    if names:
+        no_effect(f"The sigma of {listing(dict.fromkeys(names))}", "propagate takes the inputs as they are given")
+
+
 def _parameter_draws(fit: Fit, samples: Draws | int, random: np.random.Generator) -> tuple[Array, Array]:
     """Rows of the fit's parameters in the user's units, and the size of the noise in each relative to the fit's.
 
@@ -425,9 +447,9 @@ def _parameter_draws(fit: Fit, samples: Draws | int, random: np.random.Generator
         if not samples.samples.columns.equals(fit.estimates.index):
             raise DataError("The samples are those of another fit.")
         return (given := samples.samples.dropna().to_numpy()), np.ones(len(given))
-    if fit._likelihood and (sizes := fit._likelihood.sizes) is not None:
-        size, dof, factor = sizes.loc[sizes["dof"].idxmin()]
-        widths = np.sqrt(factor * size / random.chisquare(dof, samples))
+    if fit._sizes is not None:
+        dof, ratio = fit._sizes.loc[fit._quantiles(0.95).idxmax(), ["dof", "ratio"]]
+        widths = np.sqrt(ratio * dof / random.chisquare(dof, samples))
     else:
         widths = (
             np.ones(samples) if fit.sigma_is_known else np.sqrt(fit.dof / random.chisquare(max(fit.dof, 1), samples))

@@ -507,6 +507,11 @@ class BoundExperiment:
         return self.numbers_in(header) * (change or self._conversions.get(quantity, _AS_GIVEN)).factor
 
     @property
+    def quantity_of_column(self) -> dict[str, ModelQuantity | None]:
+        """By header, the quantity that each matched column belongs to. The time and the position have None."""
+        return {header: meaning.quantity for header, meaning in self._meanings.items()}
+
+    @property
     def headers(self) -> list[str]:
         return list(self._cells)
 

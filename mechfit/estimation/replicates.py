@@ -68,7 +68,7 @@ def _unused_numbers(run: BoundExperiment) -> dict[str, Array]:
     labels = [
         header
         for header in table.attrs.get("labels", ())
-        if header in table and table[header].dtype.kind in "fiu" and header not in (*mapped, *run.quantity_of_column)
+        if header in table and table[header].dtype.kind in "fiu" and header not in (*mapped, *run.meanings)
     ]
     found = {header: pd.Series(run.numbers_in(header)).ffill().to_numpy() for header in [*run.unmatched, *labels]}
     found |= {

@@ -64,4 +64,4 @@ def test_a_dead_time_at_a_sampling_time(error, delay):
     reference = optimize.least_squares(lambda p: response(*p, 3) - measured, [2, 3], jac="cs", xtol=1e-15, ftol=1e-15)
     np.testing.assert_allclose(found.theta, [*reference.x, 3], rtol=1e-7 + 30 * abs(error))
     assert kink.parameters.tolist() == [False, False, True]
-    assert sorted(side.theta[2] > 3 for side in kink.sides) == [False, True]
+    assert sorted(side.theta[2] >= 3 for side in kink.sides) == [False, True]  # at 3, the slope is the upper side's

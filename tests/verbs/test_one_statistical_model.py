@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from scipy import linalg, stats
+from scipy import linalg, optimize, stats
 
 import mechfit as mf
 
@@ -110,8 +110,8 @@ def half_widths(intervals):
 
 
 def closeness(name):
-    """Where priors meet an estimated shape of the noise, the correction for the degrees of freedom touches them too."""
-    return 0.01 if name == "ar1, prior and equation" else 1e-4
+    """The closed form takes a correlation as known. Estimating it adds a share of the order of 1/n to a variance."""
+    return 0.01 if KINDS[name].name in ("ar1", "determinant") else 1e-4
 
 
 @kinds
@@ -193,8 +193,6 @@ def test_a_bare_model_keeps_its_equation(criterion):
 @pytest.mark.parametrize("is_random", [False, True])
 def test_correlated_errors_keep_the_samples_of_a_design_apart(is_random):
     """Independent errors would put all three samples of a decay at t = 1/k."""
-    from scipy import optimize
-
     t, random = np.linspace(0.25, 6, 24), np.random.default_rng(0)
     noise = random.multivariate_normal(0 * t, 1e-4 * 0.7 ** (4 * np.abs(t - t[:, None])), 5, method="cholesky")
     curves = random.normal(1, 0.02 * is_random, (5, 1)) * np.exp(-0.5 * t) + noise
@@ -209,9 +207,13 @@ def test_correlated_errors_keep_the_samples_of_a_design_apart(is_random):
         total += fit.spread.get("A", 0) ** 2 * np.outer(shape, shape)
         return start**2 * times * shape @ np.linalg.solve(total, times * shape)
 
-    new = mf.Experiment(times=[0.5, 2, 4], responses=["A"], initial={"A": 1})
+    new = mf.Experiment(times=[1.5, 3, 4], responses=["A"], initial={"A": 1})
     design = mf.design_experiment(fit, new, {"t": (0.1, 8)}, parameters=["k1"], done=[], starts=2)
-    best = optimize.minimize(lambda times: -np.log(information(times)), [0.5, 2, 4], bounds=[(0.1, 8)] * 3)
+    ends = [
+        optimize.minimize(lambda times: -np.log(information(times)), first, bounds=[(0.1, 8)] * 3)
+        for first in ([1.5, 3, 4], [0.1, 1, 3])
+    ]
+    best = min(ends, key=lambda end: end.fun)
     np.testing.assert_allclose(design.experiments[0].times, best.x, rtol=2e-3)
     assert design.log_det == pytest.approx(-best.fun, abs=1e-4)
     with pytest.raises(mf.DataError, match="does not add"):

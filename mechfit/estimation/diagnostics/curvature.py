@@ -54,8 +54,8 @@ def curvature_note(products: pd.Series) -> list[str]:
     shifts = products.abs().sort_values(ascending=False) / 2
     if not len(shifts := shifts[shifts > _MISLEADING]):
         return []
-    amount = f"{100 * shifts.iloc[0]:.0f}% of" if shifts.iloc[0] < 1 else "more than"
+    amount = f"up to {100 * shifts.iloc[0]:.0f}% of" if shifts.iloc[0] < 1 else "more than"
     return [
         f"Warning: the model's curvature makes the linear intervals of {listing(shifts.index)} misleading. Their "
-        f"limits are off by {'up to ' * (len(shifts) > 1 and shifts.iloc[0] < 1)}{amount} the half-width. Use profile."
+        f"limits are off by {amount} the half-width. Use profile."
     ]

@@ -25,6 +25,7 @@ from mechfit.estimation.selection.prediction_errors import PredictionErrors
 from mechfit.estimation.selection.validation import Validation
 from mechfit.estimation.uncertainty.refit_task import RefitTask, fit_with_model, require_noise
 from mechfit.numerics.casadi_functions import Array
+from mechfit.simulation.binding.column_roles import ColumnRole
 from mechfit.simulation.parameter_table import ParameterTable
 from mechfit.simulation.parametrized_model import ParametrizedModel
 
@@ -67,8 +68,9 @@ class _LeaveOut(RefitTask):
         run = next(run for run in self.estimation.problem.bound_model.bound_experiments if run.name == name)
         assert run.experiment.data is not None
         table = run.experiment.data.copy()
-        for header, quantity in run.quantity_of_column.items():
-            if quantity in run.columns and len(rows := part.loc[part["response"] == str(quantity), "row"]):
+        for header, meaning in run.meanings.items():
+            rows = part.loc[part["response"] == str(meaning.quantity), "row"]
+            if meaning.role is ColumnRole.VALUE and len(rows):
                 table[header] = table[header].mask(np.isin(np.arange(len(table)), rows))
         return run.experiment.replace(data=table)
 

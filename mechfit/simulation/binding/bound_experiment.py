@@ -20,7 +20,7 @@ from mechfit.errors import DataError, MismatchError, listing, suggestion
 from mechfit.models.frontend.symbol_table import ModelQuantity, QuantityKind
 from mechfit.models.units import Conversion
 from mechfit.numerics.casadi_functions import Array
-from mechfit.simulation.binding.column_roles import ColumnRole, Headers
+from mechfit.simulation.binding.column_roles import ColumnRole, Headers, Meaning
 from mechfit.simulation.binding.file_conditions import take_conditions
 from mechfit.simulation.binding.precision import Precision
 from mechfit.simulation.binding.rescaled_columns import choose_conversion
@@ -507,9 +507,9 @@ class BoundExperiment:
         return self.numbers_in(header) * (change or self._conversions.get(quantity, _AS_GIVEN)).factor
 
     @property
-    def quantity_of_column(self) -> dict[str, ModelQuantity | None]:
-        """By header, the quantity that each matched column belongs to. The time and the position have None."""
-        return {header: meaning.quantity for header, meaning in self._meanings.items()}
+    def meanings(self) -> Mapping[str, Meaning]:
+        """What each matched column holds, by header."""
+        return self._meanings
 
     @property
     def headers(self) -> list[str]:

@@ -18,6 +18,7 @@ from mechfit._util.parallel import Workers, repeat
 from mechfit.errors import DataError, SolveError, suggestion
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.parameters import as_range
+from mechfit.estimation.statistical_model import StatisticalModel
 from mechfit.estimation.uncertainty.refit_task import RefitTask
 from mechfit.numerics.casadi_functions import Array
 from mechfit.results import Block, Result, Table, cell
@@ -205,6 +206,10 @@ def landscape(
             least = table.groupby("slice")["objective"].transform("min") if "slice" in table else np.nanmin(objectives)
             table["likelihood"] = np.exp((least - objectives) / (2 * surface.variance))
     cautions = []
+    if isinstance(result, Fit) and StatisticalModel(result).equations(result.as_source(), list(axes)).size:
+        cautions.append(
+            "The other parameters are held, so the model's equations among them hold only at the estimates."
+        )
     if failed := int(np.isnan(objectives).sum()):
         cautions.append(f"The model cannot be solved at {failed} of {len(objectives)} points. Their objective is NaN.")
     mapped = Landscape(

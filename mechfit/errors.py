@@ -4,7 +4,7 @@ import difflib
 import inspect
 import warnings
 from collections.abc import Iterable
-from typing import Literal
+from typing import Any, Literal
 
 _LEAST_SIMILARITY = 0.4
 """The ratio of `difflib`, from 0 to 1, below which a known name is too unlike the given one to be offered for it."""
@@ -49,7 +49,13 @@ class CallbackError(ModelError):
 
 
 class SolveError(MechfitError):
-    """A numerical solve failed, so there is no result. The model and the data may both be valid."""
+    """A numerical solve failed, so there is no result. The model and the data may both be valid.
+
+    Attributes:
+        best: From a search, the best values that it reached and then their `objective`, as a Series. Otherwise None.
+    """
+
+    best: Any = None
 
 
 class MechfitWarning(UserWarning):

@@ -14,6 +14,8 @@ from functools import cache
 import numpy as np
 from threadpoolctl import OpenBLASController, ThreadpoolController, register
 
+from mechfit._util.interrupts import interruptible
+
 _lock = threading.Lock()
 _in_force = ExitStack()
 """Holds what has to be undone when the last context is left."""
@@ -62,7 +64,7 @@ def computing() -> Iterator[None]:
             gc.set_threshold(youngest and max(youngest, _OBJECTS_BETWEEN_COLLECTIONS), *older)
         _open_contexts += 1
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), interruptible():
             yield
     finally:
         with _lock:

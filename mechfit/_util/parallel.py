@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future
 from typing import Any, TypeAlias
 
+from mechfit._util.budget import deadline, until
 from mechfit._util.checked_calls import CallRecord, absorb, recording
 from mechfit._util.computing import computing
 from mechfit._util.pickling import dumps
@@ -39,10 +40,10 @@ def _run_quietly(work: Callable[[Any], Any], item: Any) -> Any:
         return work(item)
 
 
-def _run_in_worker(payload: bytes, item: Any) -> tuple[Any, CallRecord]:
+def _run_in_worker(payload: bytes, item: Any, moment: float) -> tuple[Any, CallRecord]:
     """Do one item of the pickled work. Return its result, and the record that the caller's `absorb` takes."""
     key = hashlib.sha256(payload).digest()
-    with _one_at_a_time, recording() as record:
+    with _one_at_a_time, recording() as record, until(moment):
         if key not in _unpacked:
             _unpacked.clear()
             _unpacked[key] = pickle.loads(payload)
@@ -56,17 +57,19 @@ def repeat(work: Callable[[Any], Any], items: Sequence[Any], workers: Workers, l
         DataError: The work has to go to other processes, and cannot be pickled.
         SolveError: A worker died twice on the same item.
     """
-    outcomes: Iterator[Any]
-    if workers is None or (isinstance(workers, int) and min(workers, len(items)) <= 1):
-        outcomes = (_run_quietly(work, item) for item in items)
-    else:
-        outcomes = _results_from_workers(work, items, workers)
     results = []
     with Progress(label, len(items)) as progress:
-        for result in outcomes:
+        for result in each(work, items, workers):
             results.append(result)
             progress.advance()
     return results
+
+
+def each(work: Callable[[Any], Any], items: Sequence[Any], workers: Workers) -> Iterator[Any]:
+    """The results of `repeat`, one by one as they come."""
+    if workers is None or (isinstance(workers, int) and min(workers, len(items)) <= 1):
+        return (_run_quietly(work, item) for item in items)
+    return _results_from_workers(work, items, workers)
 
 
 def _results_from_workers(work: Callable[[Any], Any], items: Sequence[Any], workers: Any) -> Iterator[Any]:
@@ -84,7 +87,7 @@ def _results_from_workers(work: Callable[[Any], Any], items: Sequence[Any], work
             executor = get_reusable_executor(
                 workers, timeout=_IDLE_SECONDS, env={"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
             )
-        return executor.submit(_run_in_worker, payload, item)
+        return executor.submit(_run_in_worker, payload, item, deadline())
 
     pending: deque[Future[Any]] = deque()
     try:

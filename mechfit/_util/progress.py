@@ -4,6 +4,8 @@ import sys
 from contextvars import ContextVar
 from typing import Any, Self
 
+from mechfit._util.budget import check
+
 _DELAY = 2.0
 """The seconds before a bar appears, so that quick calls show none."""
 _shown: ContextVar["Progress | None"] = ContextVar("progress", default=None)
@@ -55,6 +57,7 @@ class Progress:
 
 
 def pulse() -> None:
-    """Update the elapsed time of the bar on show, from deep inside a long computation."""
+    """From deep inside a long computation, update the bar on show, and end if that is called for."""
+    check()
     if (progress := _shown.get()) is not None:
         progress.advance(count=0)

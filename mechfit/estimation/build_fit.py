@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mechfit._util.progress import Progress
 from mechfit.errors import listing
 from mechfit.estimation.diagnostics.identifiable_combinations import along_ridge, describe_flat
 from mechfit.estimation.diagnostics.initial_value_notes import notes_on
@@ -15,6 +14,7 @@ from mechfit.estimation.diagnostics.kink_notes import kink_notes
 from mechfit.estimation.diagnostics.one_sided import one_sided
 from mechfit.estimation.error_models.base import ErrorModel
 from mechfit.estimation.fit import Fit
+from mechfit.estimation.history import History
 from mechfit.estimation.latent import tables as latent
 from mechfit.estimation.likelihood_report import likelihood_report, noise_uncertainty, scoring_step
 from mechfit.estimation.problem import EstimationProblem
@@ -22,7 +22,6 @@ from mechfit.estimation.replicates import replicate_numbers
 from mechfit.estimation.solve.driver import EstimationSolution
 from mechfit.models.frontend.symbol_table import ModelQuantity
 from mechfit.numerics.casadi_functions import Array
-from mechfit.numerics.collocation.trajectory import Trajectory
 from mechfit.numerics.latent.marginal import MarginalIterate
 from mechfit.simulation.binding.timeline import Timeline
 from mechfit.simulation.events.log import acting_inputs
@@ -39,27 +38,6 @@ _PERFECT = 1e-12
 """A sum of squares below this share of the data's is a perfect fit, even if the data are constant."""
 _FEW_SAMPLES = 4
 """A fit to no more samples than this is not compared with a constant."""
-
-
-class History:
-    """An observer of a search, which records each iterate for `Fit.history` and advances the progress display."""
-
-    def __init__(self, problem: EstimationProblem, progress: Progress | None = None) -> None:
-        self.problem = problem
-        self.progress = progress or Progress(None)
-        self._rows: list[list[Any]] = []
-
-    def __call__(self, stage: str, trajectory: Trajectory) -> None:
-        problem = self.problem
-        residual = problem.weights * (trajectory.outputs[-len(problem.samples) :] - problem.measured)
-        self.progress.advance(f"rss {residual @ residual:.6g}")
-        self._rows.append([stage, float(residual @ residual), *problem.parameter_map.to_values(trajectory.theta)])
-
-    def frame(self) -> pd.DataFrame:
-        """A row for each iterate, with its stage, its sum of squares and its parameters in the user's units."""
-        table = pd.DataFrame(self._rows, columns=["stage", "rss", *self.problem.parameter_map.labels])
-        table.index.name = "iteration"
-        return table
 
 
 class _Uncertainty(NamedTuple):
@@ -170,6 +148,11 @@ def _convergence_cautions(estimation: EstimationSolution) -> list[str]:
     if not estimation.optimum.is_stable or estimation.optimum.on_kink is not None:
         return []
     hessian = estimation.optimum.reduced_hessian
+    if hessian.negligible:
+        return [
+            "The search ended in a level valley, where further steps gain statistically nothing. Other estimates fit "
+            "as well, and the standard errors are rough: use profile for the ones that matter."
+        ]
     distance = np.sqrt(hessian.newton_step()[1] * len(hessian.residual)) / hessian.residual_scale
     if distance > _SHORT_OF_MINIMUM:
         return [

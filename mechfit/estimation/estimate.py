@@ -4,20 +4,32 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from mechfit._util.argument_rules import Seed, at_least, checked_later, flag, one_of, random_seed, reusable, workers_if
+from mechfit._util.argument_rules import (
+    Seed,
+    at_least,
+    checked_later,
+    flag,
+    one_of,
+    positive,
+    random_seed,
+    reusable,
+    workers_if,
+)
+from mechfit._util.budget import keeping, time_limited
 from mechfit._util.checked_calls import OnlyIf, Rule, checked, no_effect
 from mechfit._util.computing import computing
 from mechfit._util.parallel import Workers
 from mechfit._util.progress import Progress
 from mechfit.data.experiment import Experiment, Experiments, as_experiments
-from mechfit.estimation.build_fit import History, as_fit
+from mechfit.estimation.build_fit import as_fit
 from mechfit.estimation.error_models.registry import ERROR_MODELS
 from mechfit.estimation.fit import Fit
+from mechfit.estimation.history import History
 from mechfit.estimation.parameters import Parameters, as_parameters
 from mechfit.estimation.problem import EstimationProblem, EstimationSpec
 from mechfit.estimation.solve.driver import solve_estimation
 from mechfit.estimation.solve.methods import METHODS
-from mechfit.estimation.solve.multistart import search_all
+from mechfit.estimation.solve.multistart import Multistart
 from mechfit.estimation.solve.pde_grid import GridAdapter
 from mechfit.models.clone import ModelLike, concrete, private_copy
 from mechfit.models.options import FIT_OPTIONS, MeshOption, SolveOptions, Values
@@ -49,6 +61,7 @@ SEARCH_OPTIONS: dict[str, Rule] = {
     **FIT_OPTIONS,
     method=one_of(METHODS),
     count_start=flag,
+    time_limit=positive,
 )
 def estimate(
     model: ModelLike,
@@ -68,6 +81,7 @@ def estimate(
     initialize: Callable[[Any], Any] | None = None,
     method: str = "auto",
     count_start: bool | None = None,
+    time_limit: float | None = None,
 ) -> Fit:
     """Estimate a model's parameters from measurements, by least squares or maximum likelihood.
 
@@ -101,6 +115,8 @@ def estimate(
             `"sequential"` never starts from the data. With each, IPOPT's solution of the full NLP is the answer.
         count_start: Whether measurements at the start, which no parameter can affect, count towards the noise and the
             likelihood. By default they do only where the noise is a formula.
+        time_limit: The most seconds that the search may take. With several starts, the best that has ended by then is
+            the answer, with a warning. Otherwise it ends with a `SolveError`.
 
     Returns:
         A `Fit`, with the estimates, their standard errors and the residuals. Print it for a summary.
@@ -109,7 +125,9 @@ def estimate(
         DataError: If an argument is malformed, or the measurements do not suit the error model.
         MismatchError: If the parameters or the experiments do not match the model.
         ModelError: If the model cannot be turned into equations that determine its variables.
-        SolveError: If the model cannot be solved from the start, or the search does not converge.
+        SolveError: If the model cannot be solved from the start, or the search does not converge. Its `best` has
+            the best values reached, and their sum of squares as `objective`. So has the `KeyboardInterrupt` of a
+            Ctrl-C.
 
     Examples:
         A first-order decay with a half-life of about 1, so that k1 is about ln 2:
@@ -129,7 +147,7 @@ def estimate(
         hessian,
         SolveOptions().updated(values, time, tolerance, mesh, solver_options, initialize),
     )
-    fit = run_estimation(replace(spec, method=method, count_start=count_start), starts, seed, workers)
+    fit = run_estimation(replace(spec, method=method, count_start=count_start), starts, seed, workers, time_limit)
     fit.announce()
     return fit
 
@@ -155,22 +173,25 @@ def refitted(fit: Fit, experiments: Mapping[str, Experiment]) -> Fit:
     return as_fit(solve_estimation(problem, start, history), history)
 
 
-def run_estimation(spec: EstimationSpec, starts: int = 1, seed: Seed = 0, workers: Workers = None) -> Fit:
+def run_estimation(
+    spec: EstimationSpec, starts: int = 1, seed: Seed = 0, workers: Workers = None, time_limit: float | None = None
+) -> Fit:
     """Compile and solve a specification. The warnings are recorded in the fit, and are not yet raised."""
-    with computing():
+    with computing(), time_limited(time_limit):
         problem = EstimationProblem(spec)
-        grid_adapter, simulated = None, None
-        if problem.bound_model.symbol_table.space is not None:
-            grid_adapter = GridAdapter(problem)
-            problem, simulated = grid_adapter.first()
-        start, minima = problem.parameter_map.start, None
-        cautions: list[str] = []
-        if starts > 1:
-            start, minima, cautions = search_all(problem, starts, seed, workers)
-            simulated = None  # it belongs to the first start, which need not be the best
-        with Progress("Fitting") as progress:
-            history = History(problem, progress)
-            estimation = solve_estimation(problem, start, history, is_solved=starts > 1, simulated=simulated)
-            if grid_adapter is not None:
-                estimation = grid_adapter.settled(estimation, history)
-            return as_fit(estimation, history, minima, cautions)
+        history = History(problem)
+        with keeping(history.best):
+            grid_adapter, simulated = None, None
+            if problem.bound_model.symbol_table.space is not None:
+                grid_adapter = GridAdapter(problem)
+                problem, simulated = grid_adapter.first()
+            start, minima = problem.parameter_map.start, None
+            cautions: list[str] = []
+            if starts > 1:
+                start, minima, cautions = Multistart(problem, starts, seed, workers).run()
+                simulated = None  # it belongs to the first start, which need not be the best
+            with Progress("Fitting") as history.progress:
+                estimation = solve_estimation(problem, start, history, is_solved=starts > 1, simulated=simulated)
+                if grid_adapter is not None:
+                    estimation = grid_adapter.settled(estimation, history)
+                return as_fit(estimation, history, minima, cautions)

@@ -474,7 +474,16 @@ class Fit(Result):
             blocks.append(f"Eigenvalues of the correlation matrix: {', '.join(listed)}")
         if (failed := self.minima.attrs.get("failed")) is not None:
             caption = f"Minima from {self.minima.iloc[:, 2].sum() + failed} starts, of which {failed} failed"
+            if dropped := len(self.minima.attrs.get("dropped", ())):
+                caption = (
+                    f"{caption.rpartition(',')[0]}, of which {failed - dropped} failed and {dropped} were hopeless"
+                )
             blocks.append(Table(caption, self.minima.iloc[:_MOST_MINIMA, :_MOST_MINIMA_COLUMNS], 5))
+            if count := self.minima.attrs.get("independent"):
+                blocks.append(
+                    f"{self.minima.attrs['hits']} of {count} independent starts reached the best fit. With 95% confidence, "
+                    f"a better minimum would draw less than {100 * (1 - 0.05 ** (1 / count)):.2g}% of all such starts."
+                )
         return blocks
 
     def _estimates_table(self) -> Table:

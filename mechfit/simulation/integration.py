@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 
+from mechfit._util.budget import spend
 from mechfit.errors import SolveError
 from mechfit.models.frontend.symbol_table import QuantityKind
 from mechfit.numerics.casadi_functions import Array, PointFunction
@@ -166,7 +167,10 @@ class Integration:
         calls_python = bool(equations.tracer.sampled_rules) or any(each.program.calls_python for each in tapes)
         work = _FACTORISATIONS_PER_STEP * (len(course.stops) + _USUAL_STEPS * size)
         jump = equations.jump if equations.hybrid else None
-        ElementSolver.of(equations.rates, self.scheme, equations.denominators, jump).run(task, size, work, calls_python)
+        solver = ElementSolver.of(equations.rates, self.scheme, equations.denominators, jump)
+        solver.run(task, size, work, calls_python)
+        taken = _FACTORISATIONS_PER_STEP * sum(len(steps.segments) for steps in batches.values())
+        spend(max(taken - work, 0) * solver.seconds)
         if len(failed := np.flatnonzero(outcomes > FINISHED)):
             raise self._failure(course, int(failed[0]), outcomes[failed[0]], reached[failed[0]])
         self.bands = np.maximum(self.bands, agenda.bands)

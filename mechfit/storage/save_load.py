@@ -14,8 +14,9 @@ from mechfit.data.io.output_files import check_path, suffix_of, write_atomically
 from mechfit.data.io.raw_cells import check_size
 from mechfit.data.io.write_table import FOREIGN, FORMATS
 from mechfit.errors import DataError, MechfitError, MismatchError, listing, warn
-from mechfit.estimation.build_fit import History, as_fit
+from mechfit.estimation.build_fit import as_fit
 from mechfit.estimation.fit import Fit
+from mechfit.estimation.history import History
 from mechfit.models.clone import ModelLike, concrete, private_copy
 from mechfit.results import Result
 from mechfit.storage.json_codec import decode, encode

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 
-from mechfit._util.argument_rules import Seed, at_least, checked_later, confidence, random_seed, worker_pool
+from mechfit._util.argument_rules import Seed, at_least, checked_later, confidence, positive, random_seed, worker_pool
+from mechfit._util.budget import time_limited
 from mechfit._util.checked_calls import Rule, checked, no_effect
 from mechfit._util.computing import computing
 from mechfit._util.parallel import Workers
@@ -253,7 +254,9 @@ CONTROL_OPTIONS: dict[str, Rule] = {
 """The rules for the arguments that `optimize` and `pareto` share."""
 
 
-@checked(maximize=checked_later, minimize=checked_later, desirability=checked_later, **CONTROL_OPTIONS)
+@checked(
+    maximize=checked_later, minimize=checked_later, desirability=checked_later, time_limit=positive, **CONTROL_OPTIONS
+)
 def optimize(
     source: Source,
     plan: Experiments,
@@ -274,6 +277,7 @@ def optimize(
     mesh: MeshOption | None = None,
     solver_options: Mapping[str, Any] | None = None,
     initialize: Callable[[Any], Any] | None = None,
+    time_limit: float | None = None,
 ) -> Optimization:
     """Find the best way to run a plan.
 
@@ -298,6 +302,8 @@ def optimize(
         mesh: A number of equal elements, or their boundaries. The error is then not controlled.
         solver_options: Options for IPOPT.
         initialize: A function that gives a copy of the model its first guesses.
+        time_limit: The most seconds that the search may take. It then ends with a `SolveError`, whose `best` has the
+            best point so far.
 
     Returns:
         The best optimum found, with the plan that reaches it as `experiment`.
@@ -317,7 +323,7 @@ def optimize(
         >>> round(float(best.variables.loc["t", "value"]), 3), round(best.value, 3)
         (1.386, 0.5)
     """
-    with computing():
+    with computing(), time_limited(time_limit):
         options = values, time, tolerance, mesh, solver_options, initialize
         problem = ControlProblem(source, plan, vary, scenarios, seed, options)
         maximize, minimize = problem.goal_name(maximize), problem.goal_name(minimize)

@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mechfit._util.argument_rules import Seed, at_least, name_list
+from mechfit._util.argument_rules import Seed, at_least, name_list, positive
+from mechfit._util.budget import time_limited
 from mechfit._util.checked_calls import checked
 from mechfit._util.computing import computing
 from mechfit._util.parallel import Workers
@@ -63,7 +64,7 @@ class Front(Result):
         return [Table("", self.table.iloc[:, :9].rename_axis("point"), 4)]
 
 
-@checked(maximize=name_list, minimize=name_list, points=at_least(2), **CONTROL_OPTIONS)
+@checked(maximize=name_list, minimize=name_list, points=at_least(2), time_limit=positive, **CONTROL_OPTIONS)
 def pareto(
     source: Source,
     plan: Experiments,
@@ -84,6 +85,7 @@ def pareto(
     mesh: MeshOption | None = None,
     solver_options: Mapping[str, Any] | None = None,
     initialize: Callable[[Any], Any] | None = None,
+    time_limit: float | None = None,
 ) -> Front:
     """Find the trade-off among two or more goals.
 
@@ -106,6 +108,8 @@ def pareto(
         mesh: A number of equal elements, or their boundaries. The error is then not controlled.
         solver_options: Options for IPOPT.
         initialize: A function that gives a copy of the model its first guesses.
+        time_limit: The most seconds that the search may take. It then ends with a `SolveError`, whose `best` has the
+            best point so far.
 
     Returns:
         The points of the front, each with its plan.
@@ -124,7 +128,7 @@ def pareto(
         >>> front.table[["t", "B"]].round(2).to_numpy().tolist()
         [[3.0, 0.95], [2.0, 0.86], [1.0, 0.63]]
     """
-    with computing():
+    with computing(), time_limited(time_limit):
         options = values, time, tolerance, mesh, solver_options, initialize
         problem = ControlProblem(source, plan, vary, scenarios, seed, options)
         signs = _goal_signs(problem, maximize, minimize)

@@ -18,10 +18,12 @@ from mechfit._util.argument_rules import (
     checked_later,
     file_path,
     not_negative,
+    positive,
     random_seed,
     reusable,
     worker_pool,
 )
+from mechfit._util.budget import time_limited
 from mechfit._util.checked_calls import checked, no_effect
 from mechfit._util.computing import computing
 from mechfit._util.parallel import Workers
@@ -164,6 +166,7 @@ class CriterionValue:
 
 
 @checked(
+    time_limit=positive,
     source=checked_later,
     plans=reusable,
     vary=checked_later,
@@ -200,6 +203,7 @@ def design_experiment(
     mesh: MeshOption | None = None,
     solver_options: Mapping[str, Any] | None = None,
     initialize: Callable[[Any], Any] | None = None,
+    time_limit: float | None = None,
 ) -> Design:
     """Choose the conditions of one or more new experiments, to determine parameters or to tell rival models apart.
 
@@ -240,6 +244,8 @@ def design_experiment(
         mesh: A number of equal elements in time, or their boundaries. The error is then not controlled.
         solver_options: Options for IPOPT, by name.
         initialize: A function that gives a copy of the model the first guesses of its implicit unknowns.
+        time_limit: The most seconds that the search may take. It then ends with a `SolveError`, whose `best` has the
+            best point so far.
 
     Returns:
         A `Design`, with the `experiments` to do, the `std_errors` to expect, and a `run_sheet()` to fill in.
@@ -259,7 +265,7 @@ def design_experiment(
         t = 2.00, standard error 0.0136
     """
     seed = cast(int, seed)
-    with computing():
+    with computing(), time_limited(time_limit):
         design_problem = DesignProblem(
             source,
             plans,

@@ -12,9 +12,10 @@ from mechfit._util.checked_calls import caution
 from mechfit.data.experiment import Experiment, Experiments, as_experiments
 from mechfit.design.dynopt.plans import as_plan
 from mechfit.errors import DataError, MechfitError, listing
-from mechfit.estimation.build_fit import History, as_fit
+from mechfit.estimation.build_fit import as_fit
 from mechfit.estimation.fisher_information import same_samples, with_noise, with_parameters
 from mechfit.estimation.fit import Fit
+from mechfit.estimation.history import History
 from mechfit.estimation.marginal_information import Nuisance
 from mechfit.estimation.parameters import Parameter
 from mechfit.estimation.problem import EstimationProblem, EstimationSpec

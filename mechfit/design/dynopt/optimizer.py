@@ -19,7 +19,9 @@ from typing import Any, NamedTuple, Protocol
 
 import casadi as ca
 import numpy as np
+import pandas as pd
 
+from mechfit._util.budget import keeping
 from mechfit._util.parallel import Workers, repeat
 from mechfit.design.dynopt.constraints import PathConstraint
 from mechfit.design.dynopt.decision_variables import DecisionVariables
@@ -190,12 +192,13 @@ class DynamicOptimizer:
         self.held = variables.lower == variables.upper
         self.design_objective: DesignObjective
         self._transcribers: dict[Any, Transcriber] = {}
+        self._incumbent: LocalOptimum | None = None
         for scenario_model in scenario_models:
             scenario_model.set_varied(variables.ranges())
             scenario_model.time_places = variables.time_places(Headers(scenario_model.symbol_table).clock)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_transcribers": {}}
+        return {**vars(self), "_transcribers": {}, "_incumbent": None}
 
     def simulate(self, theta: Array, tolerance: float | None = None) -> list[ScenarioSimulation]:
         """Simulate each scenario model on the plans that θ stands for, by default to the call's tolerance."""
@@ -245,11 +248,28 @@ class DynamicOptimizer:
 
     def best(self, starts: Sequence[Array], workers: Workers, label: str) -> list[LocalOptimum]:
         """The distinct optima that the starts lead to, best first. `label` names the work in the progress display."""
+        with keeping(self._best_so_far):
+            return self._best(starts, workers, label)
+
+    def _best_so_far(self) -> pd.Series:
+        """The best plan that a simulation has confirmed, or else the plan as given, and then its `objective`."""
+        theta, score = (
+            (self._incumbent.theta, self._incumbent.score) if self._incumbent else (self.variables.start, np.nan)
+        )
+        value = getattr(self.design_objective, "read", float)(score)
+        return pd.Series([*theta, value], [*self.variables.labels, "objective"], name="best")
+
+    def _keep(self, found: LocalOptimum) -> None:
+        if self._incumbent is None or found.score < self._incumbent.score:
+            self._incumbent = found
+
+    def _best(self, starts: Sequence[Array], workers: Workers, label: str) -> list[LocalOptimum]:
         rough = repeat(self, [(start, False) for start in starts], workers, label)
         if not any(isinstance(optimum, LocalOptimum) for optimum in rough):
             rough = [self((self._feasible_point(starts, rough[0]), False))]
         found = self._distinct(rough, _ROUGH_DISTANCE, _ROUGH_TOLERANCE)
         if found:
+            self._keep(found[0])
             self._regrid(found[0].theta)
         contenders = [optimum for optimum in found if optimum.score <= found[0].score + _CONTENDER * found[0].size][
             :_MOST_POLISHED
@@ -340,6 +360,7 @@ class DynamicOptimizer:
             is_gain = best is None or found.score < best.score - _SCORE_NOISE * tolerance * found.size
             if is_sound and (is_gain or objective.is_moving):
                 best = found
+                self._keep(found)
 
             theta = self._past_events(self._past_switches(found.theta, latest.transcriptions), latest)
             if not np.array_equal(theta, found.theta) and self._is_over_cliff(theta, found, is_fine):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from mechfit._util.argument_rules import Seed, checked_later, flag, reusable, worker_pool
+from mechfit._util.argument_rules import Seed, checked_later, flag, positive, reusable, worker_pool
 from mechfit._util.checked_calls import checked
 from mechfit._util.parallel import Workers, repeat
 from mechfit.data.experiment import Experiments, as_experiments
@@ -20,28 +20,35 @@ from mechfit.models.options import FIT_OPTIONS, MeshOption, SolveOptions, Values
 def _as_failed_fit(error: Exception) -> SolveError:
     """The `SolveError` that stands in place of a rival's fit, with the original error as its cause."""
     failure = SolveError(str(error) if isinstance(error, MechfitError) else f"{type(error).__name__}: {error}")
-    failure.__cause__ = error
+    failure.__cause__, failure.best = error, getattr(error, "best", None)
     return failure
 
 
 class _RivalFitTask:
     """Fits the rival of a given name, possibly in another process."""
 
-    def __init__(self, specs: Mapping[str, EstimationSpec], starts: int, seed: Any) -> None:
+    def __init__(self, specs: Mapping[str, EstimationSpec], starts: int, seed: Any, time_limit: float | None) -> None:
         self.specs = specs
         self.starts = starts
         self.seed = seed
+        self.time_limit = time_limit
 
     def __call__(self, name: str) -> Fit | SolveError:
         try:
-            fit = run_estimation(self.specs[name], self.starts, self.seed)
+            fit = run_estimation(self.specs[name], self.starts, self.seed, None, self.time_limit)
         except MechfitError as error:
             return _as_failed_fit(error)
         return replace(fit, question=replace(fit.question, model=None))  # not every executor can carry a model back
 
 
 @checked(
-    rivals=checked_later, experiments=reusable, **SEARCH_OPTIONS, workers=worker_pool, **FIT_OPTIONS, count_start=flag
+    time_limit=positive,
+    rivals=checked_later,
+    experiments=reusable,
+    **SEARCH_OPTIONS,
+    workers=worker_pool,
+    **FIT_OPTIONS,
+    count_start=flag,
 )
 def estimate_rivals(
     rivals: Mapping[str, tuple[ModelLike, Parameters]],
@@ -59,6 +66,7 @@ def estimate_rivals(
     solver_options: Mapping[str, Any] | None = None,
     initialize: Callable[[Any], Any] | None = None,
     count_start: bool | None = None,
+    time_limit: float | None = None,
 ) -> dict[str, Fit | SolveError]:
     """Fit each of several rival models to the same experiments, for `discriminate` to compare.
 
@@ -79,6 +87,7 @@ def estimate_rivals(
         initialize: A function of the model that sets first guesses for its implicit unknowns.
         count_start: Whether measurements at the start, which no parameter can affect, count towards the noise and the
             likelihood. By default they do only where the noise is a formula.
+        time_limit: The most seconds that each rival's search may take.
 
     Returns:
         Each rival's `Fit`, by name. A rival that fails has its `SolveError` instead, with a warning, and does not
@@ -114,7 +123,7 @@ def estimate_rivals(
             )
         except Exception as error:  # a function that builds a model can raise anything
             outcomes[name] = _as_failed_fit(error)
-    task = _RivalFitTask(specs, starts, seed)
+    task = _RivalFitTask(specs, starts, seed, time_limit)
     outcomes |= zip(specs, repeat(task, list(specs), workers, "Fitting rivals"), strict=True)
 
     fits = {name: fit for name, fit in outcomes.items() if isinstance(fit, Fit)}

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mechfit._util.budget import Work
 from mechfit._util.progress import pulse
 from mechfit.estimation.error_models.base import LOG_2PI, ErrorModel
 from mechfit.estimation.error_models.composite import Composite
@@ -16,6 +17,7 @@ from mechfit.estimation.solve.ipopt_polish import LocalMinimum
 from mechfit.estimation.solve.marginal_search import MarginalSearch
 from mechfit.estimation.solve.methods import METHODS
 from mechfit.estimation.solve.refitting import CollocationRefitter, RefittingEvaluator, on_its_mesh
+from mechfit.estimation.solve.scouting import Scouting
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.collocation.trajectory import Trajectory
 from mechfit.numerics.evaluator import Evaluation
@@ -38,11 +40,13 @@ class EstimationSolution:
         problem: The problem.
         error_model: Its error model, with the scale or the normalisation that was used at the solution.
         optimum: The minimum, with its mesh and its reduced Hessian.
+        work: What it took to find, by which the budgets of refits are set.
     """
 
     problem: EstimationProblem
     error_model: ErrorModel
     optimum: LocalMinimum
+    work: float = 0.0
 
     @property
     def values(self) -> Array:
@@ -89,7 +93,7 @@ class EstimationSolution:
     @cached_property
     def evaluator(self) -> RefittingEvaluator:
         """The model about the estimates, for the statistical verbs."""
-        return CollocationRefitter(self.problem, self.optimum)
+        return CollocationRefitter(self.problem, self.optimum, self.work)
 
 
 def count_determinate(problem: EstimationProblem, optimum: LocalMinimum) -> int:
@@ -111,6 +115,7 @@ def solve_estimation(
     observe: Observer = lambda *_: None,
     is_solved: bool = False,
     simulated: MeshSolution | None = None,
+    record: float | None = None,
 ) -> EstimationSolution:
     """Find the minimum that a start leads to. Least squares finds the basin, and any other error model goes on from it.
 
@@ -120,16 +125,18 @@ def solve_estimation(
         observe: Is called at each iterate.
         is_solved: Whether to stay in the basin of the start, as when that is already a solution.
         simulated: The model's solution at the start, if the caller has it.
+        record: For one search among many, the best score of the others. The result is then only the end of a descent.
     """
-    error_model = problem.error_model()
+    error_model, work = problem.error_model(), Work()
     search = METHODS[problem.spec.method]
-    pilot = search(problem, error_model.pilot(), observe).from_start(start, explore=not is_solved, simulated=simulated)
+    scouting = None if record is None else Scouting(error_model if error_model.is_least_squares else None, record)
+    pilot = search(problem, error_model.pilot(), observe, scouting).from_start(start, not is_solved, simulated)
     estimation = EstimationSolution(problem, error_model, pilot)
     if (
         error_model.is_least_squares
         and error_model.next_scale(pilot.solution.trajectory.outputs, estimation.dof) == error_model.scale
     ):
-        return _with_inert_held(estimation)
+        return _with_inert_held(replace(estimation, work=work()))
 
     def refit(least_squares: LeastSquaresProblem, near: Evaluation) -> Evaluation:
         return search(problem, least_squares).refit(on_its_mesh(near), pilot.is_stable).trajectory
@@ -142,12 +149,14 @@ def solve_estimation(
         if pilot.is_stable:
             error_model, nearest = approached(error_model, nearest, observe)
         problem, search = error_model.problem, MarginalSearch if len(problem.latent) else search
-    optimum = search(problem, error_model.least_squares_problem(), observe).near(on_its_mesh(nearest), pilot.is_stable)
+    scouting = scouting and scouting._replace(error_model=error_model)
+    last = search(problem, error_model.least_squares_problem(), observe, scouting)
+    optimum = last.near(on_its_mesh(nearest), pilot.is_stable)
     if problem.needs_exact_hessian and isinstance(optimum.iterate, MarginalIterate):
         basis, hessian = optimum.reduced_hessian.basis, optimum.reduced_hessian
         second = hessian.second + basis.T @ (optimum.iterate.exact_second() - optimum.iterate.second) @ basis
         optimum = replace(optimum, reduced_hessian=replace(hessian, second=second))
-    return _with_inert_held(EstimationSolution(problem, error_model, optimum))
+    return _with_inert_held(EstimationSolution(problem, error_model, optimum, work()))
 
 
 def _with_inert_held(estimation: EstimationSolution) -> EstimationSolution:

@@ -10,7 +10,8 @@ the collocation equations at every iterate. `LocalSearch.from_start` goes throug
 4. IPOPT solves the full NLP, and the mesh is refined, until both hold at once and the Hessian shows a minimum.
 
 A descent that stalls short of a minimum may have met a kink, and `minimise_over_kinks` goes on from there. A minimum on
-a kink has no gradient for IPOPT to drive to zero, so it is verified by the slopes on each side instead.
+a kink has no gradient for IPOPT to drive to zero, so it is verified by the slopes on each side instead. A descent that
+crawls on without gaining anything ends at a `level_minimum`.
 """
 
 from collections.abc import Callable, Iterator
@@ -19,16 +20,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from mechfit._util.budget import Work, at_most
 from mechfit.errors import MismatchError, ModelError, SolveError, listing
 from mechfit.estimation.problem import EstimationProblem
 from mechfit.estimation.solve.event_timing import cliffs_between, distant_cells, neighbouring_cells, on_the_same_side
 from mechfit.estimation.solve.ipopt_polish import LocalMinimum, optimum_at, run_ipopt
+from mechfit.estimation.solve.level_minimum import is_nothing, level_minimum
+from mechfit.estimation.solve.scouting import Scouting
 from mechfit.estimation.solve.simultaneous import SimultaneousSolver
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.collocation.trajectory import Trajectory, solve_collocation
 from mechfit.numerics.linalg.dense import jitter
 from mechfit.numerics.nlp.kinks import Kink, minimise_over_kinks
-from mechfit.numerics.nlp.levenberg_marquardt import Iterate, LeastSquaresProblem, levenberg_marquardt
+from mechfit.numerics.nlp.levenberg_marquardt import WINDOW, Iterate, LeastSquaresProblem, levenberg_marquardt
 from mechfit.numerics.nlp.objectives import FeasibleSet, SumOfSquares
 from mechfit.numerics.nlp.reduced_hessian import ReducedHessian
 from mechfit.simulation.discretized import MeshSolution
@@ -41,7 +45,7 @@ from mechfit.simulation.time_stepping import integrate
 
 _MOST_STEPS = 2000
 """The default budget of Levenberg–Marquardt steps in one search."""
-_MOST_DYNAMIC_STEPS = 400
+_MOST_DYNAMIC_STEPS = 1000
 """That budget for a dynamic model, whose steps cost more."""
 _PROBE_STEPS = 150
 """The limit on the integrator's steps at a θ that is only being tried, so that a bad one fails soon."""
@@ -59,6 +63,15 @@ _ROUNDS = 8
 """How often IPOPT and the refinement of the mesh may alternate before the search fails."""
 _KINKED_ROUND = 2
 """A dynamic model that has not settled after this many of those rounds is taken to have a kink."""
+
+_LEAST_ALLOWANCE = 0.5
+"""Each other route may take as much work as the first attempt did, or this many nominal seconds if that is more."""
+_SCOUTS_THRIFT = 10
+"""One search among many gets that least allowance divided by this."""
+_ONLY_ROUTE = 200
+"""A start from the data, where a simulation is of no use, may take the work of this many simulations."""
+_EXACT_SHARE = 0.25
+"""The share of the work so far that may go into an exact minimum, once the steps gain nothing."""
 
 _ASIDE = 1e-6
 """The share by which a start is moved off a tie of events at which the model has no derivative."""
@@ -114,8 +127,10 @@ class LocalSearch:
         problem: EstimationProblem,
         least_squares: LeastSquaresProblem,
         observe: Callable[[str, Trajectory], None] = lambda *_: None,
+        scouting: Scouting | None = None,
     ) -> None:
-        self.problem = problem
+        self.problem, self.scouting = problem, scouting
+        self.least_allowance = _LEAST_ALLOWANCE / (_SCOUTS_THRIFT if scouting else 1)
         self.discretized = problem.discretized
         self.observe = observe
         self.is_dynamic = bool(problem.bound_model.equations.n_states)
@@ -124,6 +139,8 @@ class LocalSearch:
         self._is_settling = False  # whether the present descent is a final one, whose new meshes must be refined
         self.options = problem.settings.solver_options
         self.steps_left = int(self.options.get("max_iter", _MOST_DYNAMIC_STEPS if self.is_dynamic else _MOST_STEPS))
+        self._steps_taken, self._is_level = 0, False
+        self._work, self._allowance = Work(), self.least_allowance
         self.simultaneous = SimultaneousSolver(
             problem, self.least_squares, lambda trajectory: observe("ipopt", trajectory)
         )
@@ -148,11 +165,23 @@ class LocalSearch:
         self._refuse_jumps(start)
         self.observe("start", start.trajectory)
         may_use_data = self.is_dynamic and not self.discretized.scheme.field_columns
-        if may_use_data and np.linalg.norm(start.residual) > _WILD * self.least_squares.objective.data_norm:
+        is_wild = np.linalg.norm(start.residual) > _WILD * self.least_squares.objective.data_norm
+        if may_use_data and is_wild and (not self.scouting or start.trajectory.growth() > _UNSTABLE):
             return self._from_data(theta, start, None)
+        if self.scouting:
+            return self._scouted(start)
         if not explore:
             return self._finished(self._settled(start))
         return self._from_simulation(theta, start, may_use_data)
+
+    def _scouted(self, start: Iterate) -> LocalMinimum:
+        """The end of a descent, which has yet to be confirmed as a minimum."""
+        assert self.scouting is not None
+        found = self._descended(start, roughly=self.scouting.error_model is None, most_steps=_MOST_STEPS - 1)
+        is_unstable = self.is_dynamic and found.trajectory.growth() > _UNSTABLE
+        if is_unstable or len(self.least_squares.feasible_set.limits) or not self._has_curvature(found):
+            return self._finished(found)
+        return optimum_at(found, MeshSolution(found.trajectory))
 
     def _iterate(self, solution: MeshSolution) -> Iterate:
         """A solution of the model as an iterate of this search."""
@@ -205,8 +234,10 @@ class LocalSearch:
         If that solver fails too, the descent begins at the simulated `start`, or else at the best θ of a scan.
         `failure` is the error of the simulation, for the message if nothing works.
         """
+        self._allowance = max(8 * self.least_allowance, _ONLY_ROUTE * self._work())
         try:
-            found = self.simultaneous.solve(self.simultaneous.guess(theta))
+            with at_most(self._allowance):
+                found = self.simultaneous.solve(self.simultaneous.guess(theta))
             if (stable := self._if_stable(found)) is None:
                 return self.simultaneous.refined(found)
         except SolveError as error:
@@ -234,9 +265,11 @@ class LocalSearch:
         best = self._retimed(best, start)
         if self._is_poor(best):
             best = self._descended(best, most_steps=most_steps)
+        self._allowance = max(self.least_allowance, self._work())
         if may_use_data and self._is_poor(best):
             with suppress(SolveError):
-                found = self.simultaneous.solve(self.simultaneous.guess(theta))
+                with at_most(self._allowance):
+                    found = self.simultaneous.solve(self.simultaneous.guess(theta))
                 if (stable := self._if_stable(found)) is not None:
                     best = self._better(best, self._descended(stable))
                 elif found.iterate.cost < best.cost / 2:
@@ -307,6 +340,8 @@ class LocalSearch:
         """The minimum near the solution of a similar problem. `is_stable` says whether the model can be simulated."""
         if not is_stable:
             return self.simultaneous.refined(self.simultaneous.solve(solution))
+        if self.scouting and (start := self._iterate(solution)).cost < np.inf and start.is_smooth:
+            return self._scouted(start)
         return self._finished(self.descended(solution))
 
     def descended(self, solution: MeshSolution) -> Iterate:
@@ -361,16 +396,17 @@ class LocalSearch:
         """The best iterate that scaling the `movable` parameters by powers of ten reaches, if it beats the rival."""
         best = None
         least = np.inf if rival is None else rival.cost - _WORTHWHILE * rival.residual_scale**2
-        for trials in self._rays(theta, movable):
-            for trial in trials:
-                try:
-                    found = self._simulated(trial, is_probe=True)
-                except (SolveError, ModelError):
-                    break
-                if found.cost < least and found.is_smooth:
-                    if not _is_repeatable(found):
+        with suppress(SolveError), at_most(self._allowance):
+            for trials in self._rays(theta, movable):
+                for trial in trials:
+                    try:
+                        found = self._simulated(trial, is_probe=True)
+                    except (SolveError, ModelError):
                         break
-                    best, least = found, found.cost
+                    if found.cost < least and found.is_smooth:
+                        if not _is_repeatable(found):
+                            break
+                        best, least = found, found.cost
         return best
 
     def _rays(self, theta: Array, movable: Array) -> Iterator[list[Array]]:
@@ -403,7 +439,7 @@ class LocalSearch:
 
         def accepted(better: Iterate) -> Iterate:
             nonlocal allowed
-            self.steps_left -= 1
+            self.steps_left, self._steps_taken = self.steps_left - 1, self._steps_taken + 1
             if self.discretized.fixed is None and better.trajectory.roughness().max() > allowed:
                 with suppress(SolveError, ModelError):
                     solution = integrate(self.discretized, better.trajectory.theta)
@@ -413,10 +449,18 @@ class LocalSearch:
             self.observe("condensed", better.trajectory)
             return better
 
-        iterate = levenberg_marquardt(iterate, min(max(self.steps_left, 0), most_steps), accepted, roughly=roughly)
+        steps, self._is_level = min(max(self.steps_left, 0), most_steps), self._is_level and self.steps_left <= 0
+        iterate = levenberg_marquardt(iterate, steps, accepted, roughly=roughly, is_idle=self._is_idle)
         return (
             iterate if iterate.least_squares is self.least_squares else self.least_squares.iterate(iterate.trajectory)
         )
+
+    def _is_idle(self, iterate: Iterate, gain: float) -> bool:
+        """Whether a descent is to stop after this gain in its last steps. Those of an algebraic model cost little."""
+        if self.scouting and self.is_dynamic:
+            self.scouting.require_hope(iterate, gain)
+        self._is_level = is_nothing(gain, iterate, self._steps_taken)
+        return self._is_level and self.is_dynamic
 
     def _settled(self, found: Iterate) -> Iterate:
         """Descend all the way, on a mesh that meets the tolerance."""
@@ -431,9 +475,33 @@ class LocalSearch:
         return self._descended(found)
 
     def _finished(self, found: Iterate) -> LocalMinimum:
-        """Alternate IPOPT and refinement until an iterate is a minimum on a mesh that meets the tolerance."""
+        """The exact minimum near an iterate, or else a point from which nothing is left to gain."""
         if self.is_dynamic and found.trajectory.growth() > _UNSTABLE:
             return self.near(MeshSolution(found.trajectory), is_stable=False)
+        if len(self.least_squares.feasible_set.limits) or "max_iter" in self.options:
+            return self._exact_minimum(found)
+        is_level = self._is_level and self._flaw(found) is not None
+        try:
+            with at_most(max(self.least_allowance / 2, _EXACT_SHARE * self._work()) if is_level else np.inf):
+                return self._exact_minimum(found)
+        except SolveError as error:
+            failure = self._failure(found, "the sum of squares is still falling") if is_level else error
+        for _ in range(_KINKED_ROUND + 1):
+            solution = refine(self.discretized, MeshSolution(found.trajectory))
+            if is_level and solution.trajectory is found.trajectory:
+                self._refuse_jumps(found)
+                if optimum := level_minimum(found, self._for_ipopt(found), solution, self.options):
+                    return optimum
+                break
+            start, self.steps_left = found.on(solution.trajectory), max(self.steps_left, WINDOW)
+            if not (start.cost < np.inf and start.is_smooth):
+                break
+            found = self._descended(start, most_steps=WINDOW)
+            is_level = is_nothing(start.cost - found.cost, found, np.inf)
+        raise failure
+
+    def _exact_minimum(self, found: Iterate) -> LocalMinimum:
+        """Alternate IPOPT and refinement until an iterate is a minimum on a mesh that meets the tolerance."""
         kink = None
         for attempt in range(_ROUNDS):
             # Where a reactant runs out, or a rate jumps, each step moves a kink off the mesh that was made for it.

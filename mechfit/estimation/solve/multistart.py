@@ -1,5 +1,11 @@
-"""Searches from many starts, and the distinct minima that they end in."""
+"""Searches from many starts, and the distinct minima that they end in.
 
+The starts go in waves, each of which knows the best that the earlier ones have reached. So a hopeless start can be
+dropped, and later ones can borrow from the best, while the result still does not depend on the number of workers. Each
+search is only a descent. The distinct ends are then confirmed as minima, best first, for as long as a budget lasts.
+"""
+
+import time
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -7,11 +13,15 @@ import numpy as np
 import pandas as pd
 
 from mechfit._util.argument_rules import Seed
-from mechfit._util.parallel import Workers, repeat
+from mechfit._util.budget import OutOfTime, Work, deadline, keeping, until
+from mechfit._util.parallel import Workers, each
+from mechfit._util.progress import Progress
 from mechfit.errors import MechfitError
+from mechfit.estimation.history import History
 from mechfit.estimation.parameter_map import ParameterMap
-from mechfit.estimation.problem import EstimationProblem, EstimationSpec
+from mechfit.estimation.problem import EstimationProblem
 from mechfit.estimation.solve.driver import solve_estimation
+from mechfit.estimation.solve.scouting import HopelessStart
 from mechfit.numerics.casadi_functions import Array
 
 _DECADES = 1.5
@@ -26,8 +36,20 @@ _PERFECT = 1e-10
 """A sum of squares below this share of the data's is a perfect fit, whose logarithm says nothing."""
 _AS_GOOD = 3.84
 """A minimum whose deviance is less fits about as well as the best. It is the 95% point of χ² with one degree."""
+_AS_THE_BEST = 0.2
+"""A start has reached the best fit if its deviance is less, which is 0.1 in the log-likelihood."""
 _ENOUGH_STARTS = 5
 """With fewer starts it is no surprise if only one reaches the best minimum."""
+_WAVE, _WAVES_TO_DOUBLE = 8, 4
+"""The starts in a wave at first. Later waves hold a quarter as many as have gone before."""
+_BEFORE_BORROWING = 16
+"""After this many starts, every other one borrows from the best minimum so far."""
+_BORROWED_SHARE = 0.7
+"""Such a start takes each parameter from that minimum with this probability."""
+_CONFIRMING_SHARE, _LEAST_CONFIRMING = 0.25, 2.0
+"""Confirming the ends may take this share of the work of finding them, or so many nominal seconds if that is more."""
+_SHARE_OF_TIME = 0.7
+"""The starts may use this share of what is left of a time limit, and the best of them has the rest."""
 
 
 class _Outcome(NamedTuple):
@@ -38,12 +60,16 @@ class _Outcome(NamedTuple):
         rss: The residual sum of squares.
         theta: The estimates, without any parameters of the noise.
         resolution: The difference in each entry of θ that counts as none. It is infinite along a flat direction.
+        work: What the search took.
+        starts: The numbers of the starts that led here.
     """
 
     score: float
     rss: float
     theta: Array
     resolution: Array
+    work: float
+    starts: tuple[int, ...]
 
 
 def spread_starts(parameter_map: ParameterMap, count: int, seed: Seed) -> Array:
@@ -74,10 +100,15 @@ def spread_starts(parameter_map: ParameterMap, count: int, seed: Seed) -> Array:
 
 
 class _SearchFromStart:
-    """The work for one start. Only the specification is sent to another process, which compiles it once."""
+    """The work for one start. Only the specification is sent to another process, which compiles it once.
 
-    def __init__(self, spec: EstimationSpec) -> None:
-        self.spec = spec
+    Attributes:
+        history: The iterates of the latest search in this process.
+    """
+
+    def __init__(self, problem: EstimationProblem) -> None:
+        self.spec, self.history = problem.spec, History(problem)
+        vars(self)["problem"] = problem
 
     def __getstate__(self) -> dict[str, Any]:
         return {"spec": self.spec}
@@ -86,70 +117,157 @@ class _SearchFromStart:
     def problem(self) -> EstimationProblem:
         return EstimationProblem(self.spec)
 
-    def __call__(self, item: tuple[int, Array]) -> _Outcome | MechfitError:
-        """Search from a numbered start. Only the first, which is the user's, may leave its basin."""
-        number, start = item
+    def __call__(self, item: tuple[tuple[int, ...], Array, float | None]) -> _Outcome | MechfitError | None:
+        """Search from a start with these numbers, and with the `record` of `solve_estimation`. None if time is up.
+
+        Only the first start, which is the user's, may leave its basin.
+        """
+        (numbers, start, record), work = item, Work()
+        self.history = History(self.problem)
         try:
-            estimation = solve_estimation(self.problem, start, is_solved=number > 0)
+            estimation = solve_estimation(self.problem, start, self.history, numbers != (0,), record=record)
         except MechfitError as error:
             return error
+        except OutOfTime:
+            return None
         error_model, u, optimum = estimation.error_model, estimation.values, estimation.optimum
-        rss = error_model.rss(u)
         score = max(-2 * estimation.log_likelihood, -1e300) + float(np.sum(error_model.priors(u) ** 2))
         resolution = np.where(
             optimum.reduced_hessian.null_space.any(axis=1), np.inf, _SAME_PLACE * optimum.reduced_hessian.sizes
         )
         count = len(self.problem.parameter_map)
-        return _Outcome(score, rss, optimum.theta[:count], resolution[:count])
+        return _Outcome(score, error_model.rss(u), optimum.theta[:count], resolution[:count], work(), numbers)
 
 
-def _grouped(outcomes: list[_Outcome], perfect: float) -> list[list[_Outcome]]:
-    """The outcomes, which are sorted by score, in one list for each distinct minimum.
+def _merged(outcomes: list[_Outcome], perfect: float) -> list[_Outcome]:
+    """The best outcome at each distinct minimum, with all the starts that led there, and the best minimum first.
 
     Sums of squares below `perfect` are level with each other, whatever their scores.
     """
-    groups: list[list[_Outcome]] = []
-    for outcome in outcomes:
-        for group in groups:
-            best = group[0]
+    minima: list[_Outcome] = []
+    for outcome in sorted(outcomes, key=lambda outcome: outcome.score):
+        for k, best in enumerate(minima):
             is_level = abs(outcome.score - best.score) < _SAME_LEVEL or max(outcome.rss, best.rss) < perfect
             resolution = np.maximum(outcome.resolution, best.resolution)
             if is_level and np.all(np.abs(outcome.theta - best.theta) <= resolution):
-                group.append(outcome)
+                minima[k] = best._replace(starts=best.starts + outcome.starts)
                 break
         else:
-            groups.append([outcome])
-    return groups
+            minima.append(outcome)
+    return minima
 
 
-def search_all(
-    problem: EstimationProblem, count: int, seed: Seed, workers: Workers
-) -> tuple[Array, pd.DataFrame, list[str]]:
-    """Search from `count` starts, and return the best θ, the table `Fit.minima`, and any cautions."""
-    parameter_map = problem.parameter_map
-    starts = list(enumerate(spread_starts(parameter_map, count, seed)))
-    found = repeat(_SearchFromStart(problem.spec), starts, workers, "Searching")
-    solved = sorted((one for one in found if not isinstance(one, Exception)), key=lambda outcome: outcome.score)
-    if not solved:
-        raise type(found[0])(f"All {count} starts failed. From the first: {found[0]}")
-    perfect = _PERFECT * float(np.sum((problem.weights * problem.measured) ** 2))
-    minima = _grouped(solved, perfect)
-    best = solved[0]
-    rows = []
-    for group in minima:
-        minimum = group[0]
-        deviance = 0.0 if minimum.rss < perfect else minimum.score - best.score
-        rows.append([minimum.rss, deviance, len(group), *parameter_map.to_values(minimum.theta)])
-    cautions = []
-    if rivals := sum(deviance < _AS_GOOD for _, deviance, *_ in rows[1:]):
-        cautions.append(
-            f"{rivals} other {'minimum fits' if rivals == 1 else 'minima fit'} about as well, so the standard errors "
-            "tell only part of the story. See `minima`."
-        )
-    if len(minima[0]) == 1 and len(minima) > 1 + rivals and count >= _ENOUGH_STARTS:
-        cautions.append(
-            f"Only one of {count} starts reached the best minimum, so there may be a better one. Try more starts."
-        )
-    table = pd.DataFrame(rows, columns=["rss", "deviance", "starts", *parameter_map.labels]).rename_axis("minimum")
-    table.attrs["failed"] = count - len(solved)
-    return best.theta, table, cautions
+def _is_borrowing(number: int) -> bool:
+    return number >= _BEFORE_BORROWING and number % 2 == 1
+
+
+class Multistart:
+    """A search from `count` starts."""
+
+    def __init__(self, problem: EstimationProblem, count: int, seed: Seed, workers: Workers) -> None:
+        self._table, self._workers, self._search = problem.parameter_map, workers, _SearchFromStart(problem)
+        self._random = np.random.default_rng(seed)
+        self._starts = spread_starts(self._table, count, self._random)
+        self._perfect = _PERFECT * float(np.sum((problem.weights * problem.measured) ** 2))
+        self._ends: list[_Outcome] = []
+        self._failures: dict[int, MechfitError] = {}
+
+    def run(self) -> tuple[Array, pd.DataFrame, list[str]]:
+        """The best θ, the table `Fit.minima`, and any cautions."""
+        with keeping(self._best_so_far), Progress("Searching", len(self._starts)) as progress:
+            with until(time.time() + _SHARE_OF_TIME * (deadline() - time.time())):
+                self._scout(progress)
+            minima = self._confirmed()
+            if not minima:
+                if len(self._failures) < len(self._starts):
+                    raise OutOfTime
+                first = self._failures[0]
+                raise type(first)(f"All {len(self._starts)} starts failed. From the first: {first}")
+        return minima[0].theta, (table := self._as_table(minima)), self._cautions(table)
+
+    def _best_so_far(self) -> pd.Series:
+        latest = self._search.history.best()
+        best = min(self._ends, key=lambda end: end.score, default=None)
+        if best is None or latest["objective"] < best.rss:
+            return latest
+        return pd.Series([*self._table.to_values(best.theta), best.rss], latest.index, name="best")
+
+    def _scout(self, progress: Progress) -> None:
+        """Descend from all the starts, or from as many as there is time for."""
+        first = 0
+        while first < len(self._starts) and time.time() < deadline():
+            numbers = range(first, min(first + max(_WAVE, first // _WAVES_TO_DOUBLE), len(self._starts)))
+            best = min(self._ends, key=lambda end: end.score, default=None)
+            for k in filter(_is_borrowing, numbers) if best else ():
+                is_borrowed = self._random.random(len(self._table)) < _BORROWED_SHARE
+                is_borrowed[self._random.integers(len(is_borrowed))] = False
+                self._starts[k, is_borrowed] = best.theta[is_borrowed]  # type: ignore[union-attr]
+            items = [((k,), self._starts[k], (best.score if best else np.inf) if k else None) for k in numbers]
+            for k, outcome in zip(numbers, each(self._search, items, self._workers), strict=True):
+                if isinstance(outcome, _Outcome):
+                    self._ends.append(outcome)
+                elif outcome is not None:
+                    self._failures[k] = outcome
+                progress.advance()
+            first = numbers.stop
+
+    def _confirmed(self) -> list[_Outcome]:
+        """The distinct minima. The best is always a confirmed one, and the worst may be only the ends of descents."""
+        ends, minima = _merged(self._ends, self._perfect), []
+        budget = max(_LEAST_CONFIRMING, _CONFIRMING_SHARE * sum(end.work for end in self._ends))
+        for end in ends:
+            is_needed = not minima or end.score < min(minimum.score for minimum in minima) - _SAME_LEVEL
+            if 0 in end.starts[:1] or not (is_needed or (budget > 0 and deadline() == np.inf)):
+                minima.append(end)
+                continue
+            work = Work()
+            outcome = self._search(((-1, *end.starts), end.theta, None))
+            budget -= work()
+            if isinstance(outcome, _Outcome):
+                minima.append(outcome._replace(starts=end.starts))
+            elif outcome is not None:
+                self._failures |= dict.fromkeys(end.starts, outcome)
+        return _merged(minima, self._perfect)
+
+    def _as_table(self, minima: list[_Outcome]) -> pd.DataFrame:
+        """`Fit.minima`. Its `attrs` count the starts that `failed`, and have the deviances of those that were `dropped`.
+
+        `independent` is the number of the starts that borrowed nothing, and `hits` of those that fit as well as the
+        best.
+        """
+        deviances = [0.0 if each.rss < self._perfect else max(each.score - minima[0].score, 0.0) for each in minima]
+        rows = [
+            [minimum.rss, deviance, len(minimum.starts), *self._table.to_values(minimum.theta)]
+            for minimum, deviance in zip(minima, deviances, strict=True)
+        ]
+        table = pd.DataFrame(rows, columns=["rss", "deviance", "starts", *self._table.labels]).rename_axis("minimum")
+        tried = [*self._failures, *(k for minimum in minima for k in minimum.starts)]
+        best = [
+            k for each, deviance in zip(minima, deviances, strict=True) if deviance < _AS_THE_BEST for k in each.starts
+        ]
+        table.attrs = {
+            "failed": len(self._failures),
+            "dropped": sorted(
+                each.score - minima[0].score for each in self._failures.values() if isinstance(each, HopelessStart)
+            ),
+            "independent": sum(not _is_borrowing(k) for k in tried),
+            "hits": sum(not _is_borrowing(k) for k in best),
+        }
+        return table
+
+    def _cautions(self, table: pd.DataFrame) -> list[str]:
+        deviances, counts = table.iloc[:, 1], table.iloc[:, 2]
+        cautions, tried = [], counts.sum() + table.attrs["failed"]
+        if tried < len(self._starts):
+            cautions.append(f"The time_limit allowed only {tried} of the {len(self._starts)} starts.")
+        if rivals := int((deviances.iloc[1:] < _AS_GOOD).sum()):
+            cautions.append(
+                f"{rivals} other {'minimum fits' if rivals == 1 else 'minima fit'} about as well, so the standard errors "
+                "tell only part of the story. See `minima`."
+            )
+        has_worse = len(table) > 1 + rivals or table.attrs["dropped"]
+        if counts[deviances < _AS_THE_BEST].sum() == 1 and has_worse and tried >= _ENOUGH_STARTS:
+            cautions.append(
+                f"Only one of {tried} starts reached the best minimum, so there may be a better one. Try more starts."
+            )
+        return cautions

@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from mechfit._util.budget import at_most
 from mechfit.errors import SolveError
 from mechfit.estimation.problem import EstimationProblem
 from mechfit.estimation.solve.batched_refits import refit_all
@@ -19,6 +20,9 @@ from mechfit.simulation.batched import batch_size
 from mechfit.simulation.collocation_evaluator import CollocationEvaluator
 from mechfit.simulation.discretized import MeshSolution
 from mechfit.simulation.narrow_pulses import has_moving_pulses, resolves_pulses
+
+_TIMES_THE_FIT, _LEAST_BUDGET = 30, 1.0
+"""A refit may take so many times the work of confirming the fit, or so many nominal seconds if that is more."""
 
 
 class RefittingEvaluator(Evaluator, Protocol):
@@ -44,9 +48,9 @@ class CollocationRefitter(CollocationEvaluator):
     A model that is too unstable to simulate can still be refitted, through the full NLP.
     """
 
-    def __init__(self, problem: EstimationProblem, optimum: LocalMinimum) -> None:
+    def __init__(self, problem: EstimationProblem, optimum: LocalMinimum, work: float) -> None:
         super().__init__(problem.discretized, optimum.solution)
-        self._problem, self._optimum = problem, optimum
+        self._problem, self._optimum, self._budget = problem, optimum, max(_LEAST_BUDGET, _TIMES_THE_FIT * work)
 
     @cached_property
     def _has_moving_pulses(self) -> bool:
@@ -76,7 +80,8 @@ class CollocationRefitter(CollocationEvaluator):
 
     def refit(self, least_squares: LeastSquaresProblem, start: Evaluation) -> Evaluation:
         search = condensed_search(self._problem)(self._problem, least_squares)
-        return search.refit(on_its_mesh(start), self._optimum.is_stable).trajectory
+        with at_most(self._budget):
+            return search.refit(on_its_mesh(start), self._optimum.is_stable).trajectory
 
     def refit_many(self, measured: Array, weights: Array) -> tuple[Array, Array]:
         if self._has_moving_pulses:

@@ -17,7 +17,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mechfit._util.argument_rules import confidence, name_list, worker_pool
+from mechfit._util.argument_rules import confidence, name_list, positive, worker_pool
+from mechfit._util.budget import Work, time_limited
 from mechfit._util.checked_calls import checked
 from mechfit._util.parallel import Workers, repeat
 from mechfit.errors import DataError, ModelError, SolveError, listing, suggestion
@@ -41,6 +42,9 @@ _MOST_POINTS = 80
 """The most points on one side. It bounds the cost of a profile that neither closes nor levels off."""
 _MOST_RETRIES = 12
 """A side is given up after this many steps had to be taken again, because a refit failed or τ jumped."""
+
+_TIMES_THE_FIT, _LEAST_BUDGET = 200, 4.0
+"""A side may take so many times the work of confirming the fit, or so many nominal seconds if that is more."""
 
 _STEPS_TO_THRESHOLD = 4
 """Each step is meant to raise τ by the threshold over this number."""
@@ -291,8 +295,8 @@ class _ProfileTracer(RefitTask):
             step = _BLIND_FIRST_STEP * scale
 
         points = [_ProfilePoint(estimate, 0.0, self.estimation.evaluator.centre)]
-        retries = 0
-        while len(points) < _MOST_POINTS and retries < _MOST_RETRIES:
+        retries, work, budget = 0, Work(), max(_LEAST_BUDGET, _TIMES_THE_FIT * self.estimation.work)
+        while len(points) < _MOST_POINTS and retries < _MOST_RETRIES and work() < budget:
             last = points[-1]
             if last.tau >= _OVERSHOOT * self.thresholds[k]:
                 return points, "closed"
@@ -369,9 +373,14 @@ def parameter_indices(table: ParameterTable, names: Iterable[str] | None) -> lis
     return list(dict.fromkeys(indices))
 
 
-@checked(fit=fit_with_model, names=name_list, level=confidence, workers=worker_pool)
+@checked(fit=fit_with_model, names=name_list, level=confidence, workers=worker_pool, time_limit=positive)
 def profile(
-    fit: Fit, names: str | Iterable[str] | None = None, level: float = 0.95, *, workers: Workers = None
+    fit: Fit,
+    names: str | Iterable[str] | None = None,
+    level: float = 0.95,
+    *,
+    workers: Workers = None,
+    time_limit: float | None = None,
 ) -> Profile:
     """Find confidence intervals by profile likelihood, which does not assume that the model is linear.
 
@@ -383,6 +392,7 @@ def profile(
         names: The parameters to profile. By default, all. A bare name means all its members, in all experiments.
         level: The confidence level.
         workers: A number of processes, or an executor. The result does not depend on it.
+        time_limit: The most seconds that it may take. It then ends with a `SolveError`.
 
     Returns:
         A `Profile`, with the limits in `intervals()` and every refit in `curves`. There is a warning if a side is open
@@ -405,7 +415,8 @@ def profile(
     labels = fit.estimates.index
     indices = parameter_indices(fit._table, names)
     items = [(k, sign) for k in indices for sign in _SIDES.values()]
-    traced = repeat(_ProfileTracer(fit, fit._quantiles(level).to_numpy()), items, workers, "Profiling")
+    with time_limited(time_limit):
+        traced = repeat(_ProfileTracer(fit, fit._quantiles(level).to_numpy()), items, workers, "Profiling")
     sides: dict[tuple[int, int], _Side] = dict(zip(items, traced, strict=True))
     curves = _curves(fit, indices, sides)
     pairs = [[sides[k, sign] for sign in _SIDES.values()] for k in indices]
@@ -454,6 +465,6 @@ def _cautions(fit: Fit, ends: pd.DataFrame, better_row: pd.Series | None) -> tup
         cautions.append(f"The profile of {listing(names)} is open: on one side or both, the data set no limit.")
     if len(names := ends.index[(ends == "failed").any(axis=1)]):
         cautions.append(
-            f"The profile of {listing(names)} could not be followed to its limit: the model fails on the way."
+            f"The profile of {listing(names)} could not be followed to its limit: on the way the model fails, or is too hard to solve."
         )
     return tuple(cautions)

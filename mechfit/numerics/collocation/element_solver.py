@@ -6,6 +6,7 @@ from functools import cache
 import casadi as ca
 import numpy as np
 
+from mechfit._util.budget import spend
 from mechfit.numerics.casadi_functions import Array, Nonzeros, PointFunction
 from mechfit.numerics.collocation.scheme import RadauScheme
 from mechfit.numerics.kernels.element import GOLDEN_ANGLE, Element, Scheme
@@ -20,6 +21,8 @@ from mechfit.numerics.threads import share_out
 
 _PER_ELEMENT, _PER_INSTRUCTION, _PER_BLOCK = 3e-7, 2e-9, 6e-8
 """About the seconds that one factorisation takes. They only decide whether threads are started."""
+_PER_CALL = 1e-4
+"""The nominal seconds of Python around one call of the kernels."""
 _PER_NEWTON_SOLVE = 3
 """Newton's method on an element costs about as much as this many factorisations."""
 _NO_BOUNDS = RootBounds(np.zeros((0, 0)), np.zeros((0, 0)))
@@ -176,6 +179,7 @@ class ElementSolver:
             for space in in_use.copy():
                 space.is_stopped[0] = True
 
+        spend(_PER_CALL + factorisations * self.seconds)
         seconds = 0.0 if calls_python or self.calls_python else factorisations * self.seconds
         share_out(in_workspace, count, seconds, stop)
 

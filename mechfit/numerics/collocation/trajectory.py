@@ -18,6 +18,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mechfit._util.budget import spend
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.collocation.equations import CollocationSystem, Stage
 from mechfit.numerics.kernels import meshes, sweeps
@@ -43,6 +44,8 @@ _TINY = 1e-300
 """Added to a scale so that zero can be divided by."""
 _NEWTON_LIMITS = Limits(iterations=30, halvings=6)
 """Beyond these an element's guess is given up, and left to the caller to improve."""
+_PER_SOLVE = 5e-4
+"""The nominal seconds of Python that go with one solution of the equations, in a search."""
 _NO_COLUMNS = np.zeros((0, 0), np.int64)
 _COLUMNS_PER_FACTORISATION = 8
 """Solving for this many columns costs about as much as a factorisation."""
@@ -332,6 +335,7 @@ def solve_collocation(
     Returns:
         The last iterate, and a mask of the segments that converged without crossing a pole of the rates.
     """
+    spend(_PER_SOLVE)
     width = collocation.scheme.width
     arguments = collocation.arguments(theta, guess)
     scales = collocation.groups.largest(arguments, width)

@@ -21,6 +21,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from mechfit._util.budget import spend
 from mechfit._util.computing import include_new_libraries
 from mechfit.errors import DataError, MechfitError, SolveError
 from mechfit.numerics.casadi_functions import Array
@@ -79,6 +80,8 @@ _MESSAGES = {
     -102: "There is not enough memory.",
 }
 """The meaning of each status. Any other is an internal error."""
+_PER_ITERATION, _PER_ENTRY = 1e-3, 1e-6
+"""The nominal seconds of an iteration, and what each entry of the Jacobian adds to them."""
 _ONE_AT_A_TIME = threading.RLock()  # MUMPS is not thread-safe
 
 
@@ -194,6 +197,7 @@ class _Callbacks:
         self.iterations = 0
         self._observe = observe
         self._latest: Array | None = None
+        self._work = _PER_ITERATION + _PER_ENTRY * len(program.jacobianstructure()[0])
         self.jacobianstructure, self.hessianstructure = program.jacobianstructure, program.hessianstructure
         for name in ("objective", "gradient", "jacobian", "hessian"):
             setattr(self, name, self._guard(getattr(program, name), name == "gradient"))
@@ -227,8 +231,12 @@ class _Callbacks:
 
     def intermediate(self, _mode: int, iteration: int, *_rest: float) -> bool:
         """Called by IPOPT after each iteration. Returning False stops it."""
-        if self._observe and self._latest is not None and iteration > self.iterations:
-            self._observe(self._latest)
+        try:
+            spend(self._work)
+            if self._observe and self._latest is not None and iteration > self.iterations:
+                self._observe(self._latest)
+        except BaseException as failure:
+            self.failure = self.failure or failure
         self.iterations = iteration
         return self.failure is None
 

@@ -5,8 +5,9 @@ Because the radius is relative to the parameters' sizes, a parameter can change 
 keeps one that the data barely see from leaping onto a plateau. A step that gains too little gets a second-order
 correction, akin to Transtrum and Sethna's geodesic acceleration.
 
-Once progress slows, Newton steps on the exact reduced Hessian JᵀJ + S take over: they converge quadratically whatever
-the residuals, and they leave saddle points.
+Once progress slows, the same trust region is also tried with the exact reduced Hessian JᵀJ + S, and whichever model
+gains more goes on, as in NL2SOL. The exact one converges quadratically whatever the residuals, and leaves saddle
+points. That of Gauss–Newton follows a curved valley better.
 """
 
 import math
@@ -22,7 +23,14 @@ from mechfit.numerics.collocation.trajectory import Trajectory
 from mechfit.numerics.evaluator import Evaluation
 from mechfit.numerics.nlp.objectives import FeasibleSet, GaussNewtonObjective
 from mechfit.numerics.nlp.reduced_hessian import ReducedHessian
-from mechfit.numerics.nlp.trust_region import ACCEPTED_RATIO, FIRST_RADIUS, LinearModel, next_radius, radius_factor
+from mechfit.numerics.nlp.trust_region import (
+    ACCEPTED_RATIO,
+    FIRST_RADIUS,
+    LinearModel,
+    QuadraticModel,
+    next_radius,
+    radius_factor,
+)
 
 _SMALLEST_RADIUS = 1e-13
 """A smaller step would change only the last few digits of the parameters."""
@@ -46,8 +54,10 @@ _LEAST_RESIDUAL = 1e-4
 """The least residual scale, relative to the data's norm, so that relative tests still work in a perfect fit."""
 _LEAST_RESIDUAL_FOR_ROUNDING = 1e-2
 """Rounding in a residual goes with the size of the data, so its estimate takes at least this share of their norm."""
-_ESCAPE_LENGTHS = (0.3, -0.3, 0.03, -0.03, 0.003, -0.003)
-"""The steps tried from a saddle point, in units of the sizes. Either side of it may be the way down."""
+_LONGEST_TURN = 8
+"""After this many slow steps with one model, the other is tried again."""
+WINDOW = 10
+"""The number of steps over which a search judges whether it is still worth going on."""
 _TINY = 1e-300
 """Keeps a divisor from being zero."""
 
@@ -242,16 +252,20 @@ class Iterate:
         return bool(np.isfinite(self.jacobian).all())
 
 
-def _trust_region_step(iterate: Iterate, radius: float) -> tuple[Iterate | None, float]:
-    """The iterate after one accepted Levenberg–Marquardt step, or None if no step gains, and the next radius."""
+def _trust_region_step(iterate: Iterate, radius: float, is_exact: bool) -> tuple[Iterate | None, float]:
+    """The iterate after one accepted step, or None if no step gains, and the next radius."""
     feasible_set, sizes = iterate.least_squares.feasible_set, iterate.sizes
     low, high = ((bound - iterate.theta)[None] / sizes for bound in (feasible_set.lower, feasible_set.upper))
-    model = LinearModel((iterate.jacobian * sizes)[None], iterate.residual[None], low, high)
+    linear = (iterate.jacobian * sizes)[None], iterate.residual[None], low, high
+    if is_exact and not (np.isfinite(iterate.second).all() and iterate.second.any()):
+        return None, radius
+    model = QuadraticModel(*linear, iterate.second * np.outer(sizes, sizes)) if is_exact else LinearModel(*linear)
+    least_gain = (_COST_ROUNDING if is_exact else _NO_GAIN) * iterate.squares
     radii = np.array([radius])
     while radii[0] > _SMALLEST_RADIUS:
         step = model.step(radii)
         change, predicted_gain = step.change[0], float(step.gain[0])
-        if abs(predicted_gain) <= _NO_GAIN * iterate.squares and np.all(step.free | model.is_held):
+        if abs(predicted_gain) <= least_gain and np.all(step.free | model.is_held):
             break
         trial = iterate.stepped(change * sizes) if predicted_gain > 0 else None
         if trial and iterate.cost - trial.cost < _CORRECTED_RATIO * predicted_gain:
@@ -268,18 +282,8 @@ def _trust_region_step(iterate: Iterate, radius: float) -> tuple[Iterate | None,
 
 
 def _newton_step(iterate: Iterate) -> tuple[Iterate | None, bool]:
-    """A better iterate by the exact Hessian, or None, and whether the search has reached a minimum.
-
-    At a saddle point the step follows the direction of most negative curvature.
-    """
-    if not np.isfinite(iterate.second).all():
-        return None, False
-    hessian = iterate.reduced_hessian
-    if not hessian.is_minimum:
-        for length in _ESCAPE_LENGTHS:
-            trial = iterate.stepped(length * hessian.downhill())
-            if trial and trial.cost < iterate.cost - _COST_ROUNDING * iterate.squares and trial.is_smooth:
-                return trial, False
+    """A better iterate by a whole Newton step, or None, and whether the search has reached a minimum."""
+    if not np.isfinite(iterate.second).all() or not (hessian := iterate.reduced_hessian).is_minimum:
         return None, False
     step, predicted_gain = hessian.newton_step()
     if predicted_gain <= iterate.least_gain:
@@ -299,7 +303,12 @@ def _newton_step(iterate: Iterate) -> tuple[Iterate | None, bool]:
 
 
 def levenberg_marquardt(
-    iterate: Iterate, steps: int, accepted: Callable[[Iterate], Iterate], *, roughly: bool = False
+    iterate: Iterate,
+    steps: int,
+    accepted: Callable[[Iterate], Iterate],
+    *,
+    roughly: bool = False,
+    is_idle: Callable[[Iterate, float], bool] = lambda iterate, gain: False,
 ) -> Iterate:
     """Minimise a least-squares problem locally, until nothing more is gained or the steps run out.
 
@@ -308,34 +317,41 @@ def levenberg_marquardt(
         steps: The most steps to take.
         accepted: Called with each new iterate. The search goes on from what it returns, which may be on a better mesh.
         roughly: Whether to stop as soon as progress slows, without Newton's steps to full precision.
+        is_idle: Whether to stop at an iterate, given by how much the last `WINDOW` steps have lowered the cost.
 
     Returns:
         The last iterate. It is for the caller to judge whether that is a minimum.
     """
-    radius = FIRST_RADIUS * radius_factor(len(iterate.theta))
-    gain = np.inf
-    idle = 0
+    radii = dict.fromkeys((False, True), FIRST_RADIUS * radius_factor(len(iterate.theta)))
+    latest = {False: np.inf, True: np.inf}  # the gain of each model's last step, by whether it is the exact one
+    gains: list[float] = []
+    is_exact, turn, idle = False, 0, 0
     for _ in range(steps):
         better, done = None, False
-        near = gain < _SLOW or _is_nearly_stationary(iterate)
+        near = (bool(gains) and gains[-1] < _SLOW * iterate.squares) or _is_nearly_stationary(iterate)
         if near and roughly:
             break
-        if near:
-            better, done = _newton_step(iterate)
-        if better is None and not done:
-            better, radius = _trust_region_step(iterate, radius)
-        if better is None and not near:
-            better, done = _newton_step(iterate)
+        if near and (latest[not is_exact] > latest[is_exact] or turn >= _LONGEST_TURN or not gains):
+            is_exact, turn = not is_exact, 0
+        for is_exact in (is_exact, not is_exact):  # noqa: B020 (it is left at the one that gave the step)
+            if is_exact:
+                better, done = _newton_step(iterate)
+            if better is None and not done:
+                better, radii[is_exact] = _trust_region_step(iterate, radii[is_exact], is_exact)
+            if better is not None or done:
+                break
+            latest[is_exact] = 0.0
         if done and iterate.reduced_hessian.null_space.size:  # a ridge may still fall away slowly
-            further, radius = _trust_region_step(better or iterate, radius)
+            further, radii[False] = _trust_region_step(better or iterate, radii[False], False)
             if further and further.cost < iterate.cost - _SLOWEST * iterate.squares:
                 better, done = further, False
         if better is None:
             break
-        gain = (iterate.cost - better.cost) / iterate.squares
-        idle = idle + 1 if gain < _IDLE_GAIN else 0
+        gains.append(iterate.cost - better.cost)
+        latest[is_exact], turn = gains[-1], turn + near
+        idle = idle + 1 if gains[-1] < _IDLE_GAIN * iterate.squares else 0
         iterate = accepted(better)
-        if done or idle >= _MOST_IDLE_STEPS:
+        if done or idle >= _MOST_IDLE_STEPS or (len(gains) >= WINDOW and is_idle(iterate, sum(gains[-WINDOW:]))):
             break
     return iterate
 

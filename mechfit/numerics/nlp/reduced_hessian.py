@@ -62,6 +62,8 @@ class ReducedHessian:
         basis: The directions in which the active bounds and constraints let θ move, of shape (p, k).
         sizes: What counts as a large change in each entry of θ, of shape (p,).
         residual_scale: The norm against which a change in r counts as small.
+        negligible: If positive, the flat directions are those in which a large change adds less than this to ‖r‖², to
+            first order. It is for a point that is only statistically a minimum.
     """
 
     residual: Array
@@ -70,6 +72,7 @@ class ReducedHessian:
     basis: Array
     sizes: Array
     residual_scale: float
+    negligible: float = 0.0
 
     @cached_property
     def _coordinate_sizes(self) -> Array:
@@ -115,7 +118,12 @@ class ReducedHessian:
     @cached_property
     def _split(self) -> tuple[Array, Array]:
         """The determined and the flat directions, as combinations of the singular vectors."""
-        values = self._svd.values
+        values, vectors, _ = self._svd
+        if self.negligible:
+            to_combinations = vectors.T * self._column_norms**2 * self._coordinate_sizes
+            _, effects, directions = np.linalg.svd(values[:, None] * to_combinations)
+            is_flat = effects**2 < self.negligible
+            return to_combinations @ directions[~is_flat].T, to_combinations @ directions[is_flat].T
         weak = (values < _SINGULAR) | self._is_dwarfed
         strong, valleys = np.eye(len(weak))[:, ~weak], np.eye(len(weak))[:, weak]
         if not weak.any():
@@ -170,11 +178,6 @@ class ReducedHessian:
     def is_minimum(self) -> bool:
         """Whether H is positive definite on the determined directions."""
         return bool(np.all(self._eigen[0] > 0))
-
-    def downhill(self) -> Array:
-        """The change of θ along which H curves downwards most, scaled to the size of θ."""
-        direction = self._theta_vectors @ self._eigen[1][:, 0]
-        return direction / np.linalg.norm(direction / self.sizes)
 
     def newton_step(self) -> tuple[Array, float]:
         """The change of θ to the minimum of the local model, and how far that lowers ‖r‖²."""

@@ -4,8 +4,9 @@ With r the residuals and J their Jacobian by the scaled parameters, a step s sol
 
     minimise ‖r + J s‖²  subject to  ‖s‖ ≤ radius,    so that    (JᵀJ + μI) s = −Jᵀr.
 
-This is Moré's trust-region form, with Hebden's iteration for the damping μ. Every array has a first axis for the
-problems: one for a search, and hundreds for the refits of a bootstrap.
+This is Moré's trust-region form, with Hebden's iteration for the damping μ. `QuadraticModel` adds the second
+derivatives. Every array has a first axis for the problems: one for a search, and hundreds for the refits of a
+bootstrap.
 """
 
 from typing import NamedTuple
@@ -24,6 +25,8 @@ _DAMPING_ITERATIONS = 30
 """A safeguard on Hebden's iteration, which converges monotonically from a damping that is too small."""
 _LEAST_DAMPING = 1e-13
 """The root of the least damping, relative to the largest singular value. Smaller singular values are rounding."""
+_EIGENVALUE_ROUNDING = 1e-14
+"""An eigenvalue of the Hessian that is smaller than this share of the largest has no sign."""
 _OVERSHOOT = 1e-12
 """A step to a bound goes this much too far, relatively, so that clipping lands exactly on the bound."""
 _TINY = 1e-300
@@ -70,36 +73,29 @@ class LinearModel:
             self._decompositions[key] = left[:, : self._target.shape[1]], values, right
         return self._decompositions[key]
 
-    def _damped(self, free: Array, target: Array, radius: Array) -> tuple[Array, Array]:
-        """The s that minimises ‖target + R s‖² + μ‖s‖², and μ, about the least that keeps s within the radius."""
+    def _damped(self, free: Array, fixed: Array, radius: Array) -> tuple[Array, Array]:
+        """The best step in the `free` parameters after the `fixed` one in the others, and its μ."""
         left, values, right = self._decomposition(free)
-        slope, squares = values * np.vecmat(target, left), values**2
-        damping = (_LEAST_DAMPING * values[:, 0]) ** 2 + _TINY
-        for _ in range(_DAMPING_ITERATIONS):
-            damped = squares + damping[:, None]
-            terms = slope / damped
-            length = np.sqrt(np.vecdot(terms, terms))
-            if not (is_long := length > _RADIUS_SLACK * radius).any():
-                break
-            unit = terms / length[:, None]
-            damping = damping + np.where(is_long, (length / radius - 1) / np.vecdot(unit, unit / damped), 0.0)
+        slope = values * np.vecmat(self._target + np.matvec(self._triangle, fixed), left)
+        terms, damping = _within_radius(slope, values**2, (_LEAST_DAMPING * values[:, 0]) ** 2 + _TINY, radius)
         return -np.vecmat(terms, right), damping
+
+    def _gain(self, change: Array) -> Array:
+        effect = np.matvec(self._triangle, change)
+        return -np.vecdot(effect, 2 * self._target + effect)
 
     def step(self, radius: Array) -> Step:
         """The step within a radius. A parameter that would cross a bound is fixed on it, and the others move again."""
         low, high, free = self._low, self._high, ~self.is_held
         fixed = np.zeros(free.shape)
         while True:
-            change, damping = self._damped(free, self._target + np.matvec(self._triangle, fixed), radius)
+            change, damping = self._damped(free, fixed, radius)
             change = np.where(free, change, fixed)
             if not (outside := free & ((change < low) | (change > high))).any():
                 break
             fixed = np.where(outside, np.clip(change, low, high) * (1 + _OVERSHOOT), fixed)
             free = free & ~outside
-        effect = np.matvec(self._triangle, change)
-        return Step(
-            change, np.sqrt(np.vecdot(change, change)), -np.vecdot(effect, 2 * self._target + effect), free, damping
-        )
+        return Step(change, np.sqrt(np.vecdot(change, change)), self._gain(change), free, damping)
 
     def correction(self, step: Step, residual: Array) -> Array:
         """What to add to a step for the part of the `residual` after it that the linear model did not predict."""
@@ -107,6 +103,45 @@ class LinearModel:
         unpredicted = residual - self._residual - np.matvec(self._jacobian, step.change)
         slope = np.matvec(right, np.vecmat(unpredicted, self._jacobian) * step.free)
         return -np.vecmat(slope / (values**2 + step.damping[:, None]), right) * step.free
+
+
+class QuadraticModel(LinearModel):
+    """The model of one problem with its exact Hessian JᵀJ + S, which may be indefinite. `second` is S."""
+
+    def __init__(self, jacobian: Array, residual: Array, low: Array, high: Array, second: Array) -> None:
+        super().__init__(jacobian, residual, low, high)
+        self._second = second
+        self._hessian = self._triangle[0].T @ self._triangle[0] + second
+
+    def _gain(self, change: Array) -> Array:
+        return super()._gain(change) - np.vecdot(change @ self._second, change)
+
+    def _damped(self, free: Array, fixed: Array, radius: Array) -> tuple[Array, Array]:
+        """μ also has to make the Hessian positive. At a saddle the step then follows the most negative curvature."""
+        change, is_free = np.zeros(free.shape), free[0]
+        if not is_free.any():
+            return change, np.ones(1)
+        values, vectors = np.linalg.eigh(self._hessian[np.ix_(is_free, is_free)])
+        slope = (self._target @ self._triangle[0] + fixed @ self._hessian)[:, is_free] @ vectors
+        rounding = _EIGENVALUE_ROUNDING * np.abs(values).max() + _TINY
+        terms, damping = _within_radius(slope, values[None], np.array([max(-values[0], 0.0) + rounding]), radius)
+        if values[0] < -rounding and (room := radius[0] ** 2 - terms[0] @ terms[0]) > 0:
+            terms[0, 0] = np.copysign(np.sqrt(terms[0, 0] ** 2 + room), terms[0, 0])
+        change[:, is_free] = -terms @ vectors.T
+        return change, damping
+
+
+def _within_radius(slope: Array, curvature: Array, damping: Array, radius: Array) -> tuple[Array, Array]:
+    """slope / (curvature + μ), and μ: about the least from `damping` on that keeps this within the radius."""
+    for _ in range(_DAMPING_ITERATIONS):
+        damped = curvature + damping[:, None]
+        terms = slope / damped
+        length = np.sqrt(np.vecdot(terms, terms))
+        if not (is_long := length > _RADIUS_SLACK * radius).any():
+            break
+        unit = terms / length[:, None]
+        damping = damping + np.where(is_long, (length / radius - 1) / np.vecdot(unit, unit / damped), 0.0)
+    return terms, damping
 
 
 def radius_factor(n_parameters: int) -> float:

@@ -38,6 +38,11 @@ class TermGroup(NamedTuple):
         """The arguments of every term, of shape (terms, variables + constants)."""
         return np.hstack([u[self.slots], self.data])
 
+    def arguments_at_rows(self, us: Array) -> Array:
+        """The `arguments` for one row of `us` after another, of shape (rows · terms, variables + constants)."""
+        variables = us[:, self.slots].reshape(len(us) * len(self.slots), self.slots.shape[1])
+        return np.hstack([variables, np.tile(self.data, (len(us), 1))])
+
 
 def joined(parts: list[Array], dtype: type = float) -> Array:
     """The arrays flattened into one vector, which is empty and of `dtype` if there are none."""
@@ -73,6 +78,11 @@ class Terms:
     def __call__(self, u: Array) -> Array:
         values = joined([part.function(part.arguments(u)) for part in self.parts])
         return values if self.sums is None else np.bincount(self.sums, values).astype(float)
+
+    def terms_at_rows(self, us: Array) -> Array:
+        """The value of every term at each row of `us`, of shape (rows, terms). The `sums` are not taken."""
+        values = [part.function(part.arguments_at_rows(us)).reshape(len(us), len(part.slots)) for part in self.parts]
+        return np.hstack([np.zeros((len(us), 0)), *values])
 
     def _by_part(self, values: Array) -> list[Array]:
         """Given one value for each component, that of each term, as one array for each group."""

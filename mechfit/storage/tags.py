@@ -98,7 +98,9 @@ SAVED_CLASSES = (
         "experiment goals _dof _sizes",
     ),
     SavedClass("Parameter", Parameter, "start bounds log local prior random"),
-    SavedClass("Posterior", Posterior, "warnings fit samples noise chains r_hat effective_size acceptance"),
+    SavedClass(
+        "Posterior", Posterior, "warnings fit samples noise chains r_hat effective_size acceptance tail_effective_size"
+    ),
     SavedClass("Prior", Prior, "family centre width origin"),
     SavedClass("Profile", Profile, "warnings fit level curves ends better _beyond"),
     SavedClass("Propagation", Propagation, "warnings table derivatives samples level"),

@@ -232,17 +232,17 @@ class ErrorModel:
             return 1.0
         return float(np.linalg.norm(self.deviations(self.outputs(u)))) / math.sqrt(dof) + 1e-300
 
-    def log_posterior(self, u: Array, objective: GaussNewtonObjective, variance: float) -> float:
-        """The log posterior density of (θ, η) up to a constant, at a u that need not be the solution.
+    def log_posterior(self, us: Array, objective: GaussNewtonObjective, variance: float) -> Array:
+        """The log posterior density of (θ, η) up to a constant, for each row of `us`, which is a vector u.
 
         Priors are flat where none is given, and an unknown σ is integrated out under Jeffreys' prior. For the use of
         subclasses, `objective` is that of `least_squares_problem`, and `variance` is that method's value at the
         solution.
         """
         if self.is_known:
-            return -objective.value(u)
-        deviations, priors = self.deviations(self.outputs(u)), self.priors(u)
-        return float(-len(deviations) * np.log(deviations @ deviations) - priors @ priors) / 2
+            return -objective.value_at_rows(us)
+        deviations, priors = self.deviations(us), self.priors.terms_at_rows(us)
+        return -(len(self.weights) * np.log(np.vecdot(deviations, deviations)) + np.vecdot(priors, priors)) / 2
 
     def variance(self, u: Array, dof: int, exact: bool = False) -> float:
         """The factor that turns the inverse Hessian into the covariance. A rise in the cost, divided by it, is a χ².

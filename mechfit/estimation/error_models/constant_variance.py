@@ -86,10 +86,10 @@ class Huber(ErrorModel):
         """The robust scale, which outliers do not inflate."""
         return self.scale
 
-    def log_posterior(self, u: Array, objective: GaussNewtonObjective, variance: float) -> float:
+    def log_posterior(self, us: Array, objective: GaussNewtonObjective, variance: float) -> Array:
         """Huber's loss is no true density of the errors, so it is tempered to the estimator's own variance."""
-        priors = float(np.sum(self.priors(u) ** 2)) / 2
-        return -(objective.value(u) - priors) / variance - priors
+        priors = np.sum(self.priors.terms_at_rows(us) ** 2, axis=1) / 2
+        return -(objective.value_at_rows(us) - priors) / variance - priors
 
     def _sandwich_factors(self, u: Array, dof: int) -> tuple[float, float, float]:
         """The mean of ψ², the mean of ψ′, and the small-sample correction. If σ is known they are the expected ones."""

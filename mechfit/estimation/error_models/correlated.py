@@ -250,10 +250,10 @@ class Determinant(ParametricErrorModel):
                 densities.append(Density(arguments, innovation, ca.log(ca.sumsqr(row)) / 2, slots[:, order], data))
         return densities
 
-    def log_posterior(self, u: Array, objective: GaussNewtonObjective, variance: float) -> float:
+    def log_posterior(self, us: Array, objective: GaussNewtonObjective, variance: float) -> Array:
         """The log posterior under Jeffreys' prior for Σ, so that the marginal posterior of θ is Box and Draper's."""
         count = len(self.names)
-        return float((count - 1 - 2 * np.arange(count)) @ self.eta(u)[:count]) - objective.value(u)
+        return (count - 1 - 2 * np.arange(count)) @ self.eta(us.T)[:count] - objective.value_at_rows(us)
 
     def covariance(self, u: Array) -> Array:
         """Σ for the weighted residuals, of shape (responses, responses)."""

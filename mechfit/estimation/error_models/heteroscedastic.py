@@ -165,8 +165,8 @@ class ParametricErrorModel(ErrorModel):
         whitening = likelihood.innovations.jacobian(u)[:, -len(self.weights) :].tocsc()
         return self.outputs(u) - spsolve(whitening, innovations * np.exp(likelihood.log_sigmas(u)))
 
-    def log_posterior(self, u: Array, objective: GaussNewtonObjective, variance: float) -> float:
-        return -objective.value(u)
+    def log_posterior(self, us: Array, objective: GaussNewtonObjective, variance: float) -> Array:
+        return -objective.value_at_rows(us)
 
     def log_likelihood(self, u: Array) -> float:
         return float(np.log(self.normalisers).sum()) - self.likelihood().value(u) - len(self.weights) * LOG_2PI / 2

@@ -1,16 +1,9 @@
-"""Markov chain Monte Carlo, by the Metropolis–Hastings method with adapted proposals.
+"""Draws from a fit's posterior by Markov chain Monte Carlo. The method is in the package `sampling`.
 
-A chain at θ takes a proposal θ′ with the probability min(1, p(θ′) q(θ | θ′) / (p(θ) q(θ′ | θ))), where p is the
-posterior and q the density of the proposal. With a mean m, a covariance LLᵀ and a standard Gaussian z, it is one of
-
-    independence:  θ′ = m + L z / √(χ²ᵥ / ν), a Student's t, which is nearly exact for a well-determined fit
-    random walk:   θ′ = θ + s L z, with a log-normal length s, which copes with curved and skewed posteriors
-
-Four groups of chains warm up independently, each learning m and L for itself. The proposals are frozen before any draw
-is kept, so that the chains from then on are Markov chains.
+Four groups of chains warm up independently, each learning a proposal for itself. The proposals are frozen before any
+draw is kept, so that the chains from then on are Markov chains.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,49 +17,40 @@ from mechfit._util.checked_calls import checked
 from mechfit._util.parallel import Workers, repeat
 from mechfit.errors import DataError, MechfitError, listing
 from mechfit.estimation.fit import Fit
+from mechfit.estimation.uncertainty.other_minima import minima_text, other_minima, solved_at
 from mechfit.estimation.uncertainty.parameter_draws import Draws
 from mechfit.estimation.uncertainty.refit_task import RefitTask, fit_with_model, require_noise
+from mechfit.estimation.uncertainty.sampling.chains import Chains, Points
+from mechfit.estimation.uncertainty.sampling.density import PosteriorDensity
+from mechfit.estimation.uncertainty.sampling.first_proposal import Basin, first_proposal
+from mechfit.estimation.uncertainty.sampling.mixture import Mixture
+from mechfit.estimation.uncertainty.sampling.open_tails import open_tails
+from mechfit.estimation.uncertainty.sampling.warm_up import FRUGAL, GENEROUS, basins_of, warm_up
 from mechfit.numerics.casadi_functions import Array
 from mechfit.results import Block
 
 _GROUPS = 4
 """The groups of chains. They share no adaptation, so R-hat can show that one has learnt another shape."""
 _CHAINS_PER_GROUP = 8
-"""The chains of a group warm up together, and their proposals are simulated as one batch."""
+"""The most chains of a group that go on after the warm-up."""
 _DRAWS_PER_KEPT_CHAIN = 500
 """Each group keeps one chain for every this many draws asked for, so that a small sample is not cut into stubs."""
+_DRAWS_AT_ONCE = 250
+"""The chains advance by this many draws at a time, which bounds the memory of the steps between them."""
 
-_PROPOSAL_DOF = 5
-"""ν of the independence proposal. Its tails have to be heavier than the posterior's, or a chain sticks out there."""
-_WALK_SCALE = 2.4
-"""The first random-walk step is this over √p, the best for a Gaussian in p dimensions (Gelman, Roberts and Gilks)."""
-_WALK_LOG_SPREAD = 0.7
-"""The standard deviation of the logarithm of a step's length. Varied lengths suit narrow and wide parts alike."""
-_WALK_ACCEPTANCE = 0.3
-"""The acceptance rate that the walk is tuned to. It lies between the best for one dimension, 0.44, and many, 0.23."""
-_WALK_GAIN = 3
-"""The change in the logarithm of the step length for each unit by which the acceptance rate misses its target."""
-
-_WARM_UP_STEPS = (30, 60, 120, 240, 480)
-"""The lengths of the stages of the warm-up. The proposals are adapted after each."""
-_INERTIA_PER_DIMENSION = 10
-"""In an adaptation, the old mean and covariance count for this many accepted moves per parameter."""
-_INDEPENDENCE_SHARES = ((0.25, 0.85), (0.08, 0.5))
-"""Where independence proposals are accepted at more than the first rate, they make up the second share of all."""
-_LEAST_INDEPENDENCE_SHARE = 0.2
-"""Their share where they do worse than that. It is not zero, so that their acceptance can still be measured."""
-_ADAPTED_ACCEPTANCE = 0.4
-"""The warm-up ends early once this share of the independence proposals is accepted."""
-_DRAWS_PER_CORRELATION_TIME = 3
-"""Thinning aims at this many draws in each autocorrelation time. Closer ones would add little."""
-_LEAST_THINNING = 2
-_MOST_THINNING = 12
-"""The most steps for each draw. It bounds the cost of chains that mix badly, which get a warning in its place."""
+_MOST_OTHER_MINIMA = 15
+"""The most other minima that are sampled. Any more are named in a warning."""
+_NOTABLE_MASS = 0.01
+"""The chains have to visit a minimum to which Laplace's approximation gives this share of the posterior."""
+_LEAST_VISITS = 10
+"""With fewer visits to it, its weight is in doubt."""
+_PINNED = 1e-9
+"""A parameter that varies by less than this share of its size may be held by the equations."""
 
 _GOOD_R_HAT = 1.02
 """Above this R-hat, the chains are said to disagree."""
 _GOOD_EFFECTIVE_SIZE = 400
-"""The least effective sample size that Vehtari and others (2021) recommend."""
+"""The least effective sample size that Vehtari and others (2021) recommend, for the bulk and for the tails."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -82,6 +66,8 @@ class Posterior(Draws):
         r_hat: The rank-normalised split R-hat of each parameter, which is near 1 where the chains agree.
         effective_size: For each parameter, the number of independent draws that these are worth.
         acceptance: The share of the proposals that were accepted after the warm-up.
+        tail_effective_size: The same for the worse of its 5% and 95% quantiles. It is None in a result that was saved
+            without it.
         warnings: The reasons to doubt the result.
     """
 
@@ -91,6 +77,7 @@ class Posterior(Draws):
     r_hat: pd.Series
     effective_size: pd.Series
     acceptance: float
+    tail_effective_size: pd.Series | None = None
 
     def to_arviz(self) -> Any:
         """Export the chains to ArviZ, each cut to the length of the shortest.
@@ -126,6 +113,8 @@ class Posterior(Draws):
             "R-hat": self.r_hat.map("{:.3f}".format),
             "effective size": self.effective_size.round().astype(int),
         }
+        if self.tail_effective_size is not None:
+            diagnostics["in the tails"] = self.tail_effective_size.round().astype(int)
         return [
             self._statistics_table(**diagnostics),
             f"{len(self.samples)} draws in {self.chains} chains; {100 * self.acceptance:.0f}% of the steps were "
@@ -143,22 +132,19 @@ class _GroupDraws(NamedTuple):
 
     Attributes:
         values: The parameters in the user's units, of shape (chains, length, parameters).
-        noise: The error model's parameters by name, for each draw of one chain after another.
+        noise: The error model's parameters, with a row for each draw of one chain after another.
         acceptance: The share of the proposals that were accepted.
+        is_pinned: Whether each parameter is held at one value, by its bounds or by equations.
+        is_open: Whether the posterior seems to have infinite mass along each parameter.
+        visits: How often a chain came to each row of `Fit.minima` that has a notable mass, or could not be sampled.
     """
 
     values: Array
-    noise: list[dict[str, float]]
+    noise: pd.DataFrame
     acceptance: float
-
-
-class _History(NamedTuple):
-    """A stretch of a group's chains. Each array has the shape (steps, chains), and `thetas` a last axis for θ."""
-
-    thetas: Array
-    rss: Array
-    accepted: Array
-    is_independence: Array
+    is_pinned: Array
+    is_open: Array
+    visits: pd.Series
 
 
 class _Sampler(RefitTask):
@@ -171,59 +157,66 @@ class _Sampler(RefitTask):
         self.length = length
 
     @cached_property
-    def variance(self) -> float:
-        """The variance of a weighted residual at the estimates."""
-        return self.estimation.error_model.variance(self.estimation.values, self.fit.dof)
+    def density(self) -> PosteriorDensity:
+        return PosteriorDensity(self.estimation, self.fit.dof)
 
-    def log_posterior(self, thetas: Array) -> tuple[Array, Array]:
-        """The log posterior at each row of `thetas`, up to a constant, and the weighted sum of squares there.
-
-        The first is −∞ outside the feasible set and where the model cannot be solved.
-        """
-        estimation = self.estimation
-        error_model = estimation.error_model
-        objective, feasible_set = (
-            estimation.optimum.least_squares.objective,
-            estimation.optimum.least_squares.feasible_set,
-        )
-        inside = np.all((thetas >= feasible_set.lower) & (thetas <= feasible_set.upper), axis=1)
-        inside[inside] = [not len(feasible_set.limits) or feasible_set.allows(theta) for theta in thetas[inside]]
-        every, additions = estimation.at(np.where(inside[:, None], thetas, estimation.optimum.theta))
-        logs = np.array([error_model.log_posterior(u, objective, self.variance) for u in every]) - additions / 2
-        # The prior is flat in the user's units, so a parameter with log=True brings the Jacobian e^θ.
-        parameter_map = estimation.problem.parameter_map
-        logs += thetas[:, : len(parameter_map)] @ parameter_map.logarithmic
-        rss = np.sum(error_model.deviations(every) ** 2, axis=1)
-        return np.where(inside & np.isfinite(logs), logs, -np.inf), rss
-
-    def initial_proposal(self) -> tuple[Array, Array]:
-        """A mask of the entries of θ that can move, and a first factor L of their covariance.
-
-        It is the Gauss–Newton covariance, with an added precision for each parameter. That keeps it finite along a
-        direction that the data leave open, and narrows it where the optimum presses against a bound.
-        """
+    @cached_property
+    def basins(self) -> dict[int, Basin]:
+        """Laplace's approximation at the minima that are sampled, by their rows in `Fit.minima`."""
         optimum = self.estimation.optimum
-        iterate, feasible_set = optimum.iterate, optimum.least_squares.feasible_set
-        is_free = feasible_set.lower < feasible_set.upper
-        widths = np.minimum(iterate.sizes, (feasible_set.upper - feasible_set.lower) / 3)[is_free]
-        slopes = np.abs(iterate.gradient[is_free]) / self.variance
-        scaled_jacobian = iterate.jacobian[:, is_free] * widths / math.sqrt(self.variance)
-        rows = np.vstack([scaled_jacobian, np.diag(1 + slopes * widths)])
-        return is_free, widths[:, None] * np.linalg.inv(np.linalg.qr(rows, mode="r"))
+        basins = {0: Basin.at(self.density, optimum.iterate)}
+        for number, values in other_minima(self.fit).iloc[:_MOST_OTHER_MINIMA].iterrows():
+            if (minimum := solved_at(self.estimation, values)) is not None:
+                basins[number] = Basin.at(self.density, optimum.least_squares.iterate(minimum))
+        return basins
 
     def __call__(self, group: int) -> _GroupDraws:
-        random = np.random.default_rng([self.seed, group])
-        chains = _ChainGroup(self, random)
-        thinning = chains.warm_up()
-        chains.keep(self.kept_chains)
-        history = chains.run(self.length * thinning)
-        thetas = np.swapaxes(history.thetas[thinning - 1 :: thinning], 0, 1)
-        rss = np.swapaxes(history.rss[thinning - 1 :: thinning], 0, 1)
-        noise = self._noise_draws(thetas, rss, random)
-        values = self.estimation.problem.parameter_map.to_values(thetas)
-        return _GroupDraws(values, noise, float(history.accepted.mean()))
+        random, density = np.random.default_rng([self.seed, group]), self.density
+        budget = GENEROUS if density.is_cheap else FRUGAL
+        first = first_proposal(density, list(self.basins.values()), budget.defence, budget.least_defence)
+        chains = Chains(density, first, budget.chains, random)
+        thinning = warm_up(chains, budget)
+        chains.state = chains.state.take(slice(self.kept_chains))
+        parts, accepted = [], 0
+        for done in range(0, self.length, _DRAWS_AT_ONCE):
+            stretch = chains.run(min(_DRAWS_AT_ONCE, self.length - done) * thinning)
+            parts.append(stretch.states.take(np.arange(thinning - 1, len(stretch.is_accepted), thinning)))
+            accepted += stretch.is_accepted.sum()
+        draws = Points(*(np.concatenate(field.swapaxes(0, 1)) for field in Points.joined(parts)))
+        values = self.estimation.problem.parameter_map.to_values(draws.thetas)
+        return _GroupDraws(
+            values.reshape(self.kept_chains, self.length, -1),
+            self._noise_draws(draws, random),
+            accepted / (len(values) * thinning),
+            self._is_pinned(draws)[: values.shape[1]],
+            open_tails(density, draws),
+            self._visits(first, draws),
+        )
 
-    def _noise_draws(self, thetas: Array, rss: Array, random: np.random.Generator) -> list[dict[str, float]]:
+    def _is_pinned(self, draws: Points) -> Array:
+        """Whether each entry of θ is fixed, or else has neither a tangent to move along nor any spread in the draws."""
+        optimum = self.estimation.optimum
+        tangents, normals = self.density.surface.frame(optimum.theta)
+        has_no_tangent = np.linalg.norm(tangents, axis=1) <= _PINNED * np.linalg.norm(normals, axis=1)
+        is_still = np.ptp(draws.thetas, axis=0) <= _PINNED * optimum.iterate.sizes
+        return ~self.density.is_free | (has_no_tangent & is_still)
+
+    def _visits(self, first: Mixture, draws: Points) -> pd.Series:
+        """How often a chain came to each minimum that it should. It is empty if one holds nearly all of the mass."""
+        visits = pd.Series(0, other_minima(self.fit).index.difference(list(self.basins)))
+        if len(self.basins) == 1:
+            return visits
+        # The warped approximation has its centre off any bound, and its importance weight there estimates the mass.
+        warped = np.searchsorted(first.basins, np.arange(len(self.basins))) + 1
+        centres = first.warps.inverse(first.means[warped], first.kinds[warped])
+        log_masses = self.density(centres).log_densities - first.component_logs(centres)[warped].diagonal()
+        is_notable = ~(log_masses - np.logaddexp.reduce(log_masses) < np.log(_NOTABLE_MASS)) | np.isinf(log_masses)
+        basins = basins_of(first, draws.positions).reshape(self.kept_chains, -1)
+        arrivals = np.bincount(basins[:, 1:][np.diff(basins) != 0], minlength=len(centres))
+        is_checked = is_notable & (is_notable.sum() > 1 or not is_notable[basins].any())
+        return pd.concat([visits, pd.Series(arrivals, list(self.basins))[is_checked]])
+
+    def _noise_draws(self, draws: Points, random: np.random.Generator) -> pd.DataFrame:
         """The error model's parameters at each draw.
 
         They are either part of θ, or fixed, or a single σ that was integrated out. Given θ, that has σ² = rss / χ²ₙ.
@@ -231,111 +224,12 @@ class _Sampler(RefitTask):
         error_model = self.estimation.error_model
         n_samples = len(error_model.weights)
         if error_model.has_noise_parameters:
-            return [
-                error_model.estimates(np.append(theta, error_model.measured), n_samples)
-                for theta in np.concatenate(thetas)
-            ]
-        if error_model.is_known or self.fit._error_model.is_robust:
-            return [{} for _ in range(rss.size)]
-        return [{"sigma": sigma} for sigma in np.sqrt(rss.ravel() / random.chisquare(n_samples, rss.size))]
-
-
-class _ChainGroup:
-    """Chains that start at the estimates, step together, and share their proposals.
-
-    Attributes:
-        thetas, log_posteriors, rss: The present state, with a row or an entry for each chain.
-        is_free: Which entries of θ move. The proposals are for those alone.
-        mean, factor: m and L of the proposals.
-        independence_share: The probability that a step uses the independence proposal.
-        walk_scale: The median of s, the length of a random-walk step.
-    """
-
-    def __init__(self, sampler: _Sampler, random: np.random.Generator) -> None:
-        self.log_posterior = sampler.log_posterior
-        self.random = random
-        self.is_free, self.factor = sampler.initial_proposal()
-        self.thetas = np.tile(sampler.estimation.optimum.theta, (_CHAINS_PER_GROUP, 1))
-        self.mean = self.thetas[0, self.is_free]
-        self.independence_share = 0.5
-        self.walk_scale = _WALK_SCALE / math.sqrt(self.is_free.sum())
-        self.log_posteriors, self.rss = self.log_posterior(self.thetas)
-
-    def _log_proposal(self, positions: Array) -> Array:
-        """The log density of the independence proposal at each row, up to a constant."""
-        squared_distance = np.sum(np.linalg.solve(self.factor, (positions - self.mean).T) ** 2, axis=0)
-        return -(_PROPOSAL_DOF + len(self.mean)) / 2 * np.log1p(squared_distance / _PROPOSAL_DOF)
-
-    def _step(self, is_independence: Array) -> Array:
-        """Take one step in every chain, with the kind of proposal given for each. Return which were accepted."""
-        random = self.random
-        count = len(self.thetas)
-        current = self.thetas[:, self.is_free]
-        gaussian = random.normal(size=(count, len(self.mean))) @ self.factor.T
-        independent = self.mean + gaussian / np.sqrt(random.chisquare(_PROPOSAL_DOF, (count, 1)) / _PROPOSAL_DOF)
-        walked = current + gaussian * self.walk_scale * random.lognormal(0, _WALK_LOG_SPREAD, (count, 1))
-        proposed = self.thetas.copy()
-        proposed[:, self.is_free] = np.where(is_independence[:, None], independent, walked)
-        log_posteriors, rss = self.log_posterior(proposed)
-        # A random walk is symmetric, so only the independence proposal needs Hastings's correction.
-        correction = is_independence * (self._log_proposal(current) - self._log_proposal(independent))
-        accepted = np.log(random.random(count)) < log_posteriors - self.log_posteriors + correction
-        self.thetas = np.where(accepted[:, None], proposed, self.thetas)
-        self.log_posteriors = np.where(accepted, log_posteriors, self.log_posteriors)
-        self.rss = np.where(accepted, rss, self.rss)
-        return accepted
-
-    def run(self, steps: int) -> _History:
-        """Advance the chains, with the proposals as they are."""
-        is_independence = self.random.random((steps, len(self.thetas))) < self.independence_share
-        thetas, rss, accepted = [], [], []
-        for kinds in is_independence:
-            accepted.append(self._step(kinds))
-            thetas.append(self.thetas)
-            rss.append(self.rss)
-        return _History(np.array(thetas), np.array(rss), np.array(accepted), is_independence)
-
-    def warm_up(self) -> int:
-        """Adapt in ever longer stages, until independence proposals do well. Return how many steps make one draw."""
-        for stage, steps in enumerate(_WARM_UP_STEPS):
-            history = self.run(steps)
-            positions = history.thetas[:, :, self.is_free]
-            self._adapt_shape(positions, history.accepted.sum())
-            walk_acceptance = history.accepted[~history.is_independence].mean()
-            self.walk_scale *= math.exp(_WALK_GAIN * (walk_acceptance - _WALK_ACCEPTANCE))
-            acceptance = history.accepted[history.is_independence].mean()
-            self.independence_share = next(
-                (share for rate, share in _INDEPENDENCE_SHARES if acceptance > rate), _LEAST_INDEPENDENCE_SHARE
+            return pd.DataFrame(
+                [error_model.estimates(np.append(theta, error_model.measured), n_samples) for theta in draws.thetas]
             )
-            if stage > 0 and acceptance > _ADAPTED_ACCEPTANCE:
-                break
-        return _thinning(positions)
-
-    def _adapt_shape(self, positions: Array, n_accepted: int) -> None:
-        """Move m and L towards the mean and covariance of a stage, the further the more moves it accepted."""
-        size = len(self.mean)
-        whitened = np.linalg.solve(self.factor, (np.concatenate(positions) - self.mean).T)
-        weight = n_accepted / (n_accepted + _INERTIA_PER_DIMENSION * size)
-        self.mean = self.mean + weight * self.factor @ whitened.mean(axis=1)
-        covariance = weight * np.atleast_2d(np.cov(whitened)) + (1 - weight) * np.eye(size)
-        self.factor = self.factor @ np.linalg.cholesky(covariance)
-
-    def keep(self, count: int) -> None:
-        """Drop all but the first `count` chains."""
-        self.thetas = self.thetas[:count]
-        self.log_posteriors = self.log_posteriors[:count]
-        self.rss = self.rss[:count]
-
-
-def _thinning(positions: Array) -> int:
-    """The number of steps for each draw, from a stretch of the chains of shape (steps, chains, parameters).
-
-    For a first-order autoregression, 4 var / mean(jump²) is 2 / (1 − ρ), which is about its autocorrelation time.
-    """
-    mean_squared_jumps = np.mean(np.diff(positions, axis=0) ** 2, axis=(0, 1))
-    correlation_times = 4 * positions.var(axis=(0, 1)) / (mean_squared_jumps + 1e-300)
-    steps = np.nan_to_num(correlation_times.max()) / _DRAWS_PER_CORRELATION_TIME
-    return int(np.clip(steps, _LEAST_THINNING, _MOST_THINNING))
+        if error_model.is_known or self.fit._error_model.is_robust:
+            return pd.DataFrame(index=range(len(draws.rss)))
+        return pd.DataFrame({"sigma": np.sqrt(draws.rss / random.chisquare(n_samples, len(draws.rss)))})
 
 
 @checked(fit=fit_with_model, n=at_least(16), seed=random_seed, workers=worker_pool)
@@ -343,8 +237,9 @@ def sample(fit: Fit, n: int = 4000, *, seed: Seed = 0, workers: Workers = None) 
     """Draw from the posterior distribution of a fit's parameters, by Markov chain Monte Carlo.
 
     A parameter has its prior, or else a flat one in the user's units, within its bounds. An unknown sigma has
-    Jeffreys' prior. The chains start at the estimates, and explore the mode that those are in. Random effects and the
-    true values of inputs are eliminated at each step, as they are in the fit.
+    Jeffreys' prior. The draws obey the model's constraints among the parameters, and a flat prior is uniform over the
+    surface that any equations leave. The chains move between the minima in `fit.minima`, and may miss one that is not
+    there. Random effects and the true values of inputs are eliminated at each step, as they are in the fit.
 
     Args:
         fit: The result of `estimate`.
@@ -354,11 +249,12 @@ def sample(fit: Fit, n: int = 4000, *, seed: Seed = 0, workers: Workers = None) 
 
     Returns:
         A `Posterior`, with the draws in `samples`, credible `intervals()`, and `bands()` for the responses. There is a
-        warning if an R-hat is above 1.02, or an effective sample size below 400.
+        warning if an R-hat is above 1.02, if an effective sample size of the bulk or the tails is below 400, if a known
+        minimum was not sampled well, or if the posterior seems to be improper.
 
     Raises:
-        DataError: The fit does not show the size of the noise, has an equation among its parameters, or has a
-            parameter that neither the data nor bounds nor a prior confine.
+        DataError: The fit does not show the size of the noise, or has a parameter that neither the data nor bounds nor
+            a prior confine.
         ModelError: The fit was loaded without its model.
         SolveError: The model is too unstable to simulate.
 
@@ -377,10 +273,10 @@ def sample(fit: Fit, n: int = 4000, *, seed: Seed = 0, workers: Workers = None) 
         2.0 ± 0.1
     """
     # Imported here because it loads scipy.stats, which is slow to import.
-    from mechfit.estimation.uncertainty.mcmc_diagnostics import effective_size, r_hat
+    from mechfit.estimation.uncertainty.mcmc_diagnostics import effective_size, r_hat, tail_effective_size
 
     require_noise(fit, "sample")
-    _require_proper_posterior(fit)
+    _require_confined_parameters(fit)
     kept_chains = int(np.clip(n // _DRAWS_PER_KEPT_CHAIN, 1, _CHAINS_PER_GROUP))
     chains = _GROUPS * kept_chains
     length = -(-n // chains)
@@ -391,18 +287,18 @@ def sample(fit: Fit, n: int = 4000, *, seed: Seed = 0, workers: Workers = None) 
     lengths = np.array([len(chain) for chain in np.array_split(range(n), chains)])
     is_kept = np.arange(length) < lengths[:, None]
     samples = pd.DataFrame(np.concatenate([group.values for group in groups])[is_kept], columns=fit.estimates.index)
-    noise = pd.DataFrame([row for group in groups for row in group.noise])
+    noise = pd.concat([group.noise for group in groups])
     noise = noise.drop(columns=["determinant", "spacing"], errors="ignore")
 
-    parameter_map = fit._estimation.problem.parameter_map
-    moving = samples.loc[:, parameter_map.lower < parameter_map.upper]
+    moving = samples.loc[:, ~np.all([group.is_pinned for group in groups], axis=0)]
 
     def by_parameter(diagnostic: Callable[[Array], float], if_fixed: float) -> pd.Series:
-        values = moving.apply(lambda column: diagnostic(_by_chain(column.to_numpy(), chains)))
-        return values.reindex(samples.columns, fill_value=if_fixed)
+        values = {name: diagnostic(_by_chain(column.to_numpy(), chains)) for name, column in moving.items()}
+        return pd.Series(values, dtype=float).reindex(samples.columns, fill_value=if_fixed)
 
     r_hats = by_parameter(r_hat, 1.0)
     effective_sizes = by_parameter(effective_size, n)
+    tail_sizes = by_parameter(tail_effective_size, n)
     result = Posterior(
         fit=fit,
         samples=samples,
@@ -411,18 +307,16 @@ def sample(fit: Fit, n: int = 4000, *, seed: Seed = 0, workers: Workers = None) 
         r_hat=r_hats,
         effective_size=effective_sizes,
         acceptance=float(np.mean([group.acceptance for group in groups])),
-        warnings=_convergence_cautions(r_hats, effective_sizes),
+        tail_effective_size=tail_sizes,
+        warnings=(*_coverage_cautions(fit, groups), *_convergence_cautions(r_hats, effective_sizes, tail_sizes)),
     )
     result.announce()
     return result
 
 
-def _require_proper_posterior(fit: Fit) -> None:
-    """Raise a `DataError` if the posterior lies on a surface, which no proposal hits, or cannot be normalised."""
-    problem = fit._estimation.problem
-    if problem.feasible_set.is_equality.any():
-        raise DataError("sample cannot follow an equation among the parameters. Use it to eliminate one of them.")
-    is_unconfined = np.isinf(fit.std_errors) & ~np.isfinite(problem.parameter_map.bounds).all(axis=1)
+def _require_confined_parameters(fit: Fit) -> None:
+    """Raise a `DataError` if the posterior is flat along an unbounded direction, so that it cannot be normalised."""
+    is_unconfined = np.isinf(fit.std_errors) & ~np.isfinite(fit._estimation.problem.parameter_map.bounds).all(axis=1)
     if is_unconfined.any():
         raise DataError(
             f"The data do not determine {listing(is_unconfined.index[is_unconfined])}, so there is no posterior "
@@ -430,7 +324,25 @@ def _require_proper_posterior(fit: Fit) -> None:
         )
 
 
-def _convergence_cautions(r_hats: pd.Series, effective_sizes: pd.Series) -> tuple[str, ...]:
+def _coverage_cautions(fit: Fit, groups: list[_GroupDraws]) -> tuple[str, ...]:
+    """The warnings about mass that the draws leave out."""
+    cautions = []
+    if len(names := fit.estimates.index[np.any([group.is_open for group in groups], axis=0)]):
+        cautions.append(
+            f"The posterior seems to be improper: the data set no limit to {listing(names)}, so a flat prior puts "
+            "infinite mass far out. Do not use these draws. Give bounds or a prior."
+        )
+    visits = pd.concat([group.visits for group in groups]).groupby(level=0).sum()
+    if len(numbers := visits.index[visits < _LEAST_VISITS].sort_values()):
+        cautions.append(
+            f"The chains seldom or never came to {minima_text(fit.minima.loc[numbers].iloc[:, -len(fit.estimates) :])} "
+            "of `fit.minima`, so the draws may give it the wrong weight. Draw more samples, or sample each minimum "
+            "within bounds of its own."
+        )
+    return tuple(cautions)
+
+
+def _convergence_cautions(r_hats: pd.Series, effective_sizes: pd.Series, tail_sizes: pd.Series) -> tuple[str, ...]:
     """The warnings about chains that have not converged. A diagnostic that is NaN counts as a bad one."""
     cautions = []
     if len(names := r_hats.index[~(r_hats <= _GOOD_R_HAT)]):
@@ -442,5 +354,10 @@ def _convergence_cautions(r_hats: pd.Series, effective_sizes: pd.Series) -> tupl
         cautions.append(
             f"The effective sample size of {listing(names)} is only {effective_sizes.min():.0f}, and intervals need "
             f"{_GOOD_EFFECTIVE_SIZE}. Draw more samples."
+        )
+    elif len(names := tail_sizes.index[~(tail_sizes >= _GOOD_EFFECTIVE_SIZE)]):
+        cautions.append(
+            f"The effective sample size in the tails of {listing(names)} is only {tail_sizes.min():.0f}, and intervals "
+            f"need {_GOOD_EFFECTIVE_SIZE}. Draw more samples."
         )
     return tuple(cautions)

@@ -13,11 +13,19 @@ from scipy import special, stats
 
 from mechfit.numerics.casadi_functions import Array
 
+_TAIL = 0.05
+"""The share of the draws in each tail whose effective size is measured."""
+
+
+def _split(chains: Array) -> Array:
+    """Each half of a chain as a row of its own."""
+    half = chains.shape[1] // 2
+    return np.vstack([chains[:, :half], chains[:, -half:]])
+
 
 def _split_normal_scores(chains: Array) -> Array:
-    """Blom's normal scores of the pooled ranks, with each half of a chain as a row of its own."""
-    half = chains.shape[1] // 2
-    split = np.vstack([chains[:, :half], chains[:, -half:]])
+    """Blom's normal scores of the pooled ranks of the split chains."""
+    split = _split(chains)
     return special.ndtri((stats.rankdata(split).reshape(split.shape) - 3 / 8) / (split.size + 1 / 4))
 
 
@@ -40,7 +48,18 @@ def r_hat(chains: Array) -> float:
 
 def effective_size(chains: Array) -> float:
     """The number of independent draws that would locate the bulk of the posterior as well. It is at most S log₁₀ S."""
-    scores = _split_normal_scores(chains)
+    return _effective_size_of_mean(_split_normal_scores(chains))
+
+
+def tail_effective_size(chains: Array) -> float:
+    """The number of independent draws that would locate the worse of the 5% and 95% quantiles as well."""
+    low, high = np.quantile(chains, [_TAIL, 1 - _TAIL])
+    return min(
+        _effective_size_of_mean(_split(is_beyond).astype(float)) for is_beyond in (chains <= low, chains >= high)
+    )
+
+
+def _effective_size_of_mean(scores: Array) -> float:
     within, overall = _variances(scores)
     if not within:
         return 1.0

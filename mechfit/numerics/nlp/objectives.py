@@ -66,6 +66,9 @@ class GaussNewtonObjective(Objective, Protocol):
     def data_norm(self) -> float:
         """The norm that the residuals would have if the model predicted nothing."""
 
+    def value_at_rows(self, us: Array) -> Array:
+        """φ at each row of `us`."""
+
     def residual(self, u: Array) -> Array:
         """r, of shape (residuals,)."""
 
@@ -84,6 +87,9 @@ class SumObjective:
 
     def value(self, u: Array) -> float:
         return float(self.terms(u).sum())
+
+    def value_at_rows(self, us: Array) -> Array:
+        return self.terms.terms_at_rows(us).sum(axis=1)
 
     def gradient(self, u: Array) -> Array:
         return self.terms.gradient(u, np.ones(len(self.terms)))
@@ -135,6 +141,11 @@ class SumOfSquares:
     def value(self, u: Array) -> float:
         residual = self.residual(u)
         return float(residual @ residual) / 2
+
+    def value_at_rows(self, us: Array) -> Array:
+        of_data = self.weights * (us[:, -len(self.weights) :] - self.measured)
+        of_priors = self.prior_weight * self.priors.terms_at_rows(us)
+        return (np.vecdot(of_data, of_data) + np.vecdot(of_priors, of_priors)) / 2
 
     def gradient(self, u: Array) -> Array:
         residual = self.residual(u)

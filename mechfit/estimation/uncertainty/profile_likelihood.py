@@ -19,9 +19,11 @@ import pandas as pd
 
 from mechfit._util.argument_rules import confidence, name_list, worker_pool
 from mechfit._util.checked_calls import checked
+from mechfit._util.computing import computing
 from mechfit._util.parallel import Workers, repeat
 from mechfit.errors import DataError, ModelError, SolveError, listing, suggestion
 from mechfit.estimation.fit import Fit
+from mechfit.estimation.uncertainty.other_minima import minima_text, other_minima, solved_at
 from mechfit.estimation.uncertainty.parameter_draws import intervals_text
 from mechfit.estimation.uncertainty.refit_task import RefitTask, fit_with_model, require_noise
 from mechfit.numerics.casadi_functions import Array
@@ -70,6 +72,8 @@ _CROSSING_TOLERANCE = 1e-6
 """τ counts as at the threshold within this relative distance. It exceeds `_LIMIT_TOLERANCE`, so a limit found does."""
 _BETTER_STATISTIC = -1e-3
 """A refit whose statistic is below this beats the fit. The margin allows for the error of the solves."""
+_OTHER_VALLEY = 0.2
+"""A curve whose |τ| at another minimum's value is this much above that minimum's has followed another valley."""
 
 _CURVE_COLUMNS = ("parameter", "value", "statistic", "tau", "rss")
 """The columns of `Profile.curves` that come before the estimates."""
@@ -384,7 +388,8 @@ def profile(
 
     Returns:
         A `Profile`, with the limits in `intervals()` and every refit in `curves`. There is a warning if a side is open
-        or cannot be followed, or if a better optimum than the fit turns up.
+        or cannot be followed, if a better optimum than the fit turns up, or if the intervals leave out a minimum in
+        `fit.minima` that the data allow.
 
     Raises:
         DataError: A name is not a parameter of the fit, or the fit does not show the size of the noise.
@@ -403,7 +408,8 @@ def profile(
     labels = fit.estimates.index
     indices = parameter_indices(fit._table, names)
     items = [(k, sign) for k in indices for sign in _SIDES.values()]
-    traced = repeat(_ProfileTracer(fit, fit._quantiles(level).to_numpy()), items, workers, "Profiling")
+    tracer = _ProfileTracer(fit, fit._quantiles(level).to_numpy())
+    traced = repeat(tracer, items, workers, "Profiling")
     sides: dict[tuple[int, int], _Side] = dict(zip(items, traced, strict=True))
     curves = _curves(fit, indices, sides)
     pairs = [[sides[k, sign] for sign in _SIDES.values()] for k in indices]
@@ -420,7 +426,7 @@ def profile(
         ends=ends,
         better=better,
         _beyond=beyond,
-        warnings=_cautions(fit, ends, None if better is None else best),
+        warnings=(*_cautions(fit, ends, None if better is None else best), *_minima_cautions(tracer, indices, curves)),
     )
     result.announce()
     return result
@@ -455,3 +461,39 @@ def _cautions(fit: Fit, ends: pd.DataFrame, better_row: pd.Series | None) -> tup
             f"The profile of {listing(names)} could not be followed to its limit: the model fails on the way."
         )
     return tuple(cautions)
+
+
+def _minima_cautions(tracer: _ProfileTracer, indices: list[int], curves: pd.DataFrame) -> tuple[str, ...]:
+    """A warning of the other known minima that lie under the threshold, and that the intervals do not account for."""
+    minima, labels = other_minima(tracer.fit), tracer.fit.estimates.index
+    with computing():
+        missed = {number: _missed_by(tracer, indices, curves, values) for number, values in minima.iterrows()}
+    if not (numbers := [number for number, places in missed.items() if places]):
+        return ()
+    names = labels[sorted({k for places in missed.values() for k in places})]
+    return (
+        f"The data also allow {minima_text(minima.loc[numbers])} of `fit.minima`, which the intervals of "
+        f"{listing(names)} leave out. Each interval holds only the values about the best minimum.",
+    )
+
+
+def _missed_by(tracer: _ProfileTracer, indices: list[int], curves: pd.DataFrame, values: pd.Series) -> list[int]:
+    """The parameters whose profiles miss a minimum that is under their threshold, or that cannot be solved again.
+
+    A curve misses it if it reaches the threshold on the way there, or else passes above it.
+    """
+    if (minimum := solved_at(tracer.estimation, values)) is None:
+        return indices
+    missed = []
+    for k in indices:
+        try:
+            tau = tracer._refit_at(k, minimum.theta[k], _ProfilePoint(minimum.theta[k], 0.0, minimum), None).tau
+        except (SolveError, ModelError):
+            tau = 0.0
+        curve = curves[curves["parameter"] == values.index[k]]
+        grid, taus, value = curve["value"].to_numpy(), curve["tau"].abs().to_numpy(), values.iloc[k]
+        is_on_the_way = (grid - value) * (grid - tracer.fit.estimates.iloc[k]) <= 0
+        is_cut_off = (taus[is_on_the_way] >= tracer.thresholds[k] * (1 - _CROSSING_TOLERANCE)).any()
+        if tau < tracer.thresholds[k] and (is_cut_off or np.interp(value, grid, taus) > tau + _OTHER_VALLEY):
+            missed.append(k)
+    return missed

@@ -22,7 +22,7 @@ _TOUCHING = 1e-5
 """A minimum within this share of a parameter's size from a bound or a limit rests against it."""
 _NUMBERS_AT_ONCE, _MOST_ROWS = 1_000_000, 2000
 """The entries of u, and the rows, that are evaluated together. They bound the memory in use."""
-_CHEAP_BATCH = 100
+_CHEAP_BATCH = 200
 """A model is cheap if its evaluator takes at least this many θ at once."""
 
 

@@ -3,6 +3,8 @@
 A weight counts independent draws, so the sum of the weights says how many components the points can determine.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from mechfit.estimation.uncertainty.sampling.mixture import Mixture, log_sum_exp
@@ -18,6 +20,11 @@ _RIDGE = 1e-8
 """This share of the covariance of all the points is added to that of a component, which keeps it regular."""
 _THINNEST = 1e-10
 """The least singular value of the standardised points."""
+_STRETCH = 3.0
+"""A scout is this many times as long as the component that it is made from."""
+_SCOUT_DOF = 4.0
+_MOST_STRETCHED = 8
+"""The most coordinates that have a scout of their own."""
 
 
 def degrees_of_freedom(size: int) -> float:
@@ -65,6 +72,38 @@ def fitted_mixture(
         basins=np.full(count, basin),
         floors=np.zeros(count),
         is_defensive=np.zeros(count, bool),
+    )
+
+
+def scouts_of(fitted: Mixture, positions: Array, weights: Array) -> Mixture:
+    """Defensive components that look beyond a mixture which was fitted to these points, and so ends where they do.
+
+    Half of their share is for each component stretched away from the common mean, which follows a valley round a bend.
+    The rest is for one component of the whole, stretched along its regression on each of the coordinates with the
+    heaviest tails.
+    """
+    size, mean = positions.shape[1], fitted.shares @ fitted.means
+    offsets = fitted.means - mean
+    columns = np.concatenate([fitted.factors, offsets[:, :, None]], axis=2) * np.sqrt(fitted.shares)[:, None, None]
+    whole = np.linalg.qr(np.hstack(list(columns)).T, mode="r").T
+    z = fitted.warps.forward(positions)[0][fitted.kinds[0], np.arange(size)]
+    moments = ((z - mean[:, None]) / np.linalg.norm(whole, axis=1, keepdims=True)) ** 4 @ weights
+    coordinates = np.argsort(-moments)[:_MOST_STRETCHED]
+    factors = np.concatenate([fitted.factors * (1 + 1 / size), np.tile(whole, (len(coordinates), 1, 1))])
+    outwards = np.linalg.solve(whole, fitted.factors).mT @ np.linalg.solve(whole, offsets.T).T[:, :, None]
+    directions = np.vstack([outwards[:, :, 0], whole[coordinates]])
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-300
+    count = len(factors)
+    return replace(
+        fitted,
+        shares=np.append(np.full(len(offsets), 0.5 / len(offsets)), np.full(len(coordinates), 0.5 / len(coordinates))),
+        kinds=np.tile(fitted.kinds[0], (count, 1)),
+        means=np.vstack([fitted.means, np.tile(mean, (len(coordinates), 1))]),
+        factors=factors + (_STRETCH - 1) * factors @ directions[:, :, None] * directions[:, None, :],
+        dofs=np.full(count, max(_SCOUT_DOF, size)),
+        basins=np.full(count, fitted.basins[0]),
+        floors=np.zeros(count),
+        is_defensive=np.ones(count, bool),
     )
 
 

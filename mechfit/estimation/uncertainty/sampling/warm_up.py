@@ -14,7 +14,7 @@ import numpy as np
 
 from mechfit.estimation.uncertainty.sampling.chains import Chains, Stretch
 from mechfit.estimation.uncertainty.sampling.mixture import Mixture, log_sum_exp
-from mechfit.estimation.uncertainty.sampling.mixture_fit import fitted_mixture
+from mechfit.estimation.uncertainty.sampling.mixture_fit import fitted_mixture, scouts_of
 from mechfit.numerics.casadi_functions import Array
 
 
@@ -24,37 +24,61 @@ class Budget(NamedTuple):
     Attributes:
         chains: The number of chains in the warm-up.
         rounds: The evaluations in each round.
-        least_rounds: How many rounds are run in any case.
-        efficiency: The warm-up ends once the fresh draws are worth this share of as many from the posterior.
+        efficiency, patience: The warm-up ends once the fresh draws are worth this share of as many from the posterior,
+            in so many rounds in a row. One round can look good only because it has missed a thin tail.
         defence, least_defence: The share of the defensive components: at first, and in the end.
+        scouting: The least share of the defensive components that come with the latest fit.
         correlation_times: Thinning aims at this many autocorrelation times between draws.
         most_thinning: The most steps for each draw. Chains that need more get a warning in its place.
     """
 
     chains: int
     rounds: tuple[int, ...]
-    least_rounds: int
     efficiency: float
+    patience: int
     defence: float
     least_defence: float
+    scouting: float
     correlation_times: float
     most_thinning: int
 
 
-GENEROUS = Budget(32, (640, 640, 960, 960, 1920, 1920, 3840, 3840, 7680, 7680), 3, 0.6, 0.3, 0.08, 1.5, 24)
+GENEROUS = Budget(
+    chains=32,
+    rounds=(480, 480, 960, 960, 1920, 1920, 3840, 3840, 7680, 7680),
+    efficiency=0.55,
+    patience=4,
+    defence=0.3,
+    least_defence=0.05,
+    scouting=0.25,
+    correlation_times=1.25,
+    most_thinning=24,
+)
 """For a model that is cheap to evaluate."""
-FRUGAL = Budget(8, (240, 240, 480, 480, 960, 960, 1920, 1920), 2, 0.35, 0.1, 0.02, 0.4, 12)
+FRUGAL = Budget(
+    chains=8,
+    rounds=(240, 240, 480, 480, 960, 960, 1920, 1920),
+    efficiency=0.3,
+    patience=2,
+    defence=0.1,
+    least_defence=0.02,
+    scouting=0.1,
+    correlation_times=0.4,
+    most_thinning=12,
+)
 """For any other."""
 
+_GAUSSIAN_EFFICIENCY = 0.8
+"""If the first two rounds reach this efficiency, Laplace's approximation is good and the warm-up ends."""
 _LEAST_THINNING = 2
 _PERIODS = ((0.2, 1), (0.04, 2), (-1.0, 4))
 """Where fresh draws are accepted at more than the first rate, one step in the second number proposes one."""
-_NEW_SHARE = 0.6
+_NEW_SHARE = 0.5
 """The share of the newly fitted components in the next round."""
 _SHARE_ITERATIONS = 5
 _FLATTENING = 0.8
 """The shares are raised to this power. Too many draws in a tail cost little, and too few make a chain stick there."""
-_NEGLIGIBLE_SHARE = 2e-3
+_NEGLIGIBLE_SHARE = 4e-3
 _ROUNDS_REMEMBERED = 3
 _LEAST_DRAWS_PER_COORDINATE = 4
 """Importance weights are capped so that they are worth at least this many draws for each coordinate."""
@@ -84,6 +108,7 @@ def warm_up(chains: Chains, budget: Budget) -> int:
     """Adapt the chains until their fresh draws do well or the budget is spent. Return how many steps make one draw."""
     first = chains.proposal
     samples: list[_Sample] = []
+    efficiencies: list[float] = []
     for number, evaluations in enumerate(budget.rounds, 1):
         stretch = chains.run(evaluations // len(chains), tunes_length=True)
         acceptance = stretch.is_accepted[:: chains.period][len(stretch.is_accepted) // chains.period // 2 :].mean()
@@ -91,15 +116,20 @@ def warm_up(chains: Chains, budget: Budget) -> int:
         sample, masses = _sample(stretch, first, chains.period > 1, correlation_time)
         chains.period = next(period for rate, period in _PERIODS if acceptance > rate)
         if not len(sample.weights):
+            efficiencies.append(0.0)
             continue
         samples.append(sample)
         proposal = _with_new_shares(chains.proposal, sample, masses)
-        is_good = number >= budget.least_rounds and _efficiency(stretch, proposal) >= budget.efficiency
-        if is_good or number == len(budget.rounds):
+        efficiencies.append(_efficiency(stretch, proposal))
+        is_nearly_gaussian = number > 1 and min(efficiencies) >= _GAUSSIAN_EFFICIENCY
+        is_settled = number >= budget.patience and min(efficiencies[-budget.patience :]) >= budget.efficiency
+        if is_nearly_gaussian or is_settled or number == len(budget.rounds):
             chains.propose_from(proposal)
             break
         recent = _Sample(*map(np.concatenate, zip(*samples[-_ROUNDS_REMEMBERED:], strict=True)))
-        chains.propose_from(_with_new_components(proposal, recent, chains.random))
+        chains.propose_from(_with_new_components(proposal, first, recent, budget.scouting, chains.random))
+    if chains.period == 1 and efficiencies[-1]:  # a chain sticks at a large weight, which its mean jump does not show
+        correlation_time = max(correlation_time, 2 / efficiencies[-1] - 1)
     steps = math.ceil(min(budget.correlation_times * correlation_time, budget.most_thinning))
     return max(steps, _LEAST_THINNING)
 
@@ -170,10 +200,13 @@ def _with_new_shares(proposal: Mixture, sample: _Sample, masses: Array) -> Mixtu
     return proposal.with_shares(np.maximum(np.where(shares > _NEGLIGIBLE_SHARE, shares, 0.0), proposal.floors))
 
 
-def _with_new_components(proposal: Mixture, sample: _Sample, random: np.random.Generator) -> Mixture:
+def _with_new_components(
+    proposal: Mixture, first: Mixture, sample: _Sample, scouting: float, random: np.random.Generator
+) -> Mixture:
     """The proposal with components fitted to each basin that has enough points. They take a part of its share."""
     warps, size = proposal.warps, sample.positions.shape[1]
-    shares, parts = proposal.shares.copy(), []
+    shares, floors, parts = proposal.shares.copy(), proposal.floors.copy(), []
+    is_learnt = np.arange(len(shares)) >= len(first.shares)  # the first components have floors, and so stay first
     for basin in np.unique(sample.basins):
         positions, weights = sample.positions[sample.basins == basin], sample.weights[sample.basins == basin]
         if (total := weights.sum()) < size + 2:
@@ -190,6 +223,12 @@ def _with_new_components(proposal: Mixture, sample: _Sample, random: np.random.G
             old = old[np.isfinite(warps.forward(old)[0]).all(axis=(0, 1))]
             positions, weights = np.vstack([positions, old]), np.append(weights, np.full(len(old), inertia / most))
         fitted = fitted_mixture(warps, kinds, positions, weights, basin, random)
-        parts.append(replace(fitted, shares=fitted.shares * _NEW_SHARE * shares[is_own].sum()))
-        shares[is_own] *= 1 - _NEW_SHARE
-    return Mixture.joined([replace(proposal, shares=np.maximum(shares, proposal.floors)), *parts])
+        scouts, share = scouts_of(fitted, positions, weights), shares[is_own].sum()
+        least = scouts.shares * scouting * share
+        parts += [
+            replace(fitted, shares=fitted.shares * _NEW_SHARE * share),
+            replace(scouts, shares=least, floors=least),
+        ]
+        shares[is_own] *= 1 - _NEW_SHARE - scouting
+        floors[is_own & is_learnt] = 0.0
+    return Mixture.joined([replace(proposal, shares=np.maximum(shares, floors), floors=floors), *parts])

@@ -53,6 +53,27 @@ def test_an_improper_posterior_is_named(how):
         mf.sample(bod({"a": mf.Parameter(bounds=(0, 60)), "k": how}), 500)
 
 
+@pytest.mark.filterwarnings("ignore:The (effective|chains)")
+def test_a_valley_that_never_closes_is_named():
+    """For a large a, the data fix a·k. The valley's width is then as 1/a, whose integral diverges."""
+    with pytest.warns(mf.MechfitWarning, match="improper: the data set no limit to 'a'"):
+        mf.sample(bod({"a": None, "k": mf.Parameter(bounds=(0, 6))}), 2000)
+
+
+def test_a_tail_as_heavy_as_cauchys_is_proper():
+    fit = mf.estimate(
+        explicit(lambda m: m.a + m.b * m.x, a=1, b=1), mf.Experiment({"x": X[:3], "y": NOISE[:3]}), ["a", "b"]
+    )
+    line = stats.linregress(X[:3], NOISE[:3])
+    assert stats.kstest(mf.sample(fit).samples.b, stats.cauchy(line.slope, line.stderr).cdf).statistic < 0.035
+
+
+def test_nothing_to_sample_is_refused():
+    fit = bod({"a": mf.Parameter(20, (20, 20))})
+    with pytest.raises(mf.DataError, match="fixed by its bounds"):
+        mf.sample(fit)
+
+
 def test_a_low_plateau_is_found_without_a_visit():
     """As k grows the misfit levels off at χ² = 20, where the density is e⁻¹⁰ of its peak for ever."""
     run = mf.Experiment({"x": [1.0], "y": [0.5]}, sigma=0.5 / 20**0.5)
@@ -195,10 +216,13 @@ def test_a_linear_equation_with_a_bound_an_inequality_and_a_prior(log, sigma):
 @pytest.mark.parametrize("rule", [lambda m: m.a**2 + m.b**2 == 1, lambda m: pyo.exp(m.a**2) == pyo.exp(1 - m.b**2)])
 def test_the_posterior_on_a_circle_is_that_of_von_mises(rule, sigma):
     """With the larger noise it goes all the way round. How the circle is written makes no difference."""
-    run = mf.Experiment({"x": [1, 0], "y": [1.0, 0.0]}, sigma=sigma)
+    run = mf.Experiment({"x": [1, 0], "y": [0.6, 0.8]}, sigma=sigma)
     draws = mf.sample(mf.estimate(blend(rule, a=0.8, b=0.6), run, ["a", "b"])).samples
     np.testing.assert_allclose(np.hypot(draws.a, draws.b), 1, rtol=1e-8)
-    assert stats.kstest(np.arctan2(draws.b, draws.a), stats.vonmises(1 / sigma**2).cdf).statistic < 0.035
+    assert (
+        stats.kstest(np.angle((draws.a + 1j * draws.b) / (0.6 + 0.8j)), stats.vonmises(1 / sigma**2).cdf).statistic
+        < 0.035
+    )
 
 
 @pytest.mark.parametrize("log", [False, True])

@@ -213,6 +213,7 @@ class _Sampler(RefitTask):
         is_notable = ~(log_masses - np.logaddexp.reduce(log_masses) < np.log(_NOTABLE_MASS)) | np.isinf(log_masses)
         basins = basins_of(first, draws.positions).reshape(self.kept_chains, -1)
         arrivals = np.bincount(basins[:, 1:][np.diff(basins) != 0], minlength=len(centres))
+        # The chains need not come and go if only one minimum matters, as long as they are there.
         is_checked = is_notable & (is_notable.sum() > 1 or not is_notable[basins].any())
         return pd.concat([visits, pd.Series(arrivals, list(self.basins))[is_checked]])
 
@@ -253,8 +254,8 @@ def sample(fit: Fit, n: int = 4000, *, seed: Seed = 0, workers: Workers = None) 
         minimum was not sampled well, or if the posterior seems to be improper.
 
     Raises:
-        DataError: The fit does not show the size of the noise, or has a parameter that neither the data nor bounds nor
-            a prior confine.
+        DataError: The fit does not show the size of the noise, has no parameter that can vary, or has one that
+            neither the data nor bounds nor a prior confine.
         ModelError: The fit was loaded without its model.
         SolveError: The model is too unstable to simulate.
 
@@ -315,7 +316,10 @@ def sample(fit: Fit, n: int = 4000, *, seed: Seed = 0, workers: Workers = None) 
 
 
 def _require_confined_parameters(fit: Fit) -> None:
-    """Raise a `DataError` if the posterior is flat along an unbounded direction, so that it cannot be normalised."""
+    """Raise a `DataError` if nothing can vary, or if the posterior is flat along an unbounded direction."""
+    feasible_set = fit._estimation.optimum.least_squares.feasible_set
+    if not (feasible_set.lower < feasible_set.upper).any():
+        raise DataError("Every parameter is fixed by its bounds, so there is nothing to sample.")
     is_unconfined = np.isinf(fit.std_errors) & ~np.isfinite(fit._estimation.problem.parameter_map.bounds).all(axis=1)
     if is_unconfined.any():
         raise DataError(

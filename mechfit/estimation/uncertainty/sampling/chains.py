@@ -90,19 +90,12 @@ class Chains:
         count, random = len(self), self.random
         fresh = self._evaluated(self.proposal.draw(-(-steps // self.period) * count, random))
         margins = random.exponential(size=(steps, count))  # minus the logarithm of a uniform variable
-        parts = [self.state, fresh]
-        positions = np.vstack(
-            [
-                self.state.positions,
-                fresh.positions,
-                np.empty((steps * count - len(fresh.rss), fresh.positions.shape[1])),
-            ]
-        )
-        log_weights = np.concatenate(
-            [self.state.log_weights, fresh.log_weights, np.empty(steps * count - len(fresh.rss))]
-        )
-        # Every point has a row in those two arrays, and a chain only has to remember the row that it is at.
-        chains, used = np.arange(count), count + len(fresh.rss)
+        # Every point gets a row in these two arrays, so that a chain only has to remember the row that it is at.
+        parts, chains, used = [self.state, fresh], np.arange(count), count + len(fresh.rss)
+        positions = np.empty(((steps + 1) * count, fresh.positions.shape[1]))
+        log_weights = np.empty(len(positions))
+        positions[:used] = np.vstack([self.state.positions, fresh.positions])
+        log_weights[:used] = np.append(self.state.log_weights, fresh.log_weights)
         rows = np.tile(chains, (steps + 1, 1))
         for step in range(steps):
             if is_local := step % self.period > 0:

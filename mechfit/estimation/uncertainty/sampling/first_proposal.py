@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mechfit.estimation.uncertainty.sampling.density import PosteriorDensity
-from mechfit.estimation.uncertainty.sampling.mixture import Mixture
+from mechfit.estimation.uncertainty.sampling.mixture import Mixture, square_factor
 from mechfit.estimation.uncertainty.sampling.mixture_fit import degrees_of_freedom
 from mechfit.estimation.uncertainty.sampling.warps import LINEAR, LOGARITHMIC, UNBOUNDING, Warps
 from mechfit.numerics.casadi_functions import Array
@@ -107,7 +107,7 @@ def _components(warps: Warps, basin: Basin, is_logarithm: Array) -> list[tuple[A
     components = [(linear, basin.centre, basin.factor), (kinds, mean, factor), (linear, centre, _WIDER * basin.factor)]
     for k in np.argsort(np.where(is_logarithm, 1, np.abs(centre)) / deviations)[:_MOST_WIDENED]:
         widened, moved, others = np.zeros((size, size)), mean.copy(), np.delete(np.arange(size), k)
-        widened[np.ix_(others, others)] = np.linalg.qr(factor[others].T, mode="r").T
+        widened[np.ix_(others, others)] = square_factor(factor[others])
         widened[k, k] = min(_WIDER_IN_ONE * np.linalg.norm(factor[k]), limits[k] / 2)
         if warps.is_boxed[k]:
             moved[k], widened[k, k] = 0.0, _BOX_WIDTH

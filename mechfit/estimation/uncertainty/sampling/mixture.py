@@ -29,6 +29,11 @@ def log_sum_exp(logs: Array) -> Array:
     return largest + np.log(np.exp(logs - largest).sum(axis=0))
 
 
+def square_factor(wide: Array) -> Array:
+    """A square L with the same LLᵀ as a matrix that has more columns than rows."""
+    return np.transpose(np.linalg.qr(wide.T, mode="r"))
+
+
 @dataclass(frozen=True, eq=False)
 class Mixture:
     """A density of positions. Each array has a first axis for the components.

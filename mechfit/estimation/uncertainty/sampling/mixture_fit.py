@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mechfit.estimation.uncertainty.sampling.mixture import Mixture, log_sum_exp
+from mechfit.estimation.uncertainty.sampling.mixture import Mixture, log_sum_exp, square_factor
 from mechfit.estimation.uncertainty.sampling.warps import Warps
 from mechfit.numerics.casadi_functions import Array
 
@@ -85,7 +85,7 @@ def scouts_of(fitted: Mixture, positions: Array, weights: Array) -> Mixture:
     size, mean = positions.shape[1], fitted.shares @ fitted.means
     offsets = fitted.means - mean
     columns = np.concatenate([fitted.factors, offsets[:, :, None]], axis=2) * np.sqrt(fitted.shares)[:, None, None]
-    whole = np.linalg.qr(np.hstack(list(columns)).T, mode="r").T
+    whole = square_factor(np.hstack(list(columns)))
     z = fitted.warps.forward(positions)[0][fitted.kinds[0], np.arange(size)]
     moments = ((z - mean[:, None]) / np.linalg.norm(whole, axis=1, keepdims=True)) ** 4 @ weights
     coordinates = np.argsort(-moments)[:_MOST_STRETCHED]

@@ -1,57 +1,105 @@
 """Finds the parameters along which a posterior cannot be normalised.
 
-Under a flat prior, a likelihood that levels off, as it does when a step becomes instantaneous, has infinite mass. Chains
-may never get there, and may look converged. So the density is probed further and further beyond the draws, for as long
-as it stays high enough to matter. A plateau far below the peak is not reported: nearly every kinetic model has one, and
-no bounds of a sensible width would give it any weight.
+Under a flat prior, a likelihood that levels off has infinite mass. Chains may never get far, and may look converged.
+
+- A plateau, as where a step becomes instantaneous, is found by probing the density ever further beyond the draws. One
+  far below the peak is not reported: nearly every kinetic model has one, and no sensible bounds give it any weight.
+- A valley that narrows as it goes, as where only a product is determined, is too thin for such probes. If the draws
+  have a heavy tail it is followed by refits, and its mass is taken from Laplace's approximation across it.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from mechfit.errors import ModelError, SolveError
 from mechfit.estimation.uncertainty.sampling.chains import Points
 from mechfit.estimation.uncertainty.sampling.density import PosteriorDensity
+from mechfit.estimation.uncertainty.sampling.first_proposal import Basin
 from mechfit.numerics.casadi_functions import Array
 
 _LOWEST = math.log(1e-5)
 """A plateau at this share of the usual density holds 1% of the mass within a thousand times the posterior's width."""
-_GROWTH, _PROBES = 4.0, 7
-"""Each probe is this many times as far as the one before, and a tail is open if so many stay high."""
+_FACTORS = 4.0 ** np.arange(1, 8)
+"""How many times as far as the furthest draw the probes are."""
 _RUNAWAY = 1e8
-"""It is also open if a draw is this many times the parameter's size from its estimate."""
+"""A tail is open if a draw is this many times the parameter's size from its estimate."""
+_HEAVY = 5.0
+"""A tail is heavy if a draw is this many interquartile ranges from the median. For a Gaussian that is 6.7 σ."""
+_CLOSING = math.log(10)
+"""A valley closes once its mass for each decade of distance has fallen by this much from the greatest."""
 
 
 def open_tails(density: PosteriorDensity, draws: Points) -> Array:
     """For each of the model's parameters, whether the posterior seems to have infinite mass towards an open side."""
     optimum, table = density.estimation.optimum, density.estimation.problem.parameter_map
+    values = np.where(density.logarithmic, np.exp(draws.thetas), draws.thetas)
+    lower_quartiles, medians, upper_quartiles = np.quantile(values, [0.25, 0.5, 0.75], axis=0)
+    estimates = table.to_values(optimum.theta)
+    sizes = np.where(table.logarithmic, estimates, optimum.iterate.sizes[: len(table)])
     is_open = np.zeros(len(table), bool)
-    usual, centre = np.median(draws.log_densities), np.median(draws.positions, axis=0)
-    for place, k in enumerate(np.flatnonzero(density.is_free[: len(table)])):
+    for k in np.flatnonzero(density.is_free[: len(table)]).tolist():
         for sign, bound in ((-1, table.lower[k]), (1, table.upper[k])):
-            if math.isfinite(bound) or (table.logarithmic[k] and sign < 0):
+            furthest = values[np.argmax(sign * values[:, k])]
+            reach = abs(furthest[k] - medians[k])
+            if (
+                math.isfinite(bound)
+                or (table.logarithmic[k] and sign < 0)
+                or is_open[k]
+                or reach <= sizes[k] / _RUNAWAY
+            ):
                 continue
-            furthest = draws.positions[np.argmax(sign * draws.positions[:, place])]
-            runaway = math.log(_RUNAWAY) if table.logarithmic[k] else _RUNAWAY * optimum.iterate.sizes[k]
-            is_open[k] |= sign * (furthest[place] - optimum.theta[k]) > runaway or _stays_high(
-                density, centre, furthest, place, usual
+            is_heavy = reach > _HEAVY * (upper_quartiles[k] - lower_quartiles[k])
+            is_open[k] = (
+                abs(furthest[k] - estimates[k]) > _RUNAWAY * sizes[k]
+                or _has_plateau(density, medians, furthest, k, float(np.median(draws.log_densities)))
+                or (is_heavy and _has_endless_valley(density, medians, furthest, k))
             )
     return is_open
 
 
-def _stays_high(density: PosteriorDensity, centre: Array, furthest: Array, place: int, usual: float) -> bool:
-    """Whether the density stays high beyond the `furthest` draw in one coordinate.
+def _as_theta(density: PosteriorDensity, values: Array) -> Array:
+    return np.where(density.logarithmic, np.log(values), values)
 
-    That coordinate moves alone, from the centre and from that draw, and together with the others along the line through
-    both. The steps are in the user's units, in which the prior is flat.
+
+def _has_plateau(density: PosteriorDensity, centre: Array, furthest: Array, k: int, usual: float) -> bool:
+    """Whether the density, in the user's units, stays near the `usual` one beyond the furthest draw of parameter k.
+
+    That parameter moves alone, from the centre and from that draw, and with the others along the line through both.
     """
-    is_logarithm = density.logarithmic[density.is_free]
-    near, far = (np.where(is_logarithm, np.exp(each), each) for each in (centre, furthest))
-    for factor in _GROWTH ** np.arange(1, _PROBES + 1):
-        probes = np.array([near, far, near + factor * (far - near)])
-        probes[:, place] = probes[-1, place]
-        probes = np.where(is_logarithm, np.log(probes), probes)
-        jacobians = (probes - centre)[:, is_logarithm].sum(axis=1)
-        if not np.any(density(probes).log_densities - jacobians > usual + _LOWEST):
+    for factor in _FACTORS:
+        probes = np.array([centre, furthest, centre + factor * (furthest - centre)])
+        probes[:, k] = probes[-1, k]
+        thetas = _as_theta(density, probes)
+        jacobians = (thetas - _as_theta(density, centre))[:, density.logarithmic].sum(axis=1)
+        found = density(thetas[:, density.is_free])
+        is_far = np.abs(found.thetas[:, k] - thetas[:, k]) <= np.abs(thetas[:, k] - _as_theta(density, furthest)[k]) / 2
+        if not np.any(is_far & (found.log_densities - jacobians > usual + _LOWEST)):  # equations may pull a probe back
             return False
-    return bool(far[place] != near[place])
+    return True
+
+
+def _has_endless_valley(density: PosteriorDensity, centre: Array, furthest: Array, k: int) -> bool:
+    """Whether the marginal posterior of parameter k keeps its mass in each decade beyond the furthest draw."""
+    evaluator, problem = density.estimation.evaluator, density.estimation.optimum.least_squares
+    lower, upper = problem.feasible_set.lower.copy(), problem.feasible_set.upper.copy()
+    theta = np.append(_as_theta(density, furthest), evaluator.centre.theta[len(furthest) :])
+    greatest = -math.inf
+    for factor in (1.0, *_FACTORS):
+        value = centre[k] + factor * (furthest[k] - centre[k])
+        lower[k] = upper[k] = theta[k] = math.log(value) if density.logarithmic[k] else value
+        held = replace(problem, feasible_set=replace(problem.feasible_set, lower=lower.copy(), upper=upper.copy()))
+        try:
+            minimum = evaluator.refit(held, evaluator.at(theta))
+        except (SolveError, ModelError):
+            return False
+        theta, basin = minimum.theta.copy(), Basin.at(density, problem.iterate(minimum))
+        deviation = basin.deviations[np.count_nonzero(density.is_free[:k])] * (value if density.logarithmic[k] else 1)
+        volume = np.linalg.slogdet(basin.factor)[1] - np.log(deviation)
+        inside = np.clip(basin.centre, np.nextafter(density.lower, np.inf), np.nextafter(density.upper, -np.inf))
+        mass = density(inside[None]).log_densities[0] + volume + math.log(factor)
+        greatest = max(greatest, mass)
+        if not mass > greatest - _CLOSING:
+            return False
+    return True

@@ -146,7 +146,7 @@ def _correlation_time(positions: Array) -> float:
 
 
 def _efficiency(stretch: Stretch, proposal: Mixture) -> float:
-    """The effective share of draws from another proposal q′, which is 1 / ∫ p²/q′, judged from a round's fresh draws."""
+    """The effective share of draws from another proposal q′, which is 1 / ∫ p²/q′, judged from a round's draws."""
     fresh = stretch.fresh.take(np.isfinite(stretch.fresh.log_weights))
     if len(fresh.rss) <= _LEAST_DRAWS_PER_COORDINATE * fresh.positions.shape[1]:
         return 0.0
@@ -216,8 +216,8 @@ def _with_new_components(
             rows, counts = np.unique(picks, return_counts=True)
             positions, weights = positions[rows], counts * total / most
         kinds, is_own = warps.straightest(positions, weights), proposal.basins == basin
-        # A Gaussian fitted to n draws is about d²/4n from the truth, in Kullback and Leibler's divergence. So d²/4 draws
-        # from the old proposal stand for the belief that it is within about 1.
+        # A Gaussian fitted to n draws is about d²/4n from the truth, in Kullback and Leibler's divergence. So d²/4
+        # draws from the old proposal stand for the belief that it is within about 1.
         if (inertia := size**2 / 4) > _LEAST_INERTIA * total:
             old = proposal.with_shares(proposal.shares * (is_own & ~proposal.is_defensive)).draw(most, random)
             old = old[np.isfinite(warps.forward(old)[0]).all(axis=(0, 1))]

@@ -31,7 +31,7 @@ test-conda: $(CONDA_READY)
 endif
 
 bench: $(READY)
-	for name in single_runs long_record batches network refits rivals control columns filters tanks doses latent reading; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	for name in single_runs long_record batches network refits rivals control columns filters tanks doses latent reading sampler; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 $(READY): pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "mechfit needs Python 3.11 or later: try make PYTHON=python3.11")'

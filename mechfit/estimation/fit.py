@@ -481,8 +481,8 @@ class Fit(Result):
             blocks.append(Table(caption, self.minima.iloc[:_MOST_MINIMA, :_MOST_MINIMA_COLUMNS], 5))
             if count := self.minima.attrs.get("independent"):
                 blocks.append(
-                    f"{self.minima.attrs['hits']} of {count} independent starts reached the best fit. With 95% confidence, "
-                    f"a better minimum would draw less than {100 * (1 - 0.05 ** (1 / count)):.2g}% of all such starts."
+                    f"{self.minima.attrs['hits']} of {count} independent starts reached the best fit. With 95% "
+                    f"confidence, a better minimum would draw under {100 * (1 - 0.05 ** (1 / count)):.2g}% of such starts."
                 )
         return blocks
 

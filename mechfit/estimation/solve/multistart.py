@@ -230,7 +230,7 @@ class Multistart:
         return _merged(minima, self._perfect)
 
     def _as_table(self, minima: list[_Outcome]) -> pd.DataFrame:
-        """`Fit.minima`. Its `attrs` count the starts that `failed`, and have the deviances of those that were `dropped`.
+        """`Fit.minima`. Its `attrs` count the starts that `failed`, and list the deviances of those `dropped`.
 
         `independent` is the number of the starts that borrowed nothing, and `hits` of those that fit as well as the
         best.
@@ -262,8 +262,8 @@ class Multistart:
             cautions.append(f"The time_limit allowed only {tried} of the {len(self._starts)} starts.")
         if rivals := int((deviances.iloc[1:] < _AS_GOOD).sum()):
             cautions.append(
-                f"{rivals} other {'minimum fits' if rivals == 1 else 'minima fit'} about as well, so the standard errors "
-                "tell only part of the story. See `minima`."
+                f"{rivals} other {'minimum fits' if rivals == 1 else 'minima fit'} about as well, so the standard "
+                "errors tell only part of the story. See `minima`."
             )
         has_worse = len(table) > 1 + rivals or table.attrs["dropped"]
         if counts[deviances < _AS_THE_BEST].sum() == 1 and has_worse and tried >= _ENOUGH_STARTS:

@@ -1,7 +1,7 @@
 """The specification of a fit, and the estimation problem that is compiled from it."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -69,6 +69,9 @@ class EstimationProblem:
 
     A sample is one measured value of one response. Arrays over samples have the shape (n_samples,).
 
+    Args:
+        goals: The names of components that the equations are to give too, although they were not measured.
+
     Attributes:
         spec: The specification.
         parameters: How each estimated scalar of the model is estimated. Indexed components are expanded.
@@ -87,7 +90,7 @@ class EstimationProblem:
         constraint_names: The name of each of those constraints.
     """
 
-    def __init__(self, spec: EstimationSpec) -> None:
+    def __init__(self, spec: EstimationSpec, goals: Collection[str] = ()) -> None:
         settings = spec.settings
         symbol_table = SymbolTable(spec.model, settings)
         errors = {} if isinstance(spec.errors, str) else symbol_table.expand(spec.errors, "errors")
@@ -106,6 +109,7 @@ class EstimationProblem:
             free,
             settings,
             fitting=True,
+            goals=[quantity for name in goals for quantity in symbol_table.find(name, "the call")] or None,
             labels=spec.labels,
             partly_known=grouped,
             counts_start=spec.count_start,
@@ -243,15 +247,15 @@ class EstimationProblem:
         problems[self.pooled.discretized] = self.pooled
         return SpaceRefiner(self.pooled.discretized, build)
 
-    def with_data(self, measured: Array, weights: Array, is_dropped: Array) -> "EstimationProblem":
+    def with_data(self, measured: Array, weights: Array, is_known: Array, is_dropped: Array) -> "EstimationProblem":
         """A copy with other measurements and statistical weights, and without the samples that are dropped.
 
-        The weights take the place of any sigmas too. The noise cannot be a formula.
+        The weights take the place of any sigmas too: where `is_known`, a weight is 1/σ². The noise cannot be a formula.
         """
         other = copy.copy(self)
         samples = copy.copy(self.samples)
         samples.measured, samples.weight, samples.side = measured, weights, 0 * samples.side
-        samples.sigma = np.where(np.isnan(samples.sigma), np.nan, 1.0)
+        samples.sigma = np.where(is_known, 1.0, np.nan)
         other.bound_model = copy.copy(self.bound_model)
         other.bound_model.samples = samples.without(is_dropped)
         other._take_samples()

@@ -112,7 +112,7 @@ SAVED_CLASSES = (
         SolveOptions,
         "values time tolerance mesh solver_options initialize is_tolerance_given grid is_grid_settled",
     ),
-    SavedClass("Study", Study, "warnings table estimates varied level distribution"),
+    SavedClass("Study", Study, "warnings table estimates varied level distribution iterations derived errors notes"),
     SavedClass(
         "TransferFunction",
         TransferFunction,

@@ -282,9 +282,10 @@ def test_a_study_of_lots_and_what_it_cannot_do():
     plan = mf.Experiment(pd.DataFrame({"x": 1.0, "lot": [*"aabb"]}), responses=["y"])
     table = mf.study(fit, plan, local, noise=0, replicates=1).table
     np.testing.assert_allclose(table["mean"], lots_table().groupby("lot")["y"].mean()[:2], rtol=1e-6)
+    assert mf.study(fit, plan, ["a"], noise=0, replicates=1).table.equals(table)
     assert mf.study(line(), plan, local, noise=0, replicates=1).table["parameter"].tolist() == ["a@a", "a@b"]
     for source, run, parameters, message in [
-        (fit, plan, ["a"], "'a' has a true value for each 'lot'"),
+        (fit, plan, {"a": mf.Parameter(local=True)}, "'a' has a true value for each 'lot'"),
         (line(), plan, {"a": mf.Parameter(random="lot")}, "the source does not tell its spread"),
         (noisy_line(), lot_plan(sigma="noise"), ["a"], "cannot use the formula 'noise'"),
     ]:

@@ -8,8 +8,9 @@ where z is the normal quantile for the confidence level. So it counts the bias a
 """
 
 import itertools
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 import numpy as np
@@ -31,13 +32,17 @@ from mechfit._util.computing import computing
 from mechfit._util.parallel import Workers, repeat
 from mechfit.data.experiment import Experiments, as_experiments
 from mechfit.data.numbers import finite_number
-from mechfit.design.doe.synthetic_fits import Case, SyntheticFits, noise_free_spec
+from mechfit.design.doe.derived_quantities import DerivedQuantities, read_derived
+from mechfit.design.doe.study_truth import Truth, as_truth
+from mechfit.design.doe.synthetic_fits import Case, Replicate, SyntheticFits
+from mechfit.design.doe.synthetic_noise import NoiseSize
 from mechfit.errors import DataError, listing, suggestion
+from mechfit.estimation.estimate import SEARCH_OPTIONS
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.marginal_information import note_exact_inputs
 from mechfit.estimation.parameters import Parameters, as_parameters
 from mechfit.estimation.uncertainty.parameter_draws import NAMES_IN_HEADLINE
-from mechfit.estimation.uncertainty.propagation import Carried
+from mechfit.estimation.uncertainty.propagation import Carried, ParameterFormula
 from mechfit.models.options import FIT_OPTIONS, MeshOption, by_name
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.nlp.ipopt_options import usable_options
@@ -50,6 +55,8 @@ _RELIABLE = 0.9
 """The share of fits that has to converge for a precision to count as reached."""
 _WHOLE_NUMBER_SLACK = 1e-9
 """Taken off a number of samples before it is rounded up, so that a rounding error does not add a sample."""
+_ROUNDING = 1e-7
+"""An interval covers a truth that it misses by less than this share, as it may where an equation fixes the value."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -57,15 +64,20 @@ class Study(Result):
     """Statistics of fits to synthetic data, as `study` returns them.
 
     Attributes:
-        table: A row for each case and `parameter`. A case is a `noise`, a `dropout` and any `varied` true values.
-            `samples` is the mean number kept, and `converged` the share of fits that ended at least as well as the
-            truth. Over those: the `mean` estimate, its `bias` and `spread`, the median `std_error`, the `coverage`
-            of the intervals, and the `precision`, within which `level` of the estimates lie, relative to `true`.
+        table: A row for each case and `parameter`, which may be a derived quantity. A case is a `noise`, a `dropout`
+            and any `varied` true values. `samples` is the mean number kept, and `converged` the share of fits that
+            ended at least as well as the truth. Over those: the `mean` estimate, its `bias` and `spread`, the median
+            `std_error`, the `coverage` of the intervals, the mean number of `iterations`, and the `precision`, within
+            which `level` of the estimates lie, relative to `true`.
         estimates: A row for each replicate of each case, which is NaN where the fit did not converge. The column `case`
             counts the cases from 0.
+        iterations: For each of those rows, the steps that its search took, as `Fit.history` lists them.
+        derived: The names of the derived quantities.
         varied: The names whose true values differ between cases.
         level: The confidence level of the coverage and the precision.
         distribution: That of the noise: `"normal"` or `"uniform"`.
+        errors: The error model of the fits, or one for each response.
+        notes: What noise was drawn, and what the fits knew.
         warnings: The reasons to doubt the result.
     """
 
@@ -75,6 +87,10 @@ class Study(Result):
     varied: list[str]
     level: float
     distribution: str
+    iterations: pd.Series = field(default_factory=lambda: pd.Series(dtype=float, name="iterations"))
+    derived: list[str] = field(default_factory=list)
+    errors: str | Mapping[str, str] = "constant"
+    notes: tuple[str, ...] = ()
 
     @checked(precision=checked_later)
     def most_noise(self, precision: float | Mapping[str, float]) -> pd.DataFrame:
@@ -108,7 +124,7 @@ class Study(Result):
             DataError: A name is not a parameter of the study, or a precision is not positive.
         """
         table = self._requirements(precision, along="samples", held="noise", power=-0.5)
-        fewest = self.table["parameter"].nunique() + 1
+        fewest = self.table["parameter"].nunique() - len(self.derived) + 1
         return table.assign(samples=np.ceil(table["samples"] - _WHOLE_NUMBER_SLACK).clip(lower=fewest))
 
     def _requirements(self, precision: Any, along: str, held: str, power: float) -> pd.DataFrame:
@@ -133,10 +149,12 @@ class Study(Result):
         return pd.DataFrame(rows, columns=[*keys, along, "extrapolated"])
 
     def headline(self) -> str:
-        """The best and the worst precision of the first parameters, in a sentence."""
+        """The best and the worst precision of each parameter, in a sentence. Of many, it names the least precise."""
         spans = self.table.groupby("parameter", sort=False)["precision"].agg(["min", "max"])
-        shown = ", ".join(_precision_text(*span) for span in (spans.iloc[:NAMES_IN_HEADLINE] * 100).itertuples())
-        return f"{100 * self.level:g}% of the fits of synthetic data give {shown}."
+        named = spans[spans.index.isin(spans["max"].fillna(np.inf).nlargest(NAMES_IN_HEADLINE).index)]
+        shown = ", ".join(_precision_text(*span) for span in (named * 100).itertuples())
+        rest = f", and {len(spans) - len(named)} more no worse" * (len(named) < len(spans))
+        return f"{100 * self.level:g}% of the fits of synthetic data give {shown}{rest}."
 
     def blocks(self) -> list[Block]:
         """The body of the summary: the table, and the numbers of cases and replicates."""
@@ -145,7 +163,7 @@ class Study(Result):
             f"{counted(cases, 'case')} of {counted(len(self.estimates) // cases, 'replicate')}, with "
             f"{self.distribution} noise."
         )
-        return [Table("", self.table.drop(columns="mean").set_index("parameter"), 3), note]
+        return [Table("", self.table.drop(columns="mean").set_index("parameter"), 3), " ".join([note, *self.notes])]
 
 
 def _power_law_crossing(x: Array, reached: Array, goal: float, power: float) -> tuple[float, bool]:
@@ -232,14 +250,16 @@ def _solver_options(name: str, given: Any) -> dict[str, Any] | None:
     level=confidence,
     seed=random_seed,
     workers=worker_pool,
+    errors=SEARCH_OPTIONS["errors"],
+    derived=read_derived,
     **FIT_OPTIONS | {"values": _true_values, "solver_options": _solver_options},
 )
 def study(
     source: Source,
     plan: Experiments,
-    parameters: Parameters,
+    parameters: Parameters | None = None,
     *,
-    noise: float | Mapping[str, float] | Iterable[float | Mapping[str, float]],
+    noise: float | Mapping[str, float] | Iterable[float | Mapping[str, float]] | None = None,
     distribution: str = "normal",
     dropout: float | Iterable[float] = 0,
     replicates: int = 100,
@@ -252,18 +272,26 @@ def study(
     mesh: MeshOption | None = None,
     solver_options: Mapping[str, Any] | None = None,
     initialize: Callable[[Any], Any] | None = None,
+    errors: str | Mapping[str, str] | None = None,
+    derived: str | Iterable[str] | Mapping[str, str | ParameterFormula] | None = None,
 ) -> Study:
     """Simulate a plan, spoil the data, fit them as `estimate` would, and repeat.
 
     Lists in `noise`, `dropout` and `values` make a grid, with a case for each combination. In each replicate, every
     group draws a new value of each of a fit's random parameters, and every input with a sigma a new true value.
 
+    A `Fit` also gives the noise its kind: relative, growing with the response, or correlated in time or within a row.
+    The refits keep its bounds, scales, groups, known sigmas and priors. A prior counts as one more measurement, so each
+    replicate draws its centre about the truth. A prior that only `parameters` has stays where it is.
+
     Args:
         source: A Pyomo model, a function that returns one, or a `Fit`. It holds the true values.
         plan: The experiment to study, or a list of experiments that are fitted together.
-        parameters: Names, or a dict from name to a start or a `Parameter`. One without a start begins at the truth.
-        noise: A standard deviation, or a half-width for `"uniform"`, in the units of the response: one number, a dict
-            by response, or a list of either.
+        parameters: Names, or a dict from name to a start or a `Parameter`. One without a start begins at the truth. By
+            default, those of the fit.
+        noise: A standard deviation, or a half-width for `"uniform"`: one number, a dict by response, or a list of
+            either. It is in the units of the response, or for `"log"` errors of its logarithm. Where the noise grows
+            with the response, it is the root mean square over the plan. By default, the plan's sigma or the fit's.
         distribution: That of the noise: `"normal"` or `"uniform"`.
         dropout: The probability that a measurement is lost, or a list of them.
         replicates: The number of data sets to fit in each case.
@@ -277,6 +305,11 @@ def study(
         mesh: A number of equal elements in time, or their boundaries. The error is then not controlled.
         solver_options: Options for IPOPT, by name.
         initialize: A function that gives a copy of the model the first guesses of its implicit unknowns.
+        errors: The error model with which each data set is fitted, as in `estimate`. By default it is the fit's own,
+            or least squares, with each response weighted by its noise. It does not change the noise of a `Fit`. That
+            of any other source is independent and of one size, which for `"log"` is relative.
+        derived: Quantities to report as if they were parameters: names of the model's components, or a dict from a
+            name to a function of a dict of the estimates, written with Pyomo's functions.
 
     Returns:
         A `Study`, whose `table` has the bias, spread, coverage and precision of each parameter in each case. Its
@@ -284,7 +317,8 @@ def study(
 
     Raises:
         DataError: A name is not in the model, `noise` is a dict that leaves out a response, a plan's sigma is a
-            formula, or a parameter is random and the source does not tell its spread.
+            formula, a parameter is random and the source does not tell its spread, the true values break a constraint
+            among the parameters, the plan does not suit the error model, or a derived component changes over time.
         SolveError: The plan cannot be simulated at the true values.
 
     Examples:
@@ -297,61 +331,60 @@ def study(
         >>> m.x = pyo.Param(initialize=0.0, mutable=True)
         >>> m.y = pyo.Expression(expr=m.k * m.x)
         >>> plan = mf.Experiment({"x": [3, 4]}, responses=["y"])
-        >>> table = mf.study(m, plan, ["k"], noise=0.5, replicates=20).table
-        >>> table[["mean", "spread"]].iloc[0].round(1).tolist()
-        [2.0, 0.1]
+        >>> table = mf.study(m, plan, ["k"], noise=0.5, replicates=20, derived={"3k": lambda p: 3 * p["k"]}).table
+        >>> table[["parameter", "true", "spread"]].round(1).to_numpy().tolist()
+        [['k', 2.0, 0.1], ['3k', 6.0, 0.3]]
     """
-    parameters = as_parameters(parameters)
+    if parameters is None and not isinstance(source, Fit):
+        raise DataError("Name the parameters with parameters=[...], or pass a Fit.")
+    parameters = as_parameters(list(cast(Fit, source).question.parameters) if parameters is None else parameters)
     dropouts = _dropouts("dropout", dropout)
     # `checked` has turned `noise` and each entry of `values` into a list.
-    noises = cast(list[dict[str | None, float]], noise)
+    noises = cast(list[NoiseSize], noise or [None])
     true_values = cast(dict[str, list[float]], values or {})
-    truths = [dict(zip(true_values, numbers, strict=True)) for numbers in itertools.product(*true_values.values())]
+    settings = [dict(zip(true_values, numbers, strict=True)) for numbers in itertools.product(*true_values.values())]
     varied = [name for name, numbers in true_values.items() if len(numbers) > 1]
     model = as_source(source)
-    measured = source.residuals["response"].unique().tolist() if isinstance(source, Fit) else []
     _note_what_is_left_out(source, plan)
     with computing():
-        processes = []
-        for truth in truths:
-            settings = model.settings.updated(
-                values=truth,
-                time=time,
-                tolerance=tolerance,
-                mesh=mesh,
-                solver_options=solver_options,
-                initialize=initialize,
-            )
-            processes.append(noise_free_spec(source, replace(model, settings=settings), plan, measured, parameters))
-        true_parameters = [process.values for process in processes]
-        fitter = SyntheticFits(processes, distribution == "uniform", level, cast(int, seed))
+        truths = []
+        for each in settings:
+            options = model.settings.updated(each, time, tolerance, mesh, solver_options, initialize)
+            truths.append(as_truth(source, replace(model, settings=options), plan, parameters, errors or None))
+        quantities = [
+            DerivedQuantities(cast(Any, derived or {}), truth.specification, truth.values) for truth in truths
+        ]
+        fitter = SyntheticFits(truths, quantities, distribution == "uniform", level, cast(int, seed))
         cases = list(itertools.starmap(Case, itertools.product(range(len(truths)), noises, dropouts)))
-        sample_counts = [len(fitter.noise_levels(case)) for case in cases]
+        sigmas = [fitter.sigmas(case) for case in cases]
     batches = [
         range(first, min(first + _REPLICATES_PER_ITEM, replicates))
         for first in range(0, replicates, _REPLICATES_PER_ITEM)
     ]
-    fits = np.concatenate(repeat(fitter, list(itertools.product(cases, batches)), workers, "Refitting"))
+    fits = list(itertools.chain(*repeat(fitter, list(itertools.product(cases, batches)), workers, "Refitting")))
 
-    labels = true_parameters[0].index
+    labels = [*truths[0].values.index, *quantities[0].labels]
     case_tables = []
-    for case, n_samples, case_fits in zip(cases, sample_counts, np.split(fits, len(cases)), strict=True):
+    for k, case in enumerate(cases):
+        true = np.append(truths[case.truth].values, quantities[case.truth].truth)
         columns = {
-            **{name: truths[case.truth][name] for name in varied},
-            "noise": next(iter(case.noise.values())),  # a dict by response is shown by its first level
+            **{name: settings[case.truth][name] for name in varied},
+            "noise": truths[case.truth].noise.typical(case.noise),
             "dropout": case.dropout,
-            "samples": n_samples * (1 - case.dropout),
+            "samples": len(sigmas[k]) * (1 - case.dropout),
             "parameter": labels,
-            **_statistics(case_fits, true_parameters[case.truth].to_numpy(), level, any(case.noise.values())),
+            **_statistics(fits[k * replicates : (k + 1) * replicates], true, level, sigmas[k].any()),
         }
         case_tables.append(pd.DataFrame(columns))
     table = pd.concat(case_tables, ignore_index=True)
-    estimates = pd.DataFrame(fits[:, 0], columns=labels)
+    estimates = pd.DataFrame([fit.numbers[0] for fit in fits], columns=labels)
     estimates.insert(0, "case", np.arange(len(cases)).repeat(replicates), allow_duplicates=True)
     cautions = []
     if (converged := table["converged"].min()) < _RELIABLE:
+        ((reason, _),) = Counter(fit.failure for fit in fits if fit.failure).most_common(1)
         cautions.append(
-            f"In some cases only {100 * converged:.0f}% of the fits converged. The statistics are of those alone."
+            f"In some cases only {100 * converged:.0f}% of the fits converged. The statistics are of those alone. "
+            f"The commonest reason: {reason.rstrip('.')}."
         )
     result = Study(
         table=table,
@@ -359,10 +392,23 @@ def study(
         varied=varied,
         level=level,
         distribution=distribution,
+        iterations=pd.Series([fit.iterations for fit in fits], dtype=float, name="iterations"),
+        derived=quantities[0].labels,
+        errors=truths[0].specification.errors,
+        notes=_notes(truths[0], truths[0].noise.weights(sigmas[-1], noises[-1])[1].any()),
         warnings=tuple(cautions),
     )
     result.announce()
     return result
+
+
+def _notes(truth: Truth, is_known: bool) -> tuple[str, ...]:
+    """The sentences of the summary on the noise, the error model and the priors."""
+    spec = truth.specification
+    notes = [truth.noise.description(), f"The fits have errors={spec.errors!r}{', and know sigma' * int(is_known)}."]
+    if truth.drawn_priors:
+        notes.append(f"Each replicate draws the prior of {listing(truth.drawn_priors)} about the truth.")
+    return tuple(notes)
 
 
 def _note_what_is_left_out(source: Any, plan: Experiments) -> None:
@@ -378,32 +424,34 @@ def _note_what_is_left_out(source: Any, plan: Experiments) -> None:
     features = [f"formula {listing(dict.fromkeys(source._likelihood.formulas.values()))}"] * bool(
         source._likelihood.formulas
     )
-    features += [f"errors={source.errors!r}"] * (source.errors != "constant")
     features += ["limits of censored values"] * ("censored" in source.residuals)
     if features:
-        caution(f"The study adds only the constant `noise`, and leaves out the fit's {' and '.join(features)}.")
+        caution(f"The study takes the size of the noise as given, and leaves out the fit's {' and '.join(features)}.")
 
 
-def _statistics(fits: Array, truth: Array, level: float, is_noisy: bool) -> dict[str, Any]:
-    """The statistical columns of `Study.table` for one case, whose fits have the shape (replicates, 3, parameters).
+def _statistics(fits: list[Replicate], truth: Array, level: float, is_noisy: bool) -> dict[str, Any]:
+    """The statistical columns of `Study.table` for one case.
 
-    Without noise there is no coverage. The precision is infinite for a parameter that more than 1 − level of the fits
-    leave undetermined, since those stay near their start, which may be the truth.
+    Without noise there is no coverage. An estimate without an interval, as on a bound, covers only itself. The
+    precision is infinite for a parameter that more than 1 − level of the fits leave undetermined, since those stay near
+    their start, which may be the truth.
     """
-    converged = fits[~np.isnan(fits[:, 0, 0])]
-    estimates, std_errors, half_widths = (pd.DataFrame(converged[:, k]) for k in range(3))
-    deviations = estimates - truth
+    converged = np.array([fit.numbers for fit in fits if not fit.failure]).reshape(-1, 4, len(truth))
+    estimates, std_errors, lower, upper = (pd.DataFrame(converged[:, k]) for k in range(4))
+    deviations, slack = estimates - truth, _ROUNDING * np.abs(truth)
+    is_covered = (lower.fillna(estimates) <= truth + slack) & (upper.fillna(estimates) >= truth - slack)
     precision = quantile(level, None) * (deviations**2).mean() ** 0.5 / np.abs(truth)
     columns = {
         "mean": estimates.mean(),
         "bias": deviations.mean(),
         "spread": estimates.std(),
         "std_error": std_errors.median(),
-        "coverage": (deviations.abs() <= half_widths.fillna(0)).mean().where(np.full(len(truth), is_noisy)),
+        "coverage": is_covered.mean().where(np.full(len(truth), is_noisy)),
         "precision": precision.mask(np.isinf(std_errors).mean() > 1 - level, np.inf),
     }
     return {
         "true": truth,
         **{name: column.to_numpy(float) for name, column in columns.items()},
         "converged": len(converged) / len(fits),
+        "iterations": pd.Series([fit.iterations for fit in fits], dtype=float).mean(),
     }

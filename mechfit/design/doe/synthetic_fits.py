@@ -1,38 +1,29 @@
 """Fits of synthetic data: a plan, simulated at true values, with noise added and samples dropped."""
 
-from collections.abc import Mapping
+import copy
+import math
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from mechfit._util.checked_calls import caution
-from mechfit.data.experiment import Experiment, Experiments, as_experiments
-from mechfit.design.dynopt.plans import as_plan
-from mechfit.errors import DataError, MechfitError, listing
+from mechfit.design.doe.derived_quantities import DerivedQuantities
+from mechfit.design.doe.study_truth import Truth
+from mechfit.design.doe.synthetic_noise import NoiseSize
+from mechfit.errors import MechfitError, SolveError
 from mechfit.estimation.build_fit import History, as_fit
-from mechfit.estimation.fisher_information import same_samples, with_noise, with_parameters
-from mechfit.estimation.fit import Fit
-from mechfit.estimation.marginal_information import Nuisance
-from mechfit.estimation.parameters import Parameter
-from mechfit.estimation.problem import EstimationProblem, EstimationSpec
-from mechfit.estimation.solve.driver import solve_estimation
-from mechfit.estimation.solve.pde_grid import GridAdapter
-from mechfit.models.clone import concrete, private_copy
+from mechfit.estimation.priors import Prior
+from mechfit.estimation.problem import EstimationProblem
+from mechfit.estimation.solve.driver import EstimationSolution, solve_estimation
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.collocation.trajectory import Trajectory
-from mechfit.simulation.batched import outputs_at
-from mechfit.simulation.binding.bound_model import BoundModel
-from mechfit.simulation.binding.observations import Observations
-from mechfit.simulation.discretized import DiscretizedModel, MeshSolution
-from mechfit.simulation.parametrized_model import ParametrizedModel, SimulationProblem, bind_experiments
-from mechfit.simulation.simulate import solve_to_tolerance
+from mechfit.simulation.discretized import MeshSolution
 from mechfit.simulation.time_stepping import integrate
 
 _DISCRETISATION_MARGIN = 10
 """A fit may be worse than the truth by this many tolerances, relative to the data, since their meshes differ."""
+_SAME_MINIMUM = 0.05
+"""Two searches have found the same minimum if their log posterior densities differ by less than this."""
 
 
 class Case(NamedTuple):
@@ -40,167 +31,27 @@ class Case(NamedTuple):
 
     Attributes:
         truth: The number of the set of true values, which is a place in `SyntheticFits.truths`.
-        noise: The size of the noise by response, or under None for all.
+        noise: The size of the noise.
         dropout: The probability that a sample is lost.
     """
 
     truth: int
-    noise: Mapping[str | None, float]
+    noise: NoiseSize
     dropout: float
 
 
-class RunToRun:
-    """What differs between replicates besides the noise: the random effects, and the true values of uncertain inputs.
-
-    Every group is a new one, even if it was fitted. An input's true value is normal about the one in the plan. Only the
-    arguments are pickled.
-
-    Args:
-        source: What the model came from. A `Fit` gives the spreads.
-    """
-
-    def __init__(self, source: Any, model: ParametrizedModel, runs: list[Experiment]) -> None:
-        self.source = source if isinstance(source, Fit) and model.effects else None
-        if model.effects:  # a true value for a random parameter is that of its mean
-            model = with_parameters(model, None, model.settings)[0]
-        self.model, self.runs = with_noise(model, None, runs)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"source": self.source, "model": self.model, "runs": self.runs}
-
-    @cached_property
-    def simulation(self) -> SimulationProblem:
-        return bind_experiments(self.model, self.runs, self.model.settings)
-
-    @cached_property
-    def nuisance(self) -> Nuisance:
-        return Nuisance(self.source, self.simulation, is_conditional=False)
-
-    @cached_property
-    def _discretized(self) -> DiscretizedModel:
-        """The model in which each segment has its own entry of θ for each nuisance direction, after the others."""
-        slots, columns = self.simulation.discretized.slots.copy(), self.nuisance.slots
-        slots[:, columns] = len(self.simulation.theta) + np.arange(len(slots) * len(columns)).reshape(len(slots), -1)
-        return DiscretizedModel(self.simulation.discretized.bound_model, slots)
-
-    def responses(self, samples: Observations, random: np.random.Generator) -> Array:
-        """The true response at each of these samples in one replicate, or NaN if it cannot be simulated."""
-        theta = np.append(self.simulation.theta, self.nuisance.moved(random.normal(size=self.nuisance.count)))
-        return outputs_at(self._discretized, theta[None])[
-            0, same_samples(samples, self._discretized.bound_model.samples)
-        ]
-
-
-class Truth(NamedTuple):
-    """One set of true values.
+class Replicate(NamedTuple):
+    """The fit of one synthetic data set. If it has a `failure`, which is the reason, all its numbers are NaN.
 
     Attributes:
-        specification: That of a fit to the plans' exact responses.
-        values: The true value of each of its parameters.
-        run_to_run: How the true responses differ between replicates, if they do.
+        numbers: The estimates, their standard errors, and the lower and upper ends of their intervals, as four rows.
+            The columns are the parameters and then the derived quantities.
+        iterations: The steps that the search took.
     """
 
-    specification: EstimationSpec
-    values: pd.Series
-    run_to_run: RunToRun | None
-
-
-def noise_free_spec(
-    source: Any, model: ParametrizedModel, plans: Experiments, measured: list[str], parameters: Mapping[str, Parameter]
-) -> Truth:
-    """The truth of a study. `measured` are the responses of a plan that names none and has no data."""
-    labels = EstimationSpec(None, {}, parameters, model.settings).labels
-    model = replace(
-        model,
-        groupings={**{label: label for label in labels}, **model.groupings},  # so that these are read as labels
-        effects={name: effect._replace(values={}) for name, effect in model.effects.items()},
-    )
-    runs = [
-        run.replace(responses=measured) if measured and run.responses is None and run.data is None else run
-        for run in as_experiments(plans).values()
-    ]
-    simulation = bind_experiments(model, runs, model.settings)
-    bound_model = simulation.discretized.bound_model
-    _refuse_what_is_unknown(model, bound_model, parameters)
-    if censored := dict.fromkeys(quantity for run in bound_model.bound_experiments for quantity in run.limits):
-        caution(f"The study leaves out the censored values of {listing(censored)}, as if they were gaps.")
-    run_to_run = None
-    if model.effects or any(isinstance(run.sigma, Mapping) for run in runs):
-        run_to_run = RunToRun(source, model, runs)
-    uncertain = [] if run_to_run is None else run_to_run.nuisance.names
-    outputs = solve_to_tolerance(simulation).centre.outputs
-    experiments = {
-        bound_experiment.name: _with_exact_data(bound_model, k, outputs, model.labels, labels, uncertain)
-        for k, bound_experiment in enumerate(bound_model.bound_experiments)
-    }
-    shared = {label: value for label, value in model.estimates.items() if not model.table.is_local(label)}
-    local = {label: value for label, value in model.estimates.items() if model.table.is_local(label)}
-    settings = replace(bound_model.settings, values={**shared, **model.settings.values})
-    specification = EstimationSpec(private_copy(concrete(model.model)), experiments, parameters, settings)
-    if bound_model.symbol_table.space is not None:  # the grid that suits the truth has to resolve the start too
-        grid = GridAdapter(EstimationProblem(specification)).first()[0].settings.grid
-        specification = replace(specification, settings=replace(specification.settings, grid=grid))
-
-    # A parameter with neither a start nor a prior starts at the value that the simulation used.
-    without_starts = {name: replace(parameter, start=None, prior=None) for name, parameter in parameters.items()}
-    parameter_map = EstimationProblem(replace(specification, parameters=without_starts)).parameter_map
-    truth = pd.Series(parameter_map.to_values(parameter_map.start), parameter_map.labels)
-    truth.update(pd.Series(local, dtype=float))
-    return Truth(specification, truth, run_to_run if run_to_run and run_to_run.nuisance.count else None)
-
-
-def _refuse_what_is_unknown(
-    model: ParametrizedModel, bound_model: BoundModel, parameters: Mapping[str, Parameter]
-) -> None:
-    """Raise if the synthetic data cannot be made as the plan and the parameters say, or cannot be fitted so."""
-    for run in bound_model.bound_experiments:
-        for response, formula in run.precision.formulas(bound_model.samples.responses).items():
-            raise DataError(
-                f"A study takes the size of the noise from `noise`, and cannot use the formula '{formula}' for the "
-                f"sigma of '{response}'. Leave it out of the plan."
-            )
-    estimated = {q.name: each for q, each in bound_model.symbol_table.expand(parameters, "parameters").items()}
-    if unknown := [name for name, each in estimated.items() if each.random and name not in model.effects]:
-        raise DataError(
-            f"{listing(unknown)} is random, and the source does not tell its spread. Pass a Fit in which it is random."
-        )
-    for name in (name for name in model.table.names if name not in model.settings.values):
-        grouping = model.groupings.get(name)
-        if isinstance(grouping, str) and not (name in estimated and estimated[name].local == grouping):
-            raise DataError(
-                f"'{name}' has a true value for each '{grouping}', so a study has to estimate it with "
-                f"Parameter(local='{grouping}'), or be given one value for it in `values`."
-            )
-
-
-def _with_exact_data(
-    bound_model: BoundModel, k: int, outputs: Array, labels: list[str], kept: list[str], uncertain: list[str]
-) -> Experiment:
-    """Experiment k with the model's outputs as its measurements.
-
-    It keeps its weights, those of its `labels` that are to be `kept`, and the sigmas of the `uncertain` inputs alone.
-    """
-    samples, symbol_table = bound_model.samples, bound_model.symbol_table
-    bound_experiment = bound_model.bound_experiments[k]
-    is_taken = (samples.experiment == k) & np.isfinite(outputs)
-    if not np.isnan(samples.measured[is_taken]).all():  # an experiment that has data keeps the gaps in them
-        is_taken &= ~np.isnan(samples.measured)
-    columns = {
-        samples.responses[response].name: np.full(len(bound_experiment.rows), np.nan)
-        for response in np.unique(samples.response[is_taken])
-    }
-    for response, row, value in zip(samples.response[is_taken], samples.row[is_taken], outputs[is_taken], strict=True):
-        columns[samples.responses[response].name][row] = value
-    plan = as_plan(bound_experiment.name, bound_experiment.experiment, [symbol_table], columns, labels)
-    given = bound_experiment.precision
-    sigma = {quantity.name: entry for quantity, entry in given.entries("sigma").items()}
-    sigma |= {f"{quantity}(0)": entry for quantity, entry in given.of_initial_values.items()}
-    precision = {
-        "weights": plan.precision["weights"],
-        "sigma": {name: entry for name, entry in sigma.items() if name in uncertain} or None,
-    }
-    plan = replace(plan, responses=list(columns), columns=plan.columns | columns, precision=precision)
-    return plan.with_labels(kept).experiment(symbol_table)
+    numbers: Array
+    iterations: float
+    failure: str | None = None
 
 
 class SyntheticFits:
@@ -210,12 +61,16 @@ class SyntheticFits:
 
     Attributes:
         truths: Each set of true values, with its noise-free fit.
-        is_uniform: Whether the noise is uniform, with the level as its half-width, and not Gaussian.
+        derived: The derived quantities of each.
+        is_uniform: Whether the noise is uniform, with a given level as its half-width, and not Gaussian.
         level: The confidence level of the intervals.
     """
 
-    def __init__(self, truths: list[Truth], is_uniform: bool, level: float, seed: int) -> None:
+    def __init__(
+        self, truths: list[Truth], derived: list[DerivedQuantities], is_uniform: bool, level: float, seed: int
+    ) -> None:
         self.truths = truths
+        self.derived = derived
         self.is_uniform = is_uniform
         self.level = level
         self.seed = seed
@@ -235,60 +90,104 @@ class SyntheticFits:
             self._latest = truth, problem, start
         return self._latest[1:]
 
-    def noise_levels(self, case: Case) -> Array:
-        """The size of the noise at each sample, in its response's units. A sample of more weight has less."""
+    def sigmas(self, case: Case) -> Array:
+        """The standard deviation of the noise at each sample. It raises if the case cannot be fitted at all."""
         problem = self._noise_free(case.truth)[0]
-        responses = problem.samples.responses
-        by_name = {name: level for name, level in case.noise.items() if name}
-        by_quantity = problem.bound_model.symbol_table.expand(by_name, "noise")
-        if lacking := [quantity for quantity in responses if by_quantity and quantity not in by_quantity]:
-            raise DataError(f"noise has no level for {listing(lacking)}.")
-        by_response = np.array([by_quantity.get(quantity, case.noise.get(None)) for quantity in responses])
-        return by_response[problem.samples.response] / problem.weights
+        problem.error_model()
+        levels = self.truths[case.truth].noise.levels(case.noise, problem)
+        return levels / math.sqrt(3) if self.is_uniform and case.noise is not None else levels
 
-    def __call__(self, item: tuple[Case, range]) -> list[Array]:
+    def __call__(self, item: tuple[Case, range]) -> list[Replicate]:
         """Fit some replicates of one case."""
         case, replicates = item
-        return [self._fit_replicate(case, replicate) for replicate in replicates]
+        sigmas, found = self.sigmas(case), []
+        for replicate in replicates:
+            try:
+                found.append(self._fit(case, sigmas, np.random.default_rng([self.seed, replicate])))
+            except MechfitError as error:
+                count = len(self.truths[case.truth].values) + len(self.derived[case.truth].labels)
+                found.append(Replicate(np.full((4, count), np.nan), math.nan, error.reason))
+        return found
 
-    def _fit_replicate(self, case: Case, replicate: int) -> Array:
-        """The estimates, their standard errors and the half-widths of their intervals, of shape (3, parameters).
-
-        All are NaN if too few samples are left, or if the fit fails or ends in a local minimum.
-        """
-        noise_free, start = self._noise_free(case.truth)
-        levels = self.noise_levels(case)
-        n_parameters = len(noise_free.parameter_map)
-        failed = np.full((3, n_parameters), np.nan)
-        random = np.random.default_rng([self.seed, replicate])
-        is_dropped = random.random(len(levels)) < case.dropout
-        errors = levels * (random.uniform(-1, 1, len(levels)) if self.is_uniform else random.normal(size=len(levels)))
-        if (~is_dropped).sum() < n_parameters:
-            return failed
-        weights = (levels.max() / levels) ** 2 if levels.all() else noise_free.samples.weight
-        run_to_run = self.truths[case.truth].run_to_run
-        exact = noise_free.samples.measured if run_to_run is None else run_to_run.responses(noise_free.samples, random)
+    def _fit(self, case: Case, sigmas: Array, random: np.random.Generator) -> Replicate:
+        """Make one data set and fit it. It raises if the fit fails, or ends in a local minimum."""
+        truth, (noise_free, start), n = self.truths[case.truth], self._noise_free(case.truth), len(sigmas)
+        is_dropped = random.random(n) < case.dropout
+        errors = sigmas * (math.sqrt(3) * random.uniform(-1, 1, n) if self.is_uniform else random.normal(size=n))
+        if (~is_dropped).sum() < len(truth.values):
+            raise SolveError("Fewer samples are left than there are parameters")
+        exact = noise_free.samples.measured
+        if truth.run_to_run is not None:
+            exact = truth.run_to_run.responses(noise_free.samples, random)
         if not np.isfinite(exact).all():
-            return failed
-        problem = noise_free.with_data(exact + errors, weights, is_dropped)
+            raise SolveError("The model cannot be solved at the effects or the inputs that were drawn")
+        problem = noise_free.with_data(
+            truth.noise.added(exact, errors), *truth.noise.weights(sigmas, case.noise), is_dropped
+        )
+        if truth.drawn_priors:
+            _draw_priors(problem, truth, random)
         if start is not None:  # the states at the start do not depend on the data, so only the outputs are new
             collocation = problem.discretized.collocation(start.trajectory.collocation.mesh)
-            trajectory = Trajectory(collocation, problem.parameter_map.start, start.trajectory.unknowns)
-            start = MeshSolution(trajectory)
-        try:
-            estimation = solve_estimation(problem, problem.parameter_map.start, simulated=start)
-            fit = as_fit(estimation, History(problem))
-        except MechfitError:
-            return failed
-        found = np.array([fit.estimates, fit.std_errors, fit._quantiles(self.level) * fit.std_errors])
-        if run_to_run is not None:  # the noise alone is then no measure of how well the truth fits
-            return found
-        margin = (
-            _DISCRETISATION_MARGIN * problem.settings.tolerance * estimation.optimum.least_squares.objective.data_norm
-        )
-        is_worse_than_truth = np.sqrt(fit.rss) > np.linalg.norm(problem.weights * errors[~is_dropped]) + margin
-        if (
-            is_worse_than_truth and not estimation.error_model.priors.parts
-        ):  # a local minimum, unless a prior pulls it away
-            return failed
-        return found
+            start = MeshSolution(Trajectory(collocation, problem.parameter_map.start, start.trajectory.unknowns))
+        history = History(problem)
+        estimation = solve_estimation(problem, problem.parameter_map.start, history, simulated=start)
+        fit = as_fit(estimation, history)
+        if _is_local_minimum(estimation, truth, exact[~is_dropped]):
+            raise SolveError("The search ended in a local minimum")
+        intervals = fit.intervals(self.level)
+        numbers = np.array([fit.estimates, fit.std_errors, intervals["lower"], intervals["upper"]])
+        numbers = np.hstack([numbers, self.derived[case.truth].of_fit(fit, self.level)])
+        return Replicate(numbers, int((~fit.history["stage"].isin(["start", "solution"])).sum()))
+
+
+def _draw_priors(problem: EstimationProblem, truth: Truth, random: np.random.Generator) -> None:
+    """Give a problem priors whose centres are as far from the truth as their widths say.
+
+    A prior is one more measurement. The truth already holds the pull of the fit's own, so its centre plays no part.
+    """
+    problem.parameter_map = table = copy.copy(problem.parameter_map)
+    table.distributions = [
+        _drawn_about(prior, truth.values[label], random) if prior and label in truth.drawn_priors else prior
+        for label, prior in zip(table.labels, table.distributions, strict=True)
+    ]
+    vars(table).pop("prior_terms", None)
+
+
+def _drawn_about(prior: Prior, value: float, random: np.random.Generator) -> Prior:
+    """A prior from which this value is a random draw. A uniform one is a pair of bounds, and stays."""
+    if prior.family.endswith("uniform"):
+        return prior
+    position = math.log(value - prior.origin) if prior.family.startswith("log") else value
+    draw = random.laplace if prior.family.endswith("laplace") else random.normal
+    return replace(prior, centre=draw(position, prior.width))
+
+
+def _is_local_minimum(estimation: EstimationSolution, truth: Truth, exact: Array) -> bool:
+    """Whether there is a better minimum near the truth.
+
+    That is so if least squares ends with a larger sum of squares than the `exact` responses have. For any other
+    objective this is only a suspicion, and a second search, from the truth, decides.
+    """
+    problem, error_model = estimation.problem.pooled, estimation.error_model
+    exact = np.where(problem.is_logarithmic, np.log(np.abs(exact) + 1e-300), exact)
+    fitted, true = (
+        np.linalg.norm(problem.weights * (outputs - problem.measured))
+        for outputs in (error_model.outputs(estimation.values), exact)
+    )
+    margin = _DISCRETISATION_MARGIN * problem.settings.tolerance * np.linalg.norm(problem.weights * problem.measured)
+    if fitted <= true + margin:
+        return False
+    if error_model.is_least_squares and not error_model.priors.parts and truth.run_to_run is None:
+        return True
+    theta = problem.parameter_map.to_theta(truth.values.to_numpy())
+    if np.allclose(theta, problem.parameter_map.start, rtol=1e-9, atol=0):
+        return False
+    try:
+        other = solve_estimation(problem, theta, is_solved=True)
+    except MechfitError:
+        return False
+    return _log_posterior(other) > _log_posterior(estimation) + _SAME_MINIMUM
+
+
+def _log_posterior(estimation: EstimationSolution) -> float:
+    return estimation.log_likelihood - float(np.sum(estimation.error_model.priors(estimation.values) ** 2)) / 2

@@ -18,10 +18,15 @@ Drawings: TypeAlias = dict[type, Callable[[Any], Figure]]
 
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#6A3D9A", "#555555")
 """After Okabe and Ito, for colour-blind readers."""
-MARKERS = "os^Dv<>p"
+_FURTHER_COLOURS = ("#8C510A", "#B5BD00", "#E7298A", "#000000")
+MOST_SERIES = len(PALETTE) + len(_FURTHER_COLOURS)
+"""The most series that a reader can tell apart by their colours and markers."""
+MARKERS = "os^Dv<>pPX*h"
 GREY = "#888888"
 MOST_PANELS = 12
-"""Four rows of three. A figure shows only the first of more responses or parameters than that."""
+"""Four rows of three. Of more responses or parameters than that, a figure has to choose."""
+MOST_ROWS = 30
+"""The most labelled lines in a panel, whose figure grows taller with each."""
 _COLOUR_MAP_END = 0.92
 """How much of viridis is used. Its last yellows are hard to see on white."""
 _MANY_POINTS = 200
@@ -29,8 +34,8 @@ _VERY_MANY_POINTS = 1000
 """Scatter plots get smaller markers at each of these sizes. Beyond the second they are bitmaps, to keep SVG small."""
 _MOST_NUMBERED_CELLS = 7
 """The largest side of a matrix whose cells have room for their numbers. A larger one gets a colour bar."""
-_MOST_MATRIX_LABELS = 12
-"""The most names along a side of a matrix. Of more, an evenly spaced choice is shown."""
+_MOST_INSIDE = 4
+"""A legend with more entries goes beside the panels, where it hides no data."""
 
 
 class DetachedFigure(Figure):
@@ -85,16 +90,27 @@ def add_panels(parent: Any, count: int) -> list[Any]:
 
 
 def panel_figure(count: int) -> tuple[Figure, list[Any]]:
-    """A figure and its panels, of which there are `count` but never more than `MOST_PANELS`."""
-    count = min(count, MOST_PANELS)
+    """A figure and its panels."""
     figure = new_figure(1.3, 7) if count == 1 else new_figure(grid_shape(count)[0] * 1.1)
     return figure, add_panels(figure, count)
 
 
+def height_for(lines: int) -> float:
+    """The height, in rows of panels, of a panel with so many labelled lines."""
+    return max(0.9, 0.3 + 0.06 * lines)
+
+
+def name_ticks(axis: Any, names: Sequence[Any], most: int = 24, room: int = 60) -> None:
+    """Write a name at each of 0, 1 and so on. Along the bottom they stand upright if they exceed `room` characters."""
+    texts = [plain_label(name, most=most) for name in names]
+    is_upright = axis.axis_name == "x" and len(texts) * max(map(len, texts), default=0) > room
+    axis.set_ticks(range(len(texts)), texts, fontsize="small", rotation=90 if is_upright else 0)
+
+
 def colours(count: int) -> list[Any]:
     """A colour for each of `count` series: those of the palette, or if it has too few a range of viridis."""
-    if count <= len(PALETTE):
-        return list(PALETTE[:count])
+    if count <= MOST_SERIES:
+        return [*PALETTE, *_FURTHER_COLOURS][:count]
     return list(colormaps["viridis"](np.linspace(0, _COLOUR_MAP_END, count)))
 
 
@@ -109,6 +125,12 @@ def scatter_style(count: int) -> dict[str, Any]:
     return {"s": size, "linewidths": 0, "rasterized": count > _VERY_MANY_POINTS, "zorder": 3}
 
 
+def draw_bars(ax: Any, x: Any, lower: Any, upper: Any, colour: Any) -> None:
+    """Intervals as bars with caps, by which those that overlap can be told apart."""
+    ax.vlines(x, lower, upper, colors=[colour], lw=1.2)
+    ax.scatter(np.tile(x, 2), np.append(lower, upper), color=[colour], marker="_", s=50, linewidths=1.2)
+
+
 def spread_indices(size: int, count: int) -> Any:
     """At most `count` evenly spaced indices into `size` items, from the first to the last."""
     return np.unique(np.linspace(0, size - 1, count).round().astype(int))
@@ -117,31 +139,33 @@ def spread_indices(size: int, count: int) -> Any:
 def add_legend(parent: Any, axes: Sequence[Any], names: Sequence[Any], title: str, markers: bool = True) -> None:
     """Name the series that are drawn in `colours(len(names))`. A single series needs no name.
 
-    The legend goes in the first of `axes`. Where the palette has too few colours, a colour bar beside all of them takes
-    its place.
+    Where there are too many to tell apart, a colour bar beside all of `axes` takes the place of the legend.
     """
-    if len(names) > len(PALETTE):
+    if len(names) > MOST_SERIES:
         scale = ScalarMappable(Normalize(0, (len(names) - 1) / _COLOUR_MAP_END), "viridis")
-        ticks = spread_indices(len(names), 6)
+        ticks = spread_indices(len(names), 10)
         bar = parent.colorbar(scale, ax=axes, ticks=ticks, label=title, aspect=30, pad=0.02)
         bar.ax.set_ylim(0, len(names) - 1)
-        bar.set_ticklabels([plain_label(names[k], most=18) for k in ticks])
+        bar.set_ticklabels([plain_label(names[k], most=24) for k in ticks])
     elif len(names) > 1:
-        handles = [
-            Line2D([], [], color=colour, marker=MARKERS[k] if markers else "", ms=4)
-            for k, colour in enumerate(colours(len(names)))
-        ]
-        legend = axes[0].legend(
-            handles,
-            ["-"] * len(names),  # the names come afterwards, since matplotlib would drop one that begins with _
-            title=title,
-            frameon=False,
-            fontsize="small",
-            title_fontsize="small",
-            ncols=2 if len(names) > 4 else 1,
-        )
-        for text, name in zip(legend.get_texts(), names, strict=True):
-            text.set_text(plain_label(name, most=24))
+        shapes = MARKERS if markers else [""] * len(names)
+        legend_of(parent, axes, list(zip(names, colours(len(names)), shapes, strict=False)), title)
+
+
+def legend_of(parent: Any, axes: Sequence[Any], entries: Sequence[tuple[Any, Any, str]], title: str) -> None:
+    """A legend with these names, colours and markers: in the first of `axes`, or if it is long beside them all."""
+    handles = [Line2D([], [], color=colour, marker=marker, ms=4) for _, colour, marker in entries]
+    labels = ["-"] * len(entries)  # the names come afterwards, since matplotlib would drop one that begins with _
+    style = {"title": title, "frameon": False, "fontsize": "small", "title_fontsize": "small"}
+    if len(entries) <= _MOST_INSIDE:
+        legend = axes[0].legend(handles, labels, **style)
+    elif len(axes) == 1:
+        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "handlelength": 1, "borderaxespad": 0}
+        legend = axes[0].legend(handles, labels, **beside, **style)
+    else:
+        legend = parent.legend(handles, labels, loc="outside right center", **style)
+    for text, (name, _, _) in zip(legend.get_texts(), entries, strict=True):
+        text.set_text(plain_label(name, most=32))
 
 
 def draw_correlations(ax: Any, table: pd.DataFrame, title: str) -> None:
@@ -154,11 +178,9 @@ def draw_correlations(ax: Any, table: pd.DataFrame, title: str) -> None:
         aspect="auto",
         interpolation="nearest",
     )
-    for axis, labels in ((ax.xaxis, table.columns), (ax.yaxis, table.index)):
-        ticks = spread_indices(len(labels), min(len(labels), _MOST_MATRIX_LABELS))
-        axis.set_ticks(ticks, [plain_label(labels[k], most=14) for k in ticks], fontsize="small")
-    is_crowded = sum(len(str(name)) for name in table.columns) > 24
-    ax.tick_params(length=0, axis="x", labelrotation=90 if is_crowded else 0)
+    name_ticks(ax.xaxis, table.columns, most=14, room=24)
+    name_ticks(ax.yaxis, table.index, most=14)
+    ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
     ax.set_title(title, fontsize="medium")
     if max(table.shape) > _MOST_NUMBERED_CELLS:

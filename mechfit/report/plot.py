@@ -3,7 +3,8 @@
 To give a new class of result its figure:
 
 1. Write a function `draw_x(result) -> Figure` in the `plot_*` module of its subject. Start from `panel_figure` in
-   `figure_style`, and pass each of the user's names through `plain_label`. Do not use pyplot.
+   `figure_style`, and pass each of the user's names through `plain_label`. Do not use pyplot. Where there may be
+   too much to show, let a `Caption` of `choice` choose, and take the colours from a `Key`.
 2. Add the class and the function to that module's `DRAWINGS`. If the module is new, add its table to `_drawings` below.
    The first class that matches is used, so a subclass with a figure of its own goes before its base.
 3. Draw only from the result, since one that was loaded from a file may have no model. What only the model can give
@@ -20,7 +21,7 @@ import pandas as pd
 from mechfit._util.argument_rules import checked_later
 from mechfit._util.checked_calls import checked
 from mechfit.errors import DataError
-from mechfit.results import Result
+from mechfit.results import Result, counted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,11 +35,15 @@ def _drawings() -> dict[type, Callable[[Any], "Figure"]]:
         plot_fit,
         plot_reconciliation,
         plot_selection,
+        plot_simulation,
+        plot_study,
         plot_uncertainty,
     )
 
     return {
         **plot_fit.DRAWINGS,
+        **plot_simulation.DRAWINGS,
+        **plot_study.DRAWINGS,
         **plot_uncertainty.DRAWINGS,
         **plot_selection.DRAWINGS,
         **plot_design.DRAWINGS,
@@ -47,9 +52,22 @@ def _drawings() -> dict[type, Callable[[Any], "Figure"]]:
     }
 
 
+def _with_warnings(figure: "Figure", warnings: tuple[str, ...]) -> "Figure":
+    """The figure, with the first of its result's warnings in the caption, and a count of the others."""
+    from mechfit.report.choice import Caption
+
+    caption = Caption()
+    if warnings:
+        others = f" The summary has {counted(len(warnings) - 1, 'more warning')}." * (len(warnings) > 1)
+        caption.add(f"Warning: {warnings[0]}{others}".replace("$", r"\$"))
+    return caption.write(figure)
+
+
 @checked(result=checked_later)
 def plot(result: Result | pd.DataFrame) -> "Figure":
     """Draw the standard figure of a result.
+
+    Of many runs, responses or parameters it shows those that failed first. Its caption says what it leaves out.
 
     Args:
         result: Any one result, such as a `Fit` or a `Design`, or a table from `simulate`, `sweep` or `predict`.
@@ -71,5 +89,5 @@ def plot(result: Result | pd.DataFrame) -> "Figure":
     """
     for kind, draw in _drawings().items():
         if isinstance(result, kind):
-            return draw(result)
+            return _with_warnings(draw(result), result.warnings if isinstance(result, Result) else ())
     raise DataError(f"There is no plot of a {type(result).__name__}. Pass one result, such as a Fit.")

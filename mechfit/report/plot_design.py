@@ -11,44 +11,67 @@ from mechfit.design.control.optimize import Optimization
 from mechfit.design.control.pareto import Front
 from mechfit.design.doe.approximate_design import Allocation
 from mechfit.design.doe.exact_design import Design
-from mechfit.design.doe.simulation_study import Study
 from mechfit.design.dynopt.results import OptimizationResultBase
+from mechfit.report.choice import Caption, harmless
 from mechfit.report.figure_style import (
     GREY,
-    MARKERS,
+    MOST_PANELS,
+    MOST_ROWS,
     PALETTE,
     Drawings,
-    add_legend,
-    colours,
+    add_panels,
+    grid_shape,
+    height_for,
+    new_figure,
     panel_figure,
     plain_label,
 )
-from mechfit.report.time_axis import TimeAxis, mark_events, split_events
+from mechfit.report.relative_errors import draw_percentages, name_lines
+from mechfit.report.series_key import Key
+from mechfit.report.time_axis import TimeAxis, is_dense, mark_events, split_events
+from mechfit.results import cell
 
-_MOST_CURVES = 7
-"""The most inputs and responses that get a panel. With a design's two other panels, they fill three rows."""
-_MOST_BARS = 15
-"""The most variables or parameters in a panel that has a labelled line for each."""
-_MOST_STUDIED = 5
-"""The most parameters of a study that get a panel. With the panel of the coverage, they fill two rows."""
+_ABOVE = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3, "frameon": False, "fontsize": "small"}
+"""The options of a legend above its panel."""
 
 
-def _plan_figure(result: OptimizationResultBase, experiments: list[Any], spare_panels: int) -> tuple[Figure, list[Any]]:
-    """A figure of the chosen experiments, and its panels, of which the last `spare_panels` are empty.
+def _plan_figure(
+    result: OptimizationResultBase, experiments: list[Any], goals: list[str], spare_lines: int, caption: Caption
+) -> tuple[Figure, Any]:
+    """A figure of the chosen experiments, and an empty panel with room for `spare_lines` labelled lines, if any.
 
-    Each stepped input and each response is drawn over time. One more panel has the other decision variables.
+    The decision variables are at the top, beside that panel. Each stepped input and each response is drawn over time.
     """
     table, events = split_events(result.trajectory)
     is_dynamic = table.attrs["mesh"]["elements"] > 0
     stepped = table.attrs["inputs"]
-    names = [*stepped, *table.attrs["responses"]][:_MOST_CURVES] if is_dynamic else []
+    sampled = [name for run in experiments for name in run.responses or ()] if isinstance(result, Design) else []
+    curves = pd.Index([*stepped, *table.attrs["responses"]] if is_dynamic else []).unique()
+    is_central = curves.isin([*stepped, *goals, *table.attrs.get("limits", {})])
+    concern = pd.Series(0.5 * is_central + 0.25 * curves.isin(sampled), curves)
+    names = caption.choose(concern, MOST_PANELS, "inputs and responses", "that are varied, limited or aimed at first")
     over_time = [*stepped, table.columns[1]] if is_dynamic else stepped
-    scalars = result.variables[[label.partition("[")[0] not in over_time for label in result.variables.index]]
-    figure, axes = panel_figure(len(names) + (1 if len(scalars) else 0) + spare_panels)
+    is_drawn = [label.partition("[")[0] in over_time and label not in over_time for label in result.variables.index]
+    scalars = result.variables[np.logical_not(is_drawn)]
+    is_on_bound = np.isclose(scalars["value"], scalars["low"]) | np.isclose(scalars["value"], scalars["high"])
+    concern = pd.Series(0.5 * scalars.index.isin(result.idle) + 0.25 * is_on_bound, scalars.index)
+    scalars = scalars.loc[caption.choose(concern, MOST_ROWS, "variables", "without effect or on a bound first")]
+    lines = [count for count in (len(scalars), spare_lines) if count]
+    heights = [height_for(max(lines)) if max(lines) > 4 else 0.65] if lines else []
+    heights += [(1.1 if len(names) <= 3 else 0.85) * grid_shape(len(names))[0]] if names else []
+    figure = new_figure(sum(heights) or 1)
+    grid = figure.add_gridspec(len(heights) or 1, height_ratios=heights or None)
+    top = add_panels(figure.add_subfigure(grid[0]), len(lines)) if lines else [None]
+    if len(scalars):
+        _draw_ranges(top[0], scalars, result.idle)
+    if not names:
+        return figure, top[-1]
+    axes = add_panels(bottom := figure.add_subfigure(grid[-1]), len(names))
     groups = [rows for _, rows in table.groupby("experiment", sort=False)]
     units = table.attrs.get("units")
-    colour_of = dict(zip(table["experiment"].unique(), colours(len(groups)), strict=True))
-    for ax, name in zip(axes, names, strict=False):
+    key = Key(caption, table["experiment"].unique().tolist(), "plan")
+    colour_of = {name: key.colour(name) for name in key.names}
+    for ax, name in zip(axes, names, strict=True):
         place = TimeAxis(table.iloc[:, 1])
         for rows, experiment, colour in zip(groups, experiments, colour_of.values(), strict=True):
             is_sampled = isinstance(result, Design) and name in (experiment.responses or ())
@@ -58,11 +81,10 @@ def _plan_figure(result: OptimizationResultBase, experiments: list[Any], spare_p
         ax.set(xlabel=plain_label(table.columns[1], units), ylabel=plain_label(name, units))
         mark_events(ax, events, colour_of)
         place.finish(ax)
-    if names:
-        add_legend(figure, axes[: len(names)], [rows["experiment"].iloc[0] for rows in groups], "plan", markers=False)
-    if len(scalars):
-        _draw_ranges(axes[len(names)], scalars.iloc[:_MOST_BARS])
-    return figure, axes
+    key.add_legend(bottom, axes, markers=False)
+    if sampled:
+        caption.add("Dots on the curves are the samples. Several may be at the same time.")
+    return figure, top[-1]
 
 
 def _draw_trajectory(
@@ -91,7 +113,7 @@ def _draw_trajectory(
             ax.plot(place(times), np.interp(place(times), place(x), values), "o", color=colour, ms=4)
 
 
-def _draw_ranges(ax: Any, variables: pd.DataFrame) -> None:
+def _draw_ranges(ax: Any, variables: pd.DataFrame, idle: list[str]) -> None:
     """Where each variable started and where it ended, on a bar from its lower to its upper bound."""
     finite = variables.replace([np.inf, -np.inf], np.nan)
     low = finite.min(axis=1)
@@ -100,116 +122,110 @@ def _draw_ranges(ax: Any, variables: pd.DataFrame) -> None:
     ax.hlines(positions, 0, 1, color="#dddddd", lw=4)
     ax.plot((variables["start"] - low) / width, positions, "o", mfc="white", color=GREY, label="plan given")
     ax.plot((variables["value"] - low) / width, positions, "o", color=PALETTE[0], label="chosen")
-    labels = [f"{plain_label(name, most=16)} = {value:.4g}" for name, value in variables["value"].items()]
+    labels = [
+        f"{plain_label(name, most=24)} = {value:.4g}{' (no effect)' * (name in idle)}"
+        for name, value in variables["value"].items()
+    ]
     ax.set_yticks(positions, labels, fontsize="small")
     ax.set_xticks([0, 1], ["low", "high"])
-    ax.set(ylim=(len(variables) - 0.5, -1.2))
-    ax.legend(frameon=False, fontsize="x-small", ncols=2, loc="upper center")
+    ax.set(ylim=(len(variables) - 0.5, -0.5))
+    ax.legend(**_ABOVE)
 
 
 def draw_design(result: Design) -> Figure:
     """The designed experiments, and the parameters' standard errors without them, as planned, and as designed."""
-    figure, axes = _plan_figure(result, result.experiments, spare_panels=1)
-    ax = axes[-1]
-    positions = np.arange(min(len(result.estimates), _MOST_BARS))
-    for label, errors, style in (
-        ("before", result.std_errors_before, {"marker": "x", "color": GREY}),
-        ("plan given", result.std_errors_plan, {"marker": "o", "color": GREY, "mfc": "white"}),
-        ("this design", result.std_errors, {"marker": "o", "color": PALETTE[0]}),
-    ):
-        percentages = (100 * errors / result.estimates.abs()).iloc[:_MOST_BARS]
-        if np.isfinite(percentages).any():
-            ax.plot(percentages.where(np.isfinite(percentages)), positions, ls="", label=label, **style)
-    ax.set_yticks(positions, [plain_label(name, most=16) for name in result.estimates.index[:_MOST_BARS]])
-    ax.set(xlabel="relative standard error (%)", ylim=(len(positions) - 0.5, -1.2))
-    ax.set_xlim(left=0)
-    if ax.lines:
-        ax.legend(frameon=False, fontsize="x-small", ncols=3, loc="upper center", columnspacing=0.6, handletextpad=0)
-    return figure
+    caption, sizes = Caption(), result.estimates.abs() / 100
+    names = caption.choose(harmless(result.std_errors / sizes), MOST_ROWS, "parameters", "that stay least certain")
+    figure, ax = _plan_figure(result, result.experiments, [], len(names), caption)
+    if names:
+        series = [
+            (result.std_errors_before / sizes, {"label": "before", "marker": "x", "color": GREY}),
+            (result.std_errors_plan / sizes, {"label": "plan given", "color": GREY, "mfc": "white", "ms": 7}),
+            (result.std_errors / sizes, {"label": "this design", "color": PALETTE[0]}),
+        ]
+        is_first = not np.isfinite(result.std_errors_before).any()
+        draw_percentages(ax, names, series[is_first:], "relative standard error (%)", caption)
+        ax.legend(**_ABOVE)
+    return caption.write(figure)
 
 
 def draw_optimization(result: Optimization) -> Figure:
     """The optimal inputs and the responses over time, and the other decision variables within their bounds."""
-    return _plan_figure(result, [result.experiment], spare_panels=0)[0]
+    caption = Caption()
+    return caption.write(_plan_figure(result, [result.experiment], [result.goal, *result.goals.index], 0, caption)[0])
 
 
 def draw_allocation(result: Allocation) -> Figure:
-    """The weight of each candidate, and what more weight would gain, which at the optimum is nowhere above 0."""
-    table = result.table
-    settings = table.drop(columns=["weight", "gain", "runs"], errors="ignore")
-    has_one_setting = settings.shape[1] == 1
-    x = settings.iloc[:, 0] if has_one_setting else pd.Series(np.arange(len(table)), table.index, name="candidate")
+    """The weight of each candidate, and what more weight would gain, which at the optimum is nowhere above 0.
+
+    Candidates that differ in more than one setting are named by their settings, and only those in use have a line.
+    """
+    table, caption = result.table, Caption()
+    settings = table.drop(columns=["weight", "gain", "runs"], errors="ignore").loc[:, lambda each: each.nunique() > 1]
+    has_one_setting = settings.shape[1] == 1 and pd.api.types.is_numeric_dtype(settings.iloc[:, 0])
     figure, (weights, gains) = panel_figure(2)
-    used = table["weight"] > 0
+    used = table[table["weight"] > 0]
+    if has_one_setting:
+        x = settings.iloc[:, 0]
+        weights.vlines(x[used.index], 0, used["weight"], color=PALETTE[0])
+        weights.plot(x[used.index], used["weight"], "o", color=PALETTE[0])
+    else:
+        x = (-table["gain"]).rank(method="first").rename("candidates, in the order of their gain")
+        shown = caption.choose(used["weight"] / 2, MOST_ROWS, "candidates in use", "of most weight")
+        weights.barh(range(len(shown)), used["weight"][shown], color=PALETTE[0], height=0.6)
+        name_lines(weights, shown)
+        texts = [", ".join(f"{key} = {cell(value, 3)}" for key, value in settings.loc[name].items()) for name in shown]
+        weights.set_yticklabels([plain_label(text or name, most=60) for text, name in zip(texts, shown, strict=True)])
+        weights.set_xlabel("weight")
+        figure.set_figheight(max(figure.get_figheight(), 3 * height_for(len(shown))))
     order = np.argsort(x.to_numpy())
-    weights.vlines(x[used], 0, table["weight"][used], color=PALETTE[0])
-    weights.plot(x[used], table["weight"][used], "o", color=PALETTE[0])
     gains.plot(
         x.iloc[order],
         table["gain"].iloc[order],
         color=PALETTE[0],
-        ls="-" if has_one_setting else "",
-        marker="" if has_one_setting else ".",
+        ls="-" if has_one_setting and is_dense(x) else "",
+        marker=".",
     )
     gains.axhline(0, color=GREY, lw=0.8)
     gains.set(xlabel=plain_label(x.name), ylabel="gain from more weight (none above 0)")
-    weights.set(xlabel=plain_label(x.name), ylabel="weight", ylim=(0, None), xlim=gains.get_xlim())
-    return figure
+    if has_one_setting:
+        weights.set(xlabel=plain_label(x.name), ylabel="weight", ylim=(0, None), xlim=gains.get_xlim())
+    return caption.write(figure)
 
 
 def draw_front(result: Front) -> Figure:
-    """The Pareto front, in a panel for each pair of objectives."""
-    pairs = list(combinations(result.is_maximised, 2))
-    figure, axes = panel_figure(len(pairs))
-    for ax, pair in zip(axes, pairs, strict=False):
-        table = result.table.sort_values(pair[1])
-        ax.plot(table[pair[1]], table[pair[0]], color=PALETTE[0], marker="o", ls="-" if len(pairs) == 1 else "")
+    """The points of the Pareto front, in a panel for each pair of objectives.
+
+    They are never joined, since a front may have gaps, in which no plan reaches the line between two points.
+    """
+    caption, table = Caption(), result.table
+    pairs = {f"{first} against {second}": (first, second) for first, second in combinations(result.is_maximised, 2)}
+    shown = caption.choose(pd.Series(0.0, list(pairs)), MOST_PANELS, "pairs of goals")
+    figure, axes = panel_figure(len(shown))
+    for ax, pair in zip(axes, map(pairs.__getitem__, shown), strict=True):
+        ax.plot(table[pair[1]], table[pair[0]], "o", color=PALETTE[0])
+        if len(pairs) == 1:
+            _shade_dominated(ax, table[pair[1]], table[pair[0]], *(result.is_maximised[name] for name in pair[::-1]))
+            caption.add(
+                "Shaded: what these plans match or beat. The front between them is not known, and may have gaps."
+            )
         ylabel, xlabel = (
             f"{plain_label(name)} ({'more' if result.is_maximised[name] else 'less'} is better)" for name in pair
         )
         ax.set(xlabel=xlabel, ylabel=ylabel)
-    return figure
+    return caption.write(figure)
 
 
-def draw_study(result: Study) -> Figure:
-    """Each parameter's precision, and how often the intervals cover the truth and the fits converge.
-
-    The abscissa is the factor with the most levels. Each combination of the other factors is a line.
-    """
-    table = result.table
-    factors = ["noise", "dropout", *result.varied]
-    axis = max(factors, key=lambda name: table[name].nunique())
-    others = [name for name in factors if name != axis and table[name].nunique() > 1]
-    lines = list(table.groupby(others)) if others else [((), table)]
-    names = table["parameter"].unique()[:_MOST_STUDIED]
-    figure, axes = panel_figure(len(names) + 1)
-    for (_, rows), colour in zip(lines, colours(len(lines)), strict=True):
-        for k, (ax, name) in enumerate(zip(axes, names, strict=False)):
-            cases = rows[rows["parameter"] == name].sort_values(axis)
-            style = {"color": colour, "marker": MARKERS[k], "ms": 4}
-            ax.plot(cases[axis], 100 * cases["precision"], **style)
-            axes[-1].plot(cases[axis], 100 * cases["coverage"], lw=0.8, **style)
-        axes[-1].plot(cases[axis], 100 * cases["converged"], color=colour, ls=":")
-    for ax, name in zip(axes, names, strict=False):
-        ax.set(
-            xlabel=plain_label(axis),
-            ylabel=f"{100 * result.level:g}% precision of {plain_label(name)} (%)",
-            ylim=(0, None),
-        )
-    axes[-1].axhline(100 * result.level, color=GREY, lw=0.8)
-    axes[-1].set(xlabel=plain_label(axis), ylabel="covered, and converged (dotted) (%)", ylim=(0, 103))
-    add_legend(
-        figure,
-        axes[:-1],
-        [", ".join(f"{x:g}" for x in case) for case, _ in lines],
-        plain_label(", ".join(others)),
-        markers=False,
-    )
-    return figure
+def _shade_dominated(ax: Any, x: pd.Series, y: pd.Series, is_x_maximised: bool, is_y_maximised: bool) -> None:
+    """Shade the staircase of all that is worse in both goals than one of the points."""
+    xlim, ylim = ax.get_xlim(), ax.get_ylim()
+    order = x.sort_values(ascending=not is_x_maximised).index
+    worst_x, worst_y = xlim[not is_x_maximised], ylim[not is_y_maximised]
+    ax.fill_between([*x[order], worst_x], [*y[order], y[order[-1]]], worst_y, step="post", color=GREY, alpha=0.2, lw=0)
+    ax.set(xlim=xlim, ylim=ylim)
 
 
 DRAWINGS: Drawings = {
-    Study: draw_study,
     Design: draw_design,
     Optimization: draw_optimization,
     Allocation: draw_allocation,

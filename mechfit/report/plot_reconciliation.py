@@ -9,11 +9,19 @@ from scipy.special import chdtri
 
 from mechfit.estimation.reconciliation.result import Reconciliation
 from mechfit.estimation.reconciliation.serial_elimination import critical_value
-from mechfit.report.figure_style import GREY, PALETTE, Drawings, add_panels, new_figure, plain_label, scatter_style
+from mechfit.report.choice import FAILED, Caption, harmless, named
+from mechfit.report.figure_style import (
+    GREY,
+    MOST_ROWS,
+    PALETTE,
+    Drawings,
+    add_panels,
+    new_figure,
+    plain_label,
+    scatter_style,
+)
 from mechfit.results import quantile
 
-_MOST_NAMES = 30
-"""The most measurements in the figure, which grows taller with each. Of more, those with the largest |z| are shown."""
 _BAND = 0.6
 """The share of its line over which a measurement's rows are spread, in their order."""
 
@@ -22,7 +30,13 @@ def draw_reconciliation(result: Reconciliation) -> Figure:
     """Each measurement's test, with the gross errors in orange, beside the adjustments or the test of each row."""
     table = result.table[result.table["sigma"] > 0]
     largest = table["z"].abs().groupby(level="name", sort=False).max().fillna(0)
-    names = largest.index[largest.index.isin(largest.nlargest(_MOST_NAMES).index)]
+    caption, concern = Caption(), harmless(largest) + FAILED * largest.index.isin(result.suspects.index)
+    names = pd.Index(caption.choose(concern, MOST_ROWS, "measurements", "with the largest |z|"))
+    is_unsolved = (table["status"] == "failed").to_numpy()
+    if is_unsolved.any() and table.index.nlevels > 1:
+        caption.add(
+            f"These rows could not be solved: {named(table.index.get_level_values('row')[is_unsolved].unique())}."
+        )
     figure = new_figure(max(1.1, 0.45 + 0.08 * len(names)))
     tests, other = add_panels(figure, 2)
     _draw_measurement_tests(tests, result, table, names)
@@ -32,7 +46,7 @@ def draw_reconciliation(result: Reconciliation) -> Figure:
         _draw_adjustments(other, table.loc[names], result.level)
         other.set(ylim=tests.get_ylim(), yticks=[])
     figure.legend(loc="outside lower center", ncols=5, frameon=False, fontsize="small")
-    return figure
+    return caption.write(figure)
 
 
 def _draw_measurement_tests(ax: Any, result: Reconciliation, table: pd.DataFrame, names: pd.Index) -> None:

@@ -7,13 +7,18 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import FixedLocator, FuncFormatter
 
+from mechfit.estimation.fitted_curves import spans_decades
 from mechfit.report.figure_style import GREY
 
 Events = Sequence[Mapping[str, Any]]
 """The entries of a table's `attrs["events"]`."""
 
+DOTTED = "Dotted curves only join the points that were computed. The model between them is not shown."
+"""The caption for points that are not dense."""
 _GAP = 0.12
 """How far infinity is drawn beyond the last finite time, as a share of the range of those."""
+_FEWEST_IN_CURVE, _WIDEST_STEP = 25, 0.2
+"""A curve needs the first number of points, and no step between them of more than the second share of their range."""
 _MOST_LINES = 24
 """With more events in a panel, each gets only a tick at the top, since lines would hide the curves."""
 
@@ -46,6 +51,23 @@ class TimeAxis:
         ax.xaxis.set_minor_locator(FixedLocator([]))
         ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: "∞" if x == self._infinity else f"{x:.10g}"))
         ax.text(self._break, 0, "//", transform=ax.get_xaxis_transform(), ha="center", va="center")
+
+
+def scale_of(values: Any) -> dict[str, Any]:
+    """The arguments of `set_xscale` for these abscissas. If they span decades, a zero keeps a place of its own."""
+    values = np.asarray(values, float)
+    if not spans_decades(values) or np.nanmin(values) < 0:
+        return {"value": "linear"}
+    if np.nanmin(values) > 0:
+        return {"value": "log"}
+    return {"value": "symlog", "linthresh": 10 ** np.floor(np.log10(values[values > 0].min())), "linscale": 0.5}
+
+
+def is_dense(values: Any, is_log: bool = False) -> bool:
+    """Whether points lie so close together that straight lines through them can pass for the model's curve."""
+    values = np.unique(np.asarray(values, float))
+    values = np.log(values[(values > 0) & (values < np.inf)]) if is_log else values[np.isfinite(values)]
+    return len(values) >= _FEWEST_IN_CURVE and np.diff(values).max() <= _WIDEST_STEP * np.ptp(values)
 
 
 def split_events(table: pd.DataFrame) -> tuple[pd.DataFrame, Events]:

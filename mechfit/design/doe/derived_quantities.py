@@ -80,7 +80,7 @@ class DerivedQuantities:
             return np.zeros((4, 0))
         values, jacobian = self._linearised(fit.estimates.to_numpy())
         errors = fit.propagate(values, jacobian)
-        half_widths = fit.quantile(level) * errors
+        half_widths = fit._quantiles_of(jacobian, level) * errors
         return np.array([values, errors, values - half_widths, values + half_widths])
 
 

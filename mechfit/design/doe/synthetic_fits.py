@@ -113,7 +113,7 @@ class SyntheticFits:
         """Make one data set and fit it. It raises if the fit fails, or ends in a local minimum."""
         truth, (noise_free, start), n = self.truths[case.truth], self._noise_free(case.truth), len(sigmas)
         is_dropped = random.random(n) < case.dropout
-        errors = sigmas * (math.sqrt(3) * random.uniform(-1, 1, n) if self.is_uniform else random.normal(size=n))
+        innovations = math.sqrt(3) * random.uniform(-1, 1, n) if self.is_uniform else random.normal(size=n)
         if (~is_dropped).sum() < len(truth.values):
             raise SolveError("Fewer samples are left than there are parameters")
         exact = noise_free.samples.measured
@@ -122,7 +122,7 @@ class SyntheticFits:
         if not np.isfinite(exact).all():
             raise SolveError("The model cannot be solved at the effects or the inputs that were drawn")
         problem = noise_free.with_data(
-            truth.noise.added(exact, errors), *truth.noise.weights(sigmas, case.noise), is_dropped
+            truth.noise.added(exact, sigmas, innovations), *truth.noise.weights(sigmas, case.noise), is_dropped
         )
         if truth.drawn_priors:
             _draw_priors(problem, truth, random)

@@ -8,12 +8,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import spsolve
 
 from mechfit._util.checked_calls import caution
 from mechfit.errors import DataError, listing
 from mechfit.estimation.error_models.heteroscedastic import Power
 from mechfit.estimation.error_models.registry import ERROR_MODELS
 from mechfit.estimation.fit import Fit
+from mechfit.estimation.noise_correlation import NoiseCorrelation
 from mechfit.estimation.problem import EstimationProblem
 from mechfit.numerics.casadi_functions import Array
 
@@ -66,6 +68,9 @@ class SyntheticNoise:
                 f"{problem.describe(int(is_wrong.argmax()))} is {samples.measured[is_wrong][0]:g}."
             )
         self._own = levels / np.where(self.is_logarithmic, samples.measured, 1.0)
+        correlation = NoiseCorrelation(source, problem.bound_model, np.ones(len(samples), bool))
+        self._whitening = correlation.whitening().tocsc() if correlation else None
+        self._is_in_series = bool(len(correlation.pairs.later))
         self._shape = self._weights**-0.5
         for k in np.unique(self._response[self.is_growing]):
             is_member = self._response == k
@@ -116,13 +121,16 @@ class SyntheticNoise:
         relative = np.where(self.is_growing | self._is_errors_given, self._weights, (sigmas.max() / sigmas) ** 2)
         return np.where(is_known, sigmas**-2.0, relative), is_known
 
-    def added(self, exact: Array, errors: Array) -> Array:
-        """Measurements of exact responses, from independent errors that have the sizes of `levels`."""
+    def added(self, exact: Array, sigmas: Array, innovations: Array) -> Array:
+        """Measurements of exact responses, from an independent number of unit variance for each."""
+        errors = sigmas * (innovations if self._whitening is None else spsolve(self._whitening, innovations))
         return np.where(self.is_logarithmic, exact * np.exp(errors * self.is_logarithmic), exact + errors)
 
     def description(self) -> str:
         """The kind of noise, in a sentence."""
         parts = ["independent"]
+        if self._whitening is not None:
+            parts = [f"correlated {'in time' if self._is_in_series else 'among the responses'} as in the fit"]
         if self.is_logarithmic.any():
             parts.append(f"added to the logarithm of {self._responses(self.is_logarithmic)}")
         if self.is_growing.any():

@@ -1,12 +1,14 @@
 """The computer experiments of Ernest, Bonner and Autenrieth (1991), on synthetic data.
 
-Their Figures 1 to 3 are the residual surfaces and the convergence histories. Those after it show what noise and
-missing samples cost. Give a number of replicates on the command line for smoother curves.
+Their Figures 1 to 3 are the residual surfaces and the convergence histories. Figures 5 and 7 show what noise and
+missing samples do to the estimated Péclet number, and to the count of iterations. Give a number of replicates on the
+command line for smoother curves.
 """
 
 import sys
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 import mechfit as mf
@@ -52,21 +54,53 @@ def settling(axes, peclet, points):
     return fit
 
 
-def main(replicates=8, truths=(0.01, 0.1, 1, 10, 100), peclets=(0.1, 1, 10, 100), points=22):
-    figure = Figure(figsize=(14, 8), layout="constrained")
-    axes = figure.subplots(2, 3).T.ravel()
-    dispersion(*axes[:2], truths)
-    fits = {f"Péclet {peclet:g}": settling(one, peclet, points) for one, peclet in zip(axes[2:], peclets, strict=False)}
-    figure.savefig("settling.png", dpi=100)
+def studies(peclet, replicates):
+    """What noise and missing samples cost at one Péclet number."""
+    v = peclet / HEIGHT
+    model, plan = mf.transport.settling_column(v=v), mf.Experiment(grid(HEIGHT / v), responses=["C"])
+    shared = {
+        "parameters": {"v": 0.6 * v, "D": 1.5},
+        "derived": {"Pe": lambda p: p["v"] * HEIGHT / p["D"]},
+        "distribution": "uniform",
+        "replicates": replicates,
+    }
+    return {
+        "Noise": mf.study(model, plan, noise=[0.01, 0.1, 0.25], **shared),
+        "Sparsity": mf.study(model, plan, noise=0.1, dropout=[0.05, 0.25, 0.5], **shared),
+    }
 
-    plan = mf.Experiment(grid(HEIGHT / 0.05), responses=["C"])
-    shared = {"parameters": {"v": 0.03, "D": 1.5}, "distribution": "uniform", "replicates": replicates}
-    noise = mf.study(mf.transport.settling_column(), plan, noise=[0.01, 0.05, 0.1, 0.25, 0.4], **shared)
-    sparsity = mf.study(mf.transport.settling_column(), plan, noise=0.1, dropout=[0, 0.05, 0.1, 0.25], **shared)
-    print(f"The most noise for 10%:\n{noise.most_noise(0.1)}\n\nThe fewest samples:\n{sparsity.least_sampling(0.1)}")
-    results = {**fits, "Noise at Péclet 10": noise, "Sparsity at Péclet 10": sparsity}
+
+def recovery(estimates, iterations, found, factor):
+    """Figures 5 and 7: the estimated Péclet number against the true one, and the iterations that it took."""
+    table = pd.concat(study.table.query("parameter == 'Pe'") for study in found)
+    for level, rows in table.groupby(factor):
+        ratio, spread = rows["mean"] / rows["true"], rows["spread"] / rows["true"]
+        estimates.errorbar(rows["true"], ratio, spread, marker="o", capsize=3, label=f"{level:g}")
+        iterations.semilogx(rows["true"], rows["iterations"], "o-")
+    estimates.set(xscale="log", xlabel="true Péclet number", ylabel="estimated / true", title="Mean and spread")
+    estimates.legend(title=factor, fontsize="small")
+    iterations.set(
+        xlabel="true Péclet number", ylabel="mean iterations", ylim=(0, None), title=f"Iterations, by {factor}"
+    )
+
+
+def main(replicates=4, truths=(0.01, 0.1, 1, 10, 100), peclets=(0.1, 1, 10, 100), points=22):
+    figure = Figure(figsize=(22, 8), layout="constrained")
+    axes = figure.subplots(2, 5).T.ravel()
+    dispersion(*axes[:2], truths)
+    results = {
+        f"Péclet {peclet:g}": settling(one, peclet, points) for one, peclet in zip(axes[2:6], peclets, strict=False)
+    }
+    found = {peclet: studies(peclet, replicates) for peclet in peclets}
+    recovery(*axes[6:8], [pair["Noise"] for pair in found.values()], "noise")
+    recovery(*axes[8:], [pair["Sparsity"] for pair in found.values()], "dropout")
+    figure.savefig("settling.png", dpi=100)
+    for peclet, pair in found.items():
+        noise, samples = pair["Noise"].most_noise({"Pe": 0.1}), pair["Sparsity"].least_sampling({"Pe": 0.1})
+        print(f"For Péclet {peclet:g} to within 10%, the most noise and the fewest samples are:\n{noise}\n{samples}\n")
+        results |= {f"{name} at Péclet {peclet:g}": study for name, study in pair.items()}
     mf.write_report(results, "settling.html", title="Particle transport, on synthetic data")
-    print("\nWrote settling.png and settling.html")
+    print("Wrote settling.png and settling.html")
     return results
 
 

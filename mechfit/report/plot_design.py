@@ -12,7 +12,7 @@ from mechfit.design.control.pareto import Front
 from mechfit.design.doe.approximate_design import Allocation
 from mechfit.design.doe.exact_design import Design
 from mechfit.design.dynopt.results import OptimizationResultBase
-from mechfit.report.choice import Caption, harmless
+from mechfit.report.choice import Caption, named
 from mechfit.report.figure_style import (
     GREY,
     MOST_PANELS,
@@ -26,11 +26,13 @@ from mechfit.report.figure_style import (
     panel_figure,
     plain_label,
 )
-from mechfit.report.relative_errors import draw_percentages, name_lines
+from mechfit.report.relative_errors import concern_of, draw_percentages, name_lines
 from mechfit.report.series_key import Key
 from mechfit.report.time_axis import TimeAxis, is_dense, mark_events, split_events
 from mechfit.results import cell
 
+_SAME_PLACE, _MOST_COUNTED = 0.01, 50
+"""Samples within the first share of the duration hide each other. They are counted, in a plan of up to the second."""
 _ABOVE = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3, "frameon": False, "fontsize": "small"}
 """The options of a legend above its panel."""
 
@@ -83,7 +85,7 @@ def _plan_figure(
         place.finish(ax)
     key.add_legend(bottom, axes, markers=False)
     if sampled:
-        caption.add("Dots on the curves are the samples. Several may be at the same time.")
+        caption.add("Dots on the curves are the samples.")
     return figure, top[-1]
 
 
@@ -110,7 +112,12 @@ def _draw_trajectory(
             times = np.array(experiment.times)
             if space:
                 times = times[experiment.data[space] == position]
-            ax.plot(place(times), np.interp(place(times), place(x), values), "o", color=colour, ms=4)
+            at = place(times)
+            ax.plot(at, np.interp(at, place(x), values), "o", color=colour, ms=4)
+            for _, same in pd.Series(at).groupby(np.round(at / (_SAME_PLACE * np.ptp(place(x)) or 1.0))):
+                if len(same) > 1 and len(at) <= _MOST_COUNTED:
+                    point = same.iloc[0], np.interp(same.iloc[0], place(x), values)
+                    ax.annotate(f"×{len(same)}", point, (0, 5), textcoords="offset points", ha="center", color=colour)
 
 
 def _draw_ranges(ax: Any, variables: pd.DataFrame, idle: list[str]) -> None:
@@ -135,10 +142,10 @@ def _draw_ranges(ax: Any, variables: pd.DataFrame, idle: list[str]) -> None:
 def draw_design(result: Design) -> Figure:
     """The designed experiments, and the parameters' standard errors without them, as planned, and as designed."""
     caption, sizes = Caption(), result.estimates.abs() / 100
-    names = caption.choose(harmless(result.std_errors / sizes), MOST_ROWS, "parameters", "that stay least certain")
+    names = caption.choose(concern_of(result.std_errors / sizes), MOST_ROWS, "parameters", "that stay least certain")
     figure, ax = _plan_figure(result, result.experiments, [], len(names), caption)
     if names:
-        series = [
+        series: list[tuple[pd.Series, dict[str, Any]]] = [
             (result.std_errors_before / sizes, {"label": "before", "marker": "x", "color": GREY}),
             (result.std_errors_plan / sizes, {"label": "plan given", "color": GREY, "mfc": "white", "ms": 7}),
             (result.std_errors / sizes, {"label": "this design", "color": PALETTE[0]}),
@@ -152,6 +159,9 @@ def draw_design(result: Design) -> Figure:
 def draw_optimization(result: Optimization) -> Figure:
     """The optimal inputs and the responses over time, and the other decision variables within their bounds."""
     caption = Caption()
+    caption.add(plain_label(result.headline(), most=400))
+    if result.active:
+        caption.add(f"At their limits: {named(result.active)}.")
     return caption.write(_plan_figure(result, [result.experiment], [result.goal, *result.goals.index], 0, caption)[0])
 
 

@@ -25,7 +25,7 @@ from mechfit.report.figure_style import (
 )
 from mechfit.report.misfit import Misfit, misfit
 from mechfit.report.plot_fields import MOST_FIELDS, draw_field, field_labels
-from mechfit.report.plot_latent import Series, chosen_latent, draw_latent, reconciled_abscissa, series_of
+from mechfit.report.plot_latent import Series, chosen_latent, concerns_of, draw_latent, reconciled_abscissa, series_of
 from mechfit.report.series_key import Key
 from mechfit.report.time_axis import Events, TimeAxis, mark_events, scale_of, split_events
 
@@ -79,7 +79,8 @@ def draw_fit(fit: Fit) -> Figure:
         spare.remove()
     title = "Data and model"
     if lumped:
-        key = Key(caption, series.names, series.title, missed.runs, _WORST)
+        concern = pd.concat([missed.runs, *(concerns_of(fit, name) for name in fit.effects)]).groupby(level=0).max()
+        key = Key(caption, series.names, series.title, concern, _WORST + " or are most unusual" * bool(len(fit.spread)))
         _draw_responses(parts["data"], axes[3 * len(fields) :][: len(lumped)], fit, series, events, lumped, key)
         if not fields and curves["std_error"].notna().any():
             title += ", with 95% confidence bands" + " for those in colour" * bool(key.unmarked)

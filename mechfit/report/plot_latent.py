@@ -59,7 +59,7 @@ def series_of(fit: Fit, table: pd.DataFrame, curves: pd.DataFrame) -> Series:
     return Series(table.assign(experiment=names), curves, names.unique().tolist(), ", ".join(used))
 
 
-def _concerns(fit: Fit, name: str) -> pd.Series:
+def concerns_of(fit: Fit, name: str) -> pd.Series:
     """How far each group's own value lies from the mean, or each reading from its reconciled value, as a concern."""
     if name not in fit.effects:
         z = fit.reconciled["z"][fit.reconciled["name"] == name]
@@ -77,7 +77,7 @@ def _concerns(fit: Fit, name: str) -> pd.Series:
 def chosen_latent(fit: Fit, caption: Caption) -> list[str]:
     """The random parameters and the uncertain inputs that get a panel."""
     names = [*fit.effects, *(fit.reconciled["name"].unique() if len(fit.reconciled) else ())]
-    concern = pd.Series([_concerns(fit, name).max() for name in names], names, dtype=float)
+    concern = pd.Series([concerns_of(fit, name).max() for name in names], names, dtype=float)
     return caption.choose(concern, _MOST_PANELS, "effects and inputs", "with the most unusual values")
 
 
@@ -94,7 +94,7 @@ def _colours(concern: pd.Series) -> list[str]:
 
 def _draw_effects(ax: Any, fit: Fit, name: str, room: int, caption: Caption) -> None:
     """Each group's own value, about the mean and a band of two spreads. A local mean has no one line."""
-    values, spread, concern = fit.effects[name].dropna(), fit.spread[name], _concerns(fit, name)
+    values, spread, concern = fit.effects[name].dropna(), fit.spread[name], concerns_of(fit, name)
     ax.scatter(range(len(values)), values, color=_colours(concern), **scatter_style(len(values)))
     if len(failed := failures(concern)):
         caption.add(
@@ -118,7 +118,7 @@ def _draw_effects(ax: Any, fit: Fit, name: str, room: int, caption: Caption) -> 
 def _draw_reconciled(ax: Any, fit: Fit, name: str, room: int, caption: Caption) -> None:
     """How far each reading was adjusted: against its time in a record, or its value, or else its experiment."""
     rows = fit.reconciled[fit.reconciled["name"] == name]
-    concern = _concerns(fit, name)
+    concern = concerns_of(fit, name)
     if len(failed := failures(concern)):
         runs = named(rows["experiment"][failed].unique())
         caption.add(f"{plain_label(name)} was adjusted by more than its sigma explains in {runs} (orange).")

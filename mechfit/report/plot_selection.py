@@ -148,12 +148,12 @@ def draw_validation(result: Validation) -> Figure:
     Several responses, or many experiments, also get a map of those errors.
     """
     caption, points = Caption(), result.points
-    is_told = (sides_of(points) == "") | ~points["inside"].astype(bool)  # a limit shows an error only if missed
+    # A censored value shows an error only if its interval misses it.
+    is_told = (sides_of(points) == "") | ~points["inside"].astype(bool)
     missed = Misfit(points, points["standardized"].where(is_told))
     if result.missed:
-        caption.add(
-            f"By {plain_label(result.table.index.name or 'experiment')}, the prediction fails for {named(result.missed)}."
-        )
+        unit = plain_label(result.table.index.name or "experiment")
+        caption.add(f"By {unit}, the prediction fails for {named(result.missed)}.")
     missed.note(caption, "The errors")
     has_map = missed.needs_map or len(missed.responses) > 1
     heights = [0.45 + 0.05 * min(len(missed.responses), 15)] * has_map + [1.1]

@@ -11,19 +11,23 @@ from mechfit.report.choice import Caption, failures, harmless, named
 from mechfit.report.figure_style import (
     GREY,
     MOST_PANELS,
+    MOST_SERIES,
     Drawings,
     add_panels,
     draw_bars,
     new_figure,
     panel_figure,
     plain_label,
+    spread_indices,
 )
 from mechfit.report.plot_fields import MOST_FIELDS, draw_field, field_labels
-from mechfit.report.series_key import Key
+from mechfit.report.series_key import CrossedKey, Key
 from mechfit.report.time_axis import DOTTED, Events, TimeAxis, is_dense, mark_events, scale_of, split_events, with_jumps
 
 _SUFFIXES = ("_se", "_lower", "_upper", "_prediction_lower", "_prediction_upper")
 """The endings of the columns that hold the uncertainty of a response."""
+_MOST_MARKERS = 8
+"""The markers along a curve of a sweep that tell its level of a second factor."""
 _LEAST_CERTAIN = "that are least certain"
 
 
@@ -40,9 +44,10 @@ def draw_table(table: pd.DataFrame) -> Figure:
     if "space" in table.attrs and "case" not in table and (figure := _draw_fields(table, responses, events, caption)):
         return caption.write(figure)
     axis = max(inputs, key=lambda name: table[name].nunique(), default=None)
-    title = "case" if "case" in table else "experiment"
+    title, levels = "case" if "case" in table else "experiment", pd.DataFrame()
     if "case" in table:
-        table, inputs, axis = _by_case(table, inputs)
+        table, axis, levels = _by_case(table, inputs)
+        inputs = [axis]
     if "experiment" not in table:
         table = table.assign(experiment="")
     if others := [name for name in inputs if name != axis and table[name].nunique() > 1]:
@@ -51,7 +56,10 @@ def draw_table(table: pd.DataFrame) -> Figure:
     has_bands = _limits(table, responses[0]) is not None
     shown = caption.choose(concern.max(), MOST_PANELS, "responses", _LEAST_CERTAIN * has_bands)
     figure, axes = panel_figure(len(shown))
-    key = Key(caption, concern.index, title, concern.max(axis=1) if has_bands else None, _LEAST_CERTAIN)
+    if levels.shape[1] == 2 and levels.nunique().max() <= MOST_SERIES < len(levels):
+        key: Key = CrossedKey(levels)
+    else:
+        key = Key(caption, concern.index, title, concern.max(axis=1) if has_bands else None, _LEAST_CERTAIN)
     _draw_responses(figure, axes, table, shown, axis, inputs, events, key, caption)
     return caption.write(figure)
 
@@ -108,7 +116,7 @@ def _draw_responses(
             x = rows[axis].to_numpy(float) if axis else np.arange(len(rows))
             is_curve = not others or rows[others].nunique().max() <= 1 or rows[axis].is_unique
             own = [event for event in events if event["experiment"] == name]
-            _draw_simulated(ax, x, rows, response, is_curve, key.colour(name), name in key.marked, place, own, caption)
+            _draw_simulated(ax, x, rows, response, is_curve, key, name, place, own, caption)
         ax.set(xlabel=plain_label(axis or "row", units), ylabel=plain_label(response, units))
         mark_events(ax, events, {name: key.colour(name) for name in key.names})
         place.finish(ax)
@@ -125,8 +133,8 @@ def _draw_simulated(
     rows: pd.DataFrame,
     response: str,
     is_curve: bool,
-    colour: Any,
-    is_marked: bool,
+    key: Key,
+    name: Any,
     place: TimeAxis,
     events: Events,
     caption: Caption,
@@ -135,7 +143,7 @@ def _draw_simulated(
 
     Points without bars are joined by dots, unless they differ in other inputs and so are no curve.
     """
-    limits = _limits(rows, response)
+    limits, colour, is_marked = _limits(rows, response), key.colour(name), name in key.marked
     curve = with_jumps(x, rows[response], events, response)
     curve, is_final = curve[curve["x"] != np.inf], x == np.inf
     is_line = is_curve and is_dense(x[rows[response].notna()], place.is_log)
@@ -153,6 +161,9 @@ def _draw_simulated(
         ms=3.5 if is_marked else 2 if is_dotted else 14,
         mew=0.5,
     )
+    if isinstance(key, CrossedKey):
+        some = spread_indices(len(x), _MOST_MARKERS)
+        ax.plot(place(x[some]), rows[response].iloc[some], key.marker(name), color=colour, mfc="white", ms=4.5)
     if is_final.any():
         ax.plot(place(x[is_final]), rows[response][is_final], "o", color=colour, ms=3)
     if limits is None:
@@ -209,19 +220,23 @@ def _draw_fields(table: pd.DataFrame, responses: list[str], events: Events, capt
     return figure
 
 
-def _by_case(table: pd.DataFrame, inputs: list[str]) -> tuple[pd.DataFrame, list[str], str | None]:
-    """A sweep's table with each curve as an experiment, and the inputs and the abscissa to draw it with.
+def _by_case(table: pd.DataFrame, inputs: list[str]) -> tuple[pd.DataFrame, str, pd.DataFrame]:
+    """A sweep's table with each curve as an experiment, its abscissa, and each curve's level of each other factor.
 
     Each case is a curve. Where a case is one row, the curves run along the first name that was varied.
     """
     varied = table.columns[1 : table.columns.get_loc("experiment")].tolist()
     within_case = [name for name in inputs if name not in ("case", *varied) and table[name].nunique() > 1]
     axis = max(within_case, key=lambda name: table[name].nunique()) if within_case else varied.pop(0)
-    labels = ""
-    if varied:
-        labels = table[varied].apply(lambda row: ", ".join(f"{name} = {x:.3g}" for name, x in row.items()), axis=1)
-    prefix = table["experiment"] + " " if table["experiment"].nunique() > 1 else ""
-    return table.assign(experiment=prefix + labels), [axis], axis
+    factors = {"experiment": table["experiment"]} if table["experiment"].nunique() > 1 else {}
+    for name in varied:
+        digits = next(
+            (k for k in range(3, 17) if len({f"{x:.{k}g}" for x in table[name].unique()}) == table[name].nunique()), 17
+        )
+        factors[name] = pd.Series([f"{name} = {x:.{digits}g}" for x in table[name]], table.index)
+    levels = pd.DataFrame(factors, table.index)
+    labels = [", ".join(row) for row in levels.to_numpy()]
+    return table.assign(experiment=labels), axis, levels.set_axis(labels).drop_duplicates()
 
 
 DRAWINGS: Drawings = {pd.DataFrame: draw_table}

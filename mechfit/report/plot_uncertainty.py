@@ -34,7 +34,7 @@ from mechfit.report.figure_style import (
     spread_indices,
     styled,
 )
-from mechfit.report.relative_errors import draw_percentages, name_lines
+from mechfit.report.relative_errors import concern_of, draw_percentages, name_lines
 from mechfit.report.series_key import Key
 from mechfit.report.time_axis import DOTTED, TimeAxis, is_dense, scale_of
 from mechfit.results import cell
@@ -127,7 +127,10 @@ def draw_draws(result: Draws) -> Figure:
     side = max(1.7 * count, 4.5)
     figure = new_figure(side / 3, side + 0.5)
     grid = figure.add_gridspec(count, count)
-    spans = {name: _axis_limits(draws.dropna().to_numpy()) for name, draws in samples.items()}
+    spans = {
+        name: _axis_limits(draws.dropna(), [result.fit.estimates[name], *limits.loc[name]])
+        for name, draws in samples.items()
+    }
     beyond = sum(int(((samples[name] < low) | (samples[name] > high)).sum()) for name, (low, high) in spans.items())
     if beyond:
         caption.add(f"Beyond the axes: {beyond} of {samples.count().sum()} values.")
@@ -149,7 +152,7 @@ def draw_draws(result: Draws) -> Figure:
                 ax.scatter(
                     clouds[other],
                     clouds[name],
-                    s=3,
+                    s=3 if len(clouds) > 300 else 12,
                     color=PALETTE[0],
                     alpha=0.3,
                     linewidths=0,
@@ -175,9 +178,10 @@ def draw_draws(result: Draws) -> Figure:
     return caption.write(figure)
 
 
-def _axis_limits(values: Any) -> tuple[float, float]:
-    """The limits of an axis for these draws, with a margin. They differ even if all the draws are equal."""
-    low, high = np.quantile(values, _SHOWN_QUANTILES) if len(values) else (0.0, 1.0)
+def _axis_limits(values: Any, marks: list[float]) -> tuple[float, float]:
+    """The limits of an axis for these draws and marks, with a margin. They differ even if all those are equal."""
+    ends = np.append(marks, np.quantile(values, _SHOWN_QUANTILES) if len(values) else [])
+    low, high = ends[np.isfinite(ends)].min(), ends[np.isfinite(ends)].max()
     margin = 0.05 * (high - low) or 0.05 * abs(high) or 1.0
     return low - margin, high + margin
 
@@ -199,7 +203,7 @@ def draw_landscape(result: Landscape) -> Figure:
             ax.axvline(result.centre[name], color=PALETTE[1], lw=1)
             if len(unsolved := cut[name][cut["objective"].isna()]):
                 ax.plot(unsolved, 0 * unsolved, "x", color="black", transform=ax.get_xaxis_transform(), clip_on=False)
-                caption.add("At a cross the model cannot be solved.")
+                caption.add("At a black cross the model cannot be solved.")
             ax.set(xlabel=plain_label(name), ylabel=label)
         return caption.write(figure)
     figure, (ax,) = panel_figure(1)
@@ -219,7 +223,8 @@ def draw_landscape(result: Landscape) -> Figure:
     ax.plot(*result.centre, "+", color=PALETTE[1], ms=12, mew=2, scalex=False, scaley=False)
     if len(unsolved := table[table["objective"].isna()]):
         ax.plot(unsolved[x_name], unsolved[y_name], "x", color="black", ms=3, scalex=False, scaley=False)
-        caption.add("At a cross the model cannot be solved.")
+        caption.add("At a black cross the model cannot be solved.")
+    caption.add(f"Interpolated on a grid of {grid.shape[1]} × {grid.shape[0]} points. The orange cross is the result.")
     if not all(table[name].min() <= value <= table[name].max() for name, value in result.centre.items()):
         caption.add("The result's own values lie outside this grid.")
     ax.set(xlabel=plain_label(x_name), ylabel=plain_label(y_name))
@@ -241,7 +246,7 @@ def draw_identifiability(result: Identifiability) -> Figure:
     names = caption.choose(harmless(errors) + FAILED * ~is_determined, MOST_ROWS, "parameters", "that are known worst")
     figure = new_figure(height_for(len(names)), 7)
     (ax,) = add_panels(figure, 1)
-    series = [
+    series: list[tuple[pd.Series, dict[str, Any]]] = [
         (100 * table["error_alone"], {"label": "alone", "color": GREY, "mfc": "white", "ms": 7}),
         (errors[is_determined], {"label": "with the determined ones", "color": PALETTE[0]}),
         (errors[~is_determined], {"label": "the same, not determined", "color": PALETTE[1]}),
@@ -361,7 +366,7 @@ def _draw_intervals(ax: Any, rows: pd.DataFrame, x: pd.Series, key: Key) -> None
     for part, style in key.layers(rows, " series"):
         at, is_open = place(x[part.index]), ~np.isfinite(part["upper"] - part["lower"]).to_numpy()
         colour = to_rgba_array(style["color"])[0]
-        if key.unmarked and part[" series"].iloc[0] not in key.marked:  # a pile of dots or bars would pass for one bar
+        if part[" series"].iloc[0] not in key.marked:  # a pile of dots or bars would pass for one bar
             ax.plot(at, part["value"], "_", color=colour, ms=14, mew=0.5)
             continue
         draw_bars(
@@ -378,7 +383,7 @@ def _draw_intervals(ax: Any, rows: pd.DataFrame, x: pd.Series, key: Key) -> None
 def draw_carried(result: Carried) -> Figure:
     """The relative standard error of each estimate that was carried into another model."""
     caption, percentages = Caption(), 100 * result.std_errors / result.estimates.abs()
-    names = caption.choose(harmless(percentages), MOST_ROWS, "estimates", "that are least certain")
+    names = caption.choose(concern_of(percentages), MOST_ROWS, "estimates", "that are least certain")
     figure = new_figure(height_for(len(names)), 7)
     (ax,) = add_panels(figure, 1)
     draw_percentages(ax, names, [(percentages, {"color": PALETTE[0]})], "relative standard error (%)", caption)

@@ -7,9 +7,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from mechfit.report.choice import Caption
+from mechfit.report.choice import FAILED, Caption, harmless
 from mechfit.report.figure_style import PALETTE, name_ticks
 from mechfit.report.time_axis import TimeAxis
+
+
+def concern_of(percentages: pd.Series) -> pd.Series:
+    """The concern of relative errors. One that is as large as its value is a failure."""
+    return harmless(percentages) + FAILED * (percentages >= 100)
 
 
 def name_lines(ax: Any, names: Sequence[Any]) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mechfit.report.choice import Caption, failures
-from mechfit.report.figure_style import MARKERS, MOST_SERIES, PALETTE, add_legend, colours, legend_of, plain_label
+from mechfit.report.figure_style import GREY, MARKERS, MOST_SERIES, PALETTE, add_legend, colours, legend_of, plain_label
 
 _PALE = "#c4c4c4"
 _FEWEST_MARKED, _MOST_MARKED = 3, 6
@@ -78,3 +78,26 @@ class Key:
             return
         entries = [(name, self.colour(name), self.marker(name) if markers else "") for name in self.marked]
         legend_of(parent, axes, [*entries, (f"{len(self.unmarked)} others", _PALE, "o" if markers else "")], self.title)
+
+
+class CrossedKey(Key):
+    """The key to series that are the combinations of two factors: a colour for one, and a marker for the other.
+
+    Args:
+        levels: By series, its level of each factor, as text. Neither may have more than `MOST_SERIES` levels.
+    """
+
+    def __init__(self, levels: pd.DataFrame) -> None:
+        self.names = self.marked = levels.index.tolist()
+        self.title, (first, second) = "", (levels[name].unique() for name in levels)
+        palette, shapes = dict(zip(first, colours(len(first)), strict=True)), dict(zip(second, MARKERS, strict=False))
+        self._colours = {name: palette[level] for name, level in levels.iloc[:, 0].items()}
+        self._markers = {name: shapes[level] for name, level in levels.iloc[:, 1].items()}
+        self._entries = [(level, colour, "") for level, colour in palette.items()]
+        self._entries += [(level, GREY, shape) for level, shape in shapes.items()]
+
+    def marker(self, name: Any) -> str:
+        return self._markers[name]
+
+    def add_legend(self, parent: Any, axes: Sequence[Any], markers: bool = True) -> None:
+        legend_of(parent, axes, self._entries, self.title)

@@ -1,10 +1,9 @@
 """Error models, priors, constraints and derived quantities in studies, against closed forms. The data are synthetic."""
 
 import numpy as np
-import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from scipy import stats
+from scipy import linalg, signal, stats
 
 import mechfit as mf
 from tests.cases import decay, explicit
@@ -198,3 +197,36 @@ def test_any_error_model_knows_a_local_minimum(errors):
 def test_bad_options(options, message):
     with pytest.raises(mf.MechfitError, match=message):
         mf.study(slope(), PLAN, **{"parameters": ["a"], "noise": 0.1} | options)
+
+
+def test_autocorrelated_noise_is_drawn_as_the_fit_found_it():
+    """Generalised least squares has the variance 1 / xᵀV⁻¹x. Ordinary least squares reports far too little."""
+    x = np.linspace(1, 2, 200)
+    run = mf.Experiment({"x": x, "y": 3 * x + 0.1 * signal.lfilter([1], [1, -0.6], NOISE[0])})
+    fit = mf.estimate(slope(), run, ["a"], errors="ar1")
+    covariance = 0.1**2 * linalg.toeplitz(fit.noise["phi"] ** np.arange(200))
+    found = mf.study(fit, run, noise=0.1, replicates=30)
+    agrees(found.table.iloc[0], (x @ np.linalg.solve(covariance, x)) ** -0.5, 30)
+    assert "correlated in time" in found.notes[0]
+    row = mf.study(fit, run, noise=0.1, replicates=60, errors="constant").table.iloc[0]
+    agrees(row, np.sqrt(x @ covariance @ x) / (x @ x), 60, std_error=0.1 / np.linalg.norm(x))
+    share = 2 * stats.norm.cdf(1.96 * 0.1 * np.linalg.norm(x) / np.sqrt(x @ covariance @ x)) - 1
+    assert row["coverage"] == pytest.approx(share, abs=3 * np.sqrt(share * (1 - share) / 60))
+
+
+def test_responses_are_correlated_as_the_fit_found_them():
+    x = np.linspace(1, 2, 40)
+    first, second = NOISE[:, :40]
+    run = mf.Experiment({"x": x, "y": 3 * x + 0.1 * first, "w": 3 * x + 0.2 * (-0.9 * first + 0.44 * second)})
+    fit = mf.estimate(pair(), run, ["a"], errors="determinant")
+    sigma, rho = fit.noise[["sigma[y]", "sigma[w]"]].to_numpy(), fit.noise["correlation[y,w]"]
+    information = np.linalg.inv(np.outer(sigma, sigma) * [[1, rho], [rho, 1]]).sum() * (x @ x)
+    agrees(mf.study(fit, run, replicates=30).table.iloc[0], information**-0.5, 30)
+
+
+def test_each_response_keeps_its_own_error_model():
+    x = np.geomspace(0.01, 1, 30)
+    run = mf.Experiment({"x": x, "y": 3 * x * np.exp(0.05 * NOISE[0, :30]), "w": 3 * x + 0.05 * NOISE[1, :30]})
+    fit = mf.estimate(pair(), run, ["a"], errors={"y": "log"})
+    information = 30 / (0.05 * fit.estimates["a"]) ** 2 + x @ x / 0.05**2
+    agrees(mf.study(fit, run, noise=0.05, replicates=30).table.iloc[0], information**-0.5, 30)

@@ -31,6 +31,7 @@ def test_the_papers_transport_experiments(tmp_path, monkeypatch):
     fit, noise, sparsity = main(replicates=2, truths=[10], peclets=[1], points=2).values()
     assert list(fit.estimates) == pytest.approx([0.005, 1], rel=1e-3)
     assert noise.table.query("parameter == 'D'").std_error.is_monotonic_increasing
+    assert noise.table.query("parameter == 'Pe'").true.tolist() == pytest.approx([1] * 3)
     assert (sparsity.table.converged == 1).all()
     assert (tmp_path / "settling.png").exists()
 

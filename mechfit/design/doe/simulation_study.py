@@ -373,7 +373,7 @@ def study(
             "dropout": case.dropout,
             "samples": len(sigmas[k]) * (1 - case.dropout),
             "parameter": labels,
-            **_statistics(fits[k * replicates : (k + 1) * replicates], true, level, sigmas[k].any()),
+            **_statistics(fits[k * replicates : (k + 1) * replicates], true, level, bool(sigmas[k].any())),
         }
         case_tables.append(pd.DataFrame(columns))
     table = pd.concat(case_tables, ignore_index=True)
@@ -395,7 +395,7 @@ def study(
         iterations=pd.Series([fit.iterations for fit in fits], dtype=float, name="iterations"),
         derived=quantities[0].labels,
         errors=truths[0].specification.errors,
-        notes=_notes(truths[0], truths[0].noise.weights(sigmas[-1], noises[-1])[1].any()),
+        notes=_notes(truths[0], bool(truths[0].noise.weights(sigmas[-1], noises[-1])[1].any())),
         warnings=tuple(cautions),
     )
     result.announce()

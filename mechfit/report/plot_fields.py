@@ -93,7 +93,8 @@ def _draw_map(ax: Any, model: pd.DataFrame, data: pd.DataFrame | None, names: di
         model = model[model["t"] < np.inf]
     grid = model.pivot_table("value", "z", "t")
     if min(grid.shape) > 1 and grid.notna().all(axis=None):
-        image = ax.pcolormesh(grid.columns, grid.index, grid, shading="gouraud", rasterized=True)
+        shading = "gouraud" if is_dense(grid.columns) and is_dense(grid.index) else "nearest"
+        image = ax.pcolormesh(grid.columns, grid.index, grid, shading=shading, rasterized=True)
     else:
         image = ax.scatter(model["t"], model["z"], c=model["value"], s=16)
     if data is not None:

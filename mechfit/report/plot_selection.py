@@ -145,7 +145,7 @@ def draw_criticism(result: Criticism) -> Figure:
 def draw_validation(result: Validation) -> Figure:
     """The predictions of data that were not fitted: a parity plot, and the standardized errors.
 
-    Several responses, or many experiments, also get a map of those errors.
+    Where colours cannot tell both the responses and the experiments, there is also a map of those errors.
     """
     caption, points = Caption(), result.points
     # A censored value shows an error only if its interval misses it.
@@ -155,7 +155,7 @@ def draw_validation(result: Validation) -> Figure:
         unit = plain_label(result.table.index.name or "experiment")
         caption.add(f"By {unit}, the prediction fails for {named(result.missed)}.")
     missed.note(caption, "The errors")
-    has_map = missed.needs_map or len(missed.responses) > 1
+    has_map = missed.needs_map or min(len(missed.responses), len(missed.runs)) > 1
     heights = [0.45 + 0.05 * min(len(missed.responses), 15)] * has_map + [1.1]
     figure = new_figure(sum(heights))
     grid = figure.add_gridspec(len(heights), height_ratios=heights)
@@ -164,9 +164,11 @@ def draw_validation(result: Validation) -> Figure:
         missed.draw(figure.add_subfigure(grid[0]).add_subplot(), caption, "experiment")
     axis = points.columns[1]
     place = TimeAxis(points[axis])
-    concern = missed.runs + FAILED * missed.runs.index.isin(result.missed)
-    key = Key(caption, points["experiment"].unique().tolist(), "experiment", concern, "that are predicted worst")
-    for rows, own in key.layers(points, "experiment"):
+    column, concern = "experiment", missed.runs + FAILED * missed.runs.index.isin(result.missed)
+    if len(concern) == 1:
+        column, concern = "response", missed.responses
+    key = Key(caption, concern.index, column, concern, "that are predicted worst")
+    for rows, own in key.layers(points, column):
         style = scatter_style(len(points)) | own | {"errors": rows["standardized"]}
         scatter_with_limits(parity, rows["predicted"], rows["measured"], sides_of(rows), **style)
         scatter_with_limits(errors, place(rows[axis]), rows["standardized"], sides_of(rows), **style)

@@ -37,7 +37,7 @@ from mechfit.report.figure_style import (
 from mechfit.report.relative_errors import concern_of, draw_percentages, name_lines
 from mechfit.report.series_key import Key
 from mechfit.report.time_axis import DOTTED, TimeAxis, is_dense, scale_of
-from mechfit.results import cell
+from mechfit.results import cell, counted
 
 _MOST_PAIRED = 6
 """The most parameters in a corner plot, whose panels grow in number with the square of this."""
@@ -47,6 +47,8 @@ _SHOWN_QUANTILES = (0.002, 0.998)
 """The range of the draws that sets a corner plot's axes, so that a few distant ones do not squeeze the rest."""
 _CONTOURS = (0.01, 0.1, 0.3, 0.5, 0.7, 0.9)
 """The levels of a landscape's likelihood, as percentages of its largest value."""
+_FEWEST_IN_PEAK = 9
+"""With fewer points inside the lowest of those, the contours show the grid and not the likelihood."""
 _LONG_PROFILE = 100
 """A profile that reaches this many times as far as its first steps gets a symlog axis, on which those still show."""
 _UNMIXED = 1.05
@@ -225,6 +227,8 @@ def draw_landscape(result: Landscape) -> Figure:
         ax.plot(unsolved[x_name], unsolved[y_name], "x", color="black", ms=3, scalex=False, scaley=False)
         caption.add("At a black cross the model cannot be solved.")
     caption.add(f"Interpolated on a grid of {grid.shape[1]} × {grid.shape[0]} points. The orange cross is the result.")
+    if shown == "likelihood" and (count := int((table[shown] > _CONTOURS[0]).sum())) < _FEWEST_IN_PEAK:
+        caption.add(f"The grid is too coarse to show the peak, which holds {counted(count, 'point')}.")
     if not all(table[name].min() <= value <= table[name].max() for name, value in result.centre.items()):
         caption.add("The result's own values lie outside this grid.")
     ax.set(xlabel=plain_label(x_name), ylabel=plain_label(y_name))
@@ -300,11 +304,11 @@ def draw_sensitivity(result: Sensitivity) -> Figure:
 
 
 def _abscissas(table: pd.DataFrame) -> list[str]:
-    """The columns that say where each sample is within its experiment, with that of the most values first."""
+    """The columns that say where each sample is within its experiment. The fullest and most varied is first."""
     names = table.columns[1 : table.columns.get_loc("response")].tolist()
     varying = [name for name in names if table[name].nunique() > 1]
     varying = [name for name in varying if name != "row"] or varying or names[:1]
-    return sorted(varying, key=lambda name: -table[name].nunique())
+    return sorted(varying, key=lambda name: (table[name].isna().any(), -table[name].nunique()))
 
 
 def draw_propagation(result: Propagation) -> Figure:
@@ -352,6 +356,9 @@ def draw_propagation(result: Propagation) -> Figure:
             name_ticks(ax.xaxis, runs, room=90 // min(len(axes), 3))
             where = "" if axis == "row" else f", at {plain_label(axis)} = {table[axis].iloc[0]:.4g}"
             ax.set(xlabel=f"experiment{where}", xlim=(-0.6, len(runs) - 0.4))
+        elif rows[axis].isna().all():  # a response that is no field has no position
+            _draw_intervals(ax, rows, rows[axis].fillna(0), key)
+            ax.set_xticks([])
         else:
             ax.set_xscale(**scale_of(rows[axis]))
             ax.set_xlabel(plain_label(axis))

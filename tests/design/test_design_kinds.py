@@ -268,6 +268,14 @@ def test_a_study_draws_new_effects():
     np.testing.assert_allclose(row[["spread", "std_error"]].astype(float), expected, rtol=0.35)
 
 
+def test_a_study_keeps_a_random_parameter_of_its_fit():
+    fit, plan = lots_fit(), mf.Experiment(lots_table().drop(columns="y"), responses=["y"])
+    named, spelt_out = (mf.study(fit, plan, each, replicates=2) for each in (["a"], {"a": mf.Parameter(random="lot")}))
+    assert named.table.equals(spelt_out.table)
+    with pytest.warns(mf.MechfitWarning, match="One group cannot show a spread"):
+        assert mf.study(fit, lot_plan(size=3), replicates=2).table["converged"][0] == 1
+
+
 def test_a_study_draws_new_errors_of_the_inputs():
     x = np.arange(12.0)
     plan = mf.Experiment({"x": x}, responses=["y"], sigma={"x": 0.2})

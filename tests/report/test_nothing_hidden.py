@@ -231,6 +231,8 @@ def test_a_field_shows_the_run_and_the_sensor_that_are_missed():
     offset = 0.1 * np.isclose(grid["z"], 21.3)
     data = [mf.Experiment({**grid, "C": exact + offset * (k == 3)}, sigma=0.02) for k in range(4)]
     figure = mf.plot(fit := mf.estimate(model, data, ["D"]))
+    mass = mf.plot(mf.propagate(fit, mf.Experiment(grid, responses=["C", "mass"]))).axes[1]
+    assert set(mass.lines[0].get_xdata()) == {1000, 2000}
     assert "3 of 4 fields" in caption(figure)
     assert "C in run4 is missed at z = 21.3." in caption(figure)
     ax = panel(figure, "C in run4")

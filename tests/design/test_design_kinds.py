@@ -268,6 +268,14 @@ def test_a_study_draws_new_effects():
     np.testing.assert_allclose(row[["spread", "std_error"]].astype(float), expected, rtol=0.35)
 
 
+def test_a_study_keeps_a_random_parameter_of_its_fit():
+    fit, plan = lots_fit(), mf.Experiment(lots_table().drop(columns="y"), responses=["y"])
+    named, spelt_out = (mf.study(fit, plan, each, replicates=2) for each in (["a"], {"a": mf.Parameter(random="lot")}))
+    assert named.table.equals(spelt_out.table)
+    with pytest.warns(mf.MechfitWarning, match="One group cannot show a spread"):
+        assert mf.study(fit, lot_plan(size=3), replicates=2).table["converged"][0] == 1
+
+
 def test_a_study_draws_new_errors_of_the_inputs():
     x = np.arange(12.0)
     plan = mf.Experiment({"x": x}, responses=["y"], sigma={"x": 0.2})
@@ -282,9 +290,10 @@ def test_a_study_of_lots_and_what_it_cannot_do():
     plan = mf.Experiment(pd.DataFrame({"x": 1.0, "lot": [*"aabb"]}), responses=["y"])
     table = mf.study(fit, plan, local, noise=0, replicates=1).table
     np.testing.assert_allclose(table["mean"], lots_table().groupby("lot")["y"].mean()[:2], rtol=1e-6)
+    assert mf.study(fit, plan, ["a"], noise=0, replicates=1).table.equals(table)
     assert mf.study(line(), plan, local, noise=0, replicates=1).table["parameter"].tolist() == ["a@a", "a@b"]
     for source, run, parameters, message in [
-        (fit, plan, ["a"], "'a' has a true value for each 'lot'"),
+        (fit, plan, {"a": mf.Parameter(local=True)}, "'a' has a true value for each 'lot'"),
         (line(), plan, {"a": mf.Parameter(random="lot")}, "the source does not tell its spread"),
         (noisy_line(), lot_plan(sigma="noise"), ["a"], "cannot use the formula 'noise'"),
     ]:

@@ -1,8 +1,7 @@
 """Functions of the estimated parameters, such as a Péclet number, which a study reports beside them."""
 
 from collections.abc import Mapping
-from types import SimpleNamespace
-from typing import Any, cast
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -12,7 +11,7 @@ from mechfit._util.argument_rules import name_list
 from mechfit.errors import DataError, listing
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.problem import EstimationProblem, EstimationSpec
-from mechfit.estimation.uncertainty.propagation import ParameterFormula, _compile_formulas
+from mechfit.estimation.uncertainty.propagation import ParameterFormula, compile_formulas
 from mechfit.models.frontend.symbol_table import ModelQuantity
 from mechfit.numerics.casadi_functions import Array
 from mechfit.simulation.parameter_table import join_label
@@ -51,7 +50,7 @@ class DerivedQuantities:
         expressions: list[tuple[str, ca.SX]] = []
         for name, entry in derived.items():
             if not isinstance(entry, str):
-                formula = _compile_formulas(cast(Fit, SimpleNamespace(estimates=truth)), {name: entry})
+                formula = compile_formulas(truth.index, {name: entry})
                 expressions.append((name, ca.substitute(formula.expressions, formula.arguments, symbols)))
                 continue
             assert problem is not None

@@ -290,8 +290,9 @@ def study(
         parameters: Names, or a dict from name to a start or a `Parameter`. One without a start begins at the truth. By
             default, those of the fit.
         noise: A standard deviation, or a half-width for `"uniform"`: one number, a dict by response, or a list of
-            either. It is in the units of the response, or for `"log"` errors of its logarithm. Where the noise grows
-            with the response, it is the root mean square over the plan. By default, the plan's sigma or the fit's.
+            either. It is in the units of the response, or with `errors="log"` of its logarithm. Where a fit's noise
+            grows with the response, it is the root mean square over the plan. By default, the plan's sigma or the
+            fit's.
         distribution: That of the noise: `"normal"` or `"uniform"`.
         dropout: The probability that a measurement is lost, or a list of them.
         replicates: The number of data sets to fit in each case.

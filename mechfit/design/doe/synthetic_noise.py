@@ -71,7 +71,12 @@ class SyntheticNoise:
         correlation = NoiseCorrelation(source, problem.bound_model, np.ones(len(samples), bool))
         self._whitening = correlation.whitening().tocsc() if correlation else None
         self._is_in_series = bool(len(correlation.pairs.later))
-        self._shape = self._weights**-0.5
+        self._units = np.ones(len(samples))
+        """How much of the call's `noise` makes one unit of the noise that is drawn."""
+        if errors is None:
+            sizes = np.sqrt(np.bincount(self._response, samples.measured**2) / np.bincount(self._response))
+            self._units = np.where(self.is_logarithmic, sizes[self._response], 1.0)
+        self._shape = self._weights**-0.5 / self._units
         for k in np.unique(self._response[self.is_growing]):
             is_member = self._response == k
             growth = source.noise_level(self._names[k], samples.measured[is_member])
@@ -106,7 +111,7 @@ class SyntheticNoise:
     def typical(self, size: NoiseSize) -> float:
         """One number for a size: its first level, or the root mean square of the first response's own."""
         if size is None:
-            return float(np.sqrt(np.mean((self._own**2 * self._weights)[self._response == 0])))
+            return float(np.sqrt(np.mean(((self._own * self._units) ** 2 * self._weights)[self._response == 0])))
         return next(iter(size.values()))
 
     def weights(self, sigmas: Array, size: NoiseSize) -> tuple[Array, Array]:

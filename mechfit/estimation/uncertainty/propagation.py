@@ -97,7 +97,7 @@ class Carried(Result):
         """
         self.as_source()
         assert self._formulas is not None
-        return _compile_formulas(self.fit, self._formulas)(draws)
+        return compile_formulas(self.fit.estimates.index, self._formulas)(draws)
 
     def as_source(self) -> ParametrizedModel:
         """The model with the carried estimates as its parameters, in the form that the verbs work on.
@@ -152,12 +152,12 @@ class Carried(Result):
         return [Table("", table.rename_axis("parameter"))]
 
 
-def _compile_formulas(fit: Fit, formulas: Mapping[str, ParameterFormula]) -> PointFunction:
-    """The differentiable function g, from the fit's parameters in the user's units to a value for each formula."""
-    symbols = ca.SX.sym("p", len(fit.estimates))
+def compile_formulas(labels: pd.Index, formulas: Mapping[str, ParameterFormula]) -> PointFunction:
+    """The differentiable function g, from these parameters in the user's units to a value for each formula."""
+    symbols = ca.SX.sym("p", len(labels))
     scratch_model = pyo.ConcreteModel()
-    scratch_model.p = pyo.Var(range(len(fit.estimates)))
-    variables = dict(zip(fit.estimates.index, scratch_model.p.values(), strict=True))
+    scratch_model.p = pyo.Var(range(len(labels)))
+    variables = dict(zip(labels, scratch_model.p.values(), strict=True))
     outputs = []
     for name, formula in formulas.items():
         try:
@@ -238,7 +238,7 @@ def carry(fit: Fit, model: ModelLike, names: Mapping[str, str | ParameterFormula
         if quantity.kind not in (QuantityKind.INPUT, QuantityKind.VARIABLE):
             raise MismatchError(f"'{quantity}' is {quantity.kind.value}, so it cannot take an estimate.")
         formulas[quantity.name] = entry if callable(entry) else _conversion_formula(fit, entry, quantity)
-    function = _compile_formulas(fit, formulas)
+    function = compile_formulas(labels, formulas)
     fitted = fit.estimates.to_numpy()[None]
     return Carried(
         fit=fit,

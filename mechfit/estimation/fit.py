@@ -482,7 +482,7 @@ class Fit(Result):
             if count := self.minima.attrs.get("independent"):
                 blocks.append(
                     f"{self.minima.attrs['hits']} of {count} independent starts reached the best fit. With 95% "
-                    f"confidence, a better minimum would draw under {100 * (1 - 0.05 ** (1 / count)):.2g}% of such starts."
+                    f"confidence, a better minimum would draw under {100 - 100 * 0.05 ** (1 / count):.2g}% of them."
                 )
         return blocks
 

@@ -51,7 +51,7 @@ def test_a_fit_gives_the_noise_whatever_it_is_fitted_with():
     size = fit.estimates["a"] * fit.sigma
     own = mf.study(fit, run, replicates=60)
     assert own.errors == "log"
-    assert own.table["noise"][0] == pytest.approx(fit.sigma)
+    assert own.table["noise"][0] == pytest.approx(size * np.sqrt(np.mean(x**2)))
     agrees(own.table.iloc[0], size / np.sqrt(12), 60)
     with pytest.warns(mf.MechfitWarning, match="noise of 'y' is relative"):
         row = mf.study(fit, run, replicates=60, errors="constant").table.iloc[0]
@@ -228,5 +228,5 @@ def test_each_response_keeps_its_own_error_model():
     x = np.geomspace(0.01, 1, 30)
     run = mf.Experiment({"x": x, "y": 3 * x * np.exp(0.05 * NOISE[0, :30]), "w": 3 * x + 0.05 * NOISE[1, :30]})
     fit = mf.estimate(pair(), run, ["a"], errors={"y": "log"})
-    information = 30 / (0.05 * fit.estimates["a"]) ** 2 + x @ x / 0.05**2
+    information = 2 * x @ x / 0.05**2  # relative noise with the same root mean square tells as much of a slope
     agrees(mf.study(fit, run, noise=0.05, replicates=30).table.iloc[0], information**-0.5, 30)

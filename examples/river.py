@@ -10,7 +10,8 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 
 import mechfit as mf
 
-BOD, DECAY, SOURCE, SIGMA = mf.Belief(1.4, 1.0, 0.4), mf.Belief(0.32, 0.005), mf.Belief(0, 2.0, 0.05), 0.4**0.5
+BOD, DECAY, SIGMA = mf.Belief(1.4, 1.0, per_sample=0.4), mf.Belief(0.32, 0.005), 0.4**0.5
+SOURCE = mf.Belief(0, 2.0, per_sample=0.05)
 
 
 def reach():
@@ -26,7 +27,7 @@ def reach():
     return m
 
 
-def synthetic_record(seed=0, algae=0.25):
+def synthetic_record(seed=7, algae=0.25):
     """Eighty days, of which the middle ones are sunny. Temperature and rain have no effect."""
     random, days = np.random.default_rng(seed), np.arange(81.0)
     spell = np.exp(-(((days - 50) / 14) ** 4))
@@ -42,7 +43,7 @@ def synthetic_record(seed=0, algae=0.25):
     for row in table.iloc[:-1].itertuples():
         rate = row.flushing + 0.32
         level, kept = (row.flushing * row.upstream + algae * row.sunlight) / rate, np.exp(-rate)
-        bod.append(level + kept * (bod[-1] - level) + np.sqrt(0.4 * (1 - kept**2) / (2 * rate)) * random.normal())
+        bod.append(level + kept * (bod[-1] - level) + np.sqrt(BOD.per_sample) * random.normal())
     return mf.Experiment(table.assign(BOD=bod + SIGMA * random.normal(size=81)), sigma=SIGMA)
 
 
@@ -55,6 +56,10 @@ def main(path="river.html"):
     }
     for title, result in results.items():
         print(f"{title}: {result.headline()}")
+        if isinstance(result, mf.Filtered):
+            significant = result.correlations.query("significant").sort_values("correlation", ascending=False)
+            for row in significant.drop_duplicates(["series", "column"]).itertuples():
+                print(f"    {row.series} follows {row.column}: r = {row.correlation:.2f} at a lag of {row.lag}")
     mf.write_report(results, path, title="BOD in a river, on synthetic data")
     print(f"Wrote {path}")
     return results

@@ -70,7 +70,7 @@ SAVED_CLASSES = (
         "warnings variables optima idle active trajectory check experiments criterion value efficiency "
         "information log_det estimates std_errors std_errors_before std_errors_plan sheet",
     ),
-    SavedClass("Diagnosis", Diagnosis, "warnings table disturbances columns level"),
+    SavedClass("Diagnosis", Diagnosis, "warnings table disturbances columns level rivals"),
     SavedClass("Discrimination", Discrimination, "warnings table fits priors sigma pure_error source history"),
     SavedClass(
         "Filtered",

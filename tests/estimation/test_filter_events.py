@@ -454,7 +454,7 @@ def test_diagnose_sees_an_input_as_the_events_set_it():
     record = mf.Experiment(simulated(leaking, times, "A", 1e-3, **options), sigma=1e-3, **options)
     tight = driven({"A": lambda m, t: 1e-9 * m.valve[t] - m.k * m.A[t]}, {"valve": 0}, k=0.2)
     found = mf.diagnose(tight, record)
-    assert set(found.table.index) == {"source[A]", "k"}
+    assert set(found.table.index) == {"source[A]", "k", "bias[A]"}
     assert (found.best, found.table.follows.iloc[0]) == ("source[A]", "valve")
     assert found.table.slope.iloc[0] == pytest.approx(0.1, rel=0.02)
     assert found.columns.valve.tolist() == [1.0 * (3 <= t < 6 or 11 <= t < 16) for t in times]
@@ -465,7 +465,7 @@ def test_diagnose_with_a_steady_start_and_a_dead_time():
     options = {"steady": True, "conditions": {"u": mf.delayed({0: 1, 2: 2, 7: 0.5, 12: 1.5}, "lag")}}
     times = np.arange(0.5, 18, 0.5)
     found = mf.diagnose(m, mf.Experiment(simulated(m, times, "y", SIGMA, **options), sigma=SIGMA, **options))
-    assert found.best is None and set(found.table.index) == {"source[y]", "k", "lag"}
+    assert found.best is None and set(found.table.index) == {"source[y]", "k", "lag", "bias[y]"}
     assert found.columns.u[times == 2.5].item() == 1 and found.columns.u[times == 3].item() == 2
 
 

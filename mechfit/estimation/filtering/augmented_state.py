@@ -10,7 +10,7 @@ A source or a bias is such a state too. A periodic parameter is θ₀ + θ₁ co
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any
 
 import casadi as ca
@@ -38,7 +38,7 @@ CONSTANT_DISTURBANCE = -1
 """The positions of the two disturbances in an augmented state that has them."""
 
 
-@checked(mean=amount, variance=not_negative, drift=not_negative, period=positive)
+@checked(mean=amount, variance=not_negative, drift=not_negative, period=positive, per_sample=not_negative)
 @dataclass(frozen=True)
 class Belief:
     """A Gaussian belief about a state or a parameter at the experiment's start, for `kalman_filter` and `diagnose`.
@@ -46,8 +46,10 @@ class Belief:
     Args:
         mean: The best guess of the value.
         variance: The variance of that guess, in the value's units squared.
-        drift: The variance added per unit of time. A parameter without any is a constant.
-        period: Make a parameter a level plus a cycle of this period. The two share `variance` and `drift` equally.
+        drift: The variance added per unit of time. A parameter without this or `per_sample` is a constant.
+        period: Make a parameter a level plus a cycle of this period. The two share each variance equally.
+        per_sample: The variance added on reaching each row, however long after the last: Beck's Q, in his equation 26.
+            Rows at one time count once, and a row at the start does not count.
 
     Raises:
         DataError: If a number is not finite, a variance is negative, or the period is not positive.
@@ -65,6 +67,11 @@ class Belief:
     drift: float = 0.0
     _: KW_ONLY
     period: float | None = None
+    per_sample: float = 0.0
+
+    def __repr__(self) -> str:
+        shown = [field.name for field in fields(self) if field.name != "per_sample" or self.per_sample]
+        return f"Belief({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
 
 
 def as_beliefs(beliefs: Any, symbol_table: SymbolTable) -> dict[str, Belief]:
@@ -124,11 +131,12 @@ class AugmentedState:
         model: The model's equations, with only the unknowns that the filter needs.
         model_states: The names of the model's own states.
         model_parameters: The names of the compiled model's free parameters, with a belief or without.
+        suspects: Where a disturbance can act: each model state, each model parameter, and `bias[y]` for each response.
         indices: By name, the positions in the vector: one, or for a periodic parameter those of its level and of the
             weights of its cosine and sine.
         size: The length of the vector.
         dynamics: The filter's equations. Their constants are the values of `model_parameters`, then a 0 or 1 for
-            each model state and model parameter that says where the disturbances act, and last the rate of fading.
+            each of `suspects` that says where the disturbances act, and last the rate of fading.
     """
 
     def __init__(
@@ -137,6 +145,8 @@ class AugmentedState:
         equations = discretized.equations
         self.model_states = [quantity.name for quantity in equations.structure.states]
         self.model_parameters = [quantity.name for quantity in equations.free]
+        sensors = [f"bias[{quantity.name}]" for quantity in discretized.bound_model.samples.responses]
+        self.suspects = [*self.model_states, *self.model_parameters, *sensors]
         self.beliefs = beliefs
         self.t0 = t0
         self.indices = {name: [k] for k, name in enumerate(self.model_states)}
@@ -164,7 +174,7 @@ class AugmentedState:
             for name, indices in self.indices.items()
         }
         fixed_values = ca.SX.sym("parameter", n_parameters)
-        is_disturbed = ca.SX.sym("is_disturbed", n_balances + n_parameters)
+        is_disturbed = ca.SX.sym("is_disturbed", len(self.suspects))
         fading_rate = ca.SX.sym("fading_rate")
         added_rates = ca.SX.zeros(self.size - n)
         if has_disturbance:
@@ -193,6 +203,8 @@ class AugmentedState:
             sums[targets.index(target)] += values[name]
         for k in range(n_balances):
             rates[k] += disturbances[k]
+        for k in range(len(outputs)):
+            outputs[k] += disturbances[n_balances + n_parameters + k]
         state_rates, jump, triggers = column([*rates[:n], added_rates]), None, None
         if model.has_events:
             after = substituted(equations.jump.expressions[model.kept])

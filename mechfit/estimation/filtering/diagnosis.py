@@ -1,12 +1,15 @@
 """The verb `diagnose`, which looks for the term that a model is missing.
 
-Each suspect is a Gauss–Markov disturbance d of one parameter or one balance,
+Each suspect is a Gauss–Markov disturbance d of one parameter, one balance or one sensor,
 
     dd/dt = −d/τ + w,    with w white noise of density 2σ²/τ,
 
 whose variance σ² and memory τ are estimated by maximum likelihood. A long memory makes it a drift or a constant, and a
-short one white noise. Then each column is tried as that disturbance. Its effect on the innovations follows from the
-filter's own linearisation, so the test is a linear regression.
+short one white noise. Then `cause_search` tries each column as that disturbance.
+
+A sensor that is free to drift in any way explains whatever only its own response shows, and so may a term in a balance
+(Beck, 1979, section 4.7). The likelihood would then choose between them by the smoothness of d alone. So one is told
+from the other only by the remaining responses, or by being simple: a constant, or the effect of a column.
 """
 
 from collections.abc import Callable, Mapping
@@ -22,40 +25,41 @@ from mechfit._util.checked_calls import checked
 from mechfit._util.computing import computing
 from mechfit._util.parallel import Workers, repeat
 from mechfit.data.experiment import Experiments, as_experiments
-from mechfit.errors import DataError, SolveError
-from mechfit.estimation.filtering.augmented_state import CONSTANT_DISTURBANCE, FADING_DISTURBANCE, Belief
+from mechfit.errors import DataError, SolveError, listing
+from mechfit.estimation.filtering.augmented_state import FADING_DISTURBANCE, Belief
+from mechfit.estimation.filtering.cause_search import CLEAR_LEAD, Cause, CauseSearch
 from mechfit.estimation.filtering.forward_pass import Disturbance, FilterProblem, ForwardPass, NoiseCovariances
 from mechfit.estimation.filtering.noise_tuning import maximize_likelihood, tune_noises, typical_changes
 from mechfit.estimation.filtering.omissions import require_one_group
-from mechfit.estimation.filtering.residual_correlation import TINY
 from mechfit.estimation.filtering.smoother import smooth
 from mechfit.estimation.fit import Fit
 from mechfit.models.dae.compiled import is_state
 from mechfit.models.frontend.symbol_table import QuantityKind, SymbolTable
 from mechfit.models.options import FILTER_OPTIONS, MeshOption, SolveOptions, Values
 from mechfit.numerics.casadi_functions import Array
-from mechfit.numerics.linalg.recursion import recursion
 from mechfit.results import Block, Result, Table, cell, counted
 from mechfit.simulation.binding.bound_experiment import BoundExperiment
 from mechfit.simulation.binding.column_roles import Headers
 from mechfit.simulation.parametrized_model import Source, as_source, bind_experiments
 
-_MOST_LAGS = 5
-"""The longest lag, in rows, at which a column is tried as a cause. Each further lag weakens the corrected test."""
 _MOST_PARAMETERS = 12
 """With more constants than this the user has to choose, since each is a state of the filter and a search of its own."""
-_CLEAR_LEAD = 3.0
-"""The lead in log likelihood, a ratio of about 20, that sets one suspect or cause apart from the next."""
 _DISTURBANCE_RANGE = (1e-8, 1e8)
 """The bounds of a disturbance's variance, relative to its first guess, which is only an order of magnitude."""
 _NOISE_RANGE = (1e-8, 1e2)
 """The same for a measurement variance. Its guess is from the model with no disturbance, so it will mostly fall."""
+_LONGEST_MEMORY = 1e6
+"""In lengths of the record. Even a disturbance that is large beside the noise is then as good as constant."""
+_CONSTANT_RANGE = 0.2
+"""A disturbance is called constant if its range over the record is below this share of its mean."""
+_DECISIVE_LEAD = 10.0
+"""The lead with which a column tells a sensor from the process. Any slow series gains a few by resembling a drift."""
+_PROMISING = 0.5
+"""A cause whose p-value is below this, for its own suspect, is worth a second search of the variances."""
+_RIVAL_SHARE = 0.5
+"""A suspect could stand in for the leader only if it achieves this share of the leader's gain."""
 _SEARCH_PRECISION = 1e-2
 """The suspects are only ranked, so their variances need few digits."""
-_RANK_TOLERANCE = 1e-8
-"""The relative singular value below which the effects of the initial values count as linearly dependent."""
-_CONFOUNDED = 1e-6
-"""A cause is not tested if the initial values and an offset mimic all but this share of its effect."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -63,13 +67,15 @@ class Diagnosis(Result):
     """Where a model is short of a term.
 
     Attributes:
-        table: The suspects, best first: a parameter, or `source[A]` for a term in the balance of A. `gain` is the rise
-            in `log_likelihood` over the model as it is, and `p_value` allows for the number of suspects. Where the
-            disturbance `follows` a column, `slope` is its change per unit of that column `lag` rows before.
-            `or_else` is another column that explains it nearly as well.
+        table: The suspects, best first: a parameter, `source[A]` for a term in the balance of A, or `bias[y]` for an
+            error of the sensor of y. `gain` is the rise in `log_likelihood` over the model as it is, and `p_value`
+            allows for the number of suspects. Where the disturbance `follows` a column, `slope` is its change per unit
+            of that column `lag` rows before. `or_else` is another column that explains it nearly as well. `offset` is
+            the size of a disturbance that is constant, and `memory` the time over which it stays alike.
         disturbances: Each suspect's smoothed disturbance over time.
         columns: What the disturbances were compared with.
         level: The confidence at which a suspect or a cause is significant.
+        rivals: The other suspects that the record cannot tell from the best.
     """
 
     title = "Diagnosis"
@@ -77,6 +83,7 @@ class Diagnosis(Result):
     disturbances: pd.DataFrame
     columns: pd.DataFrame
     level: float
+    rivals: tuple[str, ...] = ()
 
     @property
     def best(self) -> str | None:
@@ -93,47 +100,63 @@ class Diagnosis(Result):
         if row["kind"] == "source":
             text = f"The equation '{row['equation']}', for '{row['name']}', is short of a term"
             subject = "That term"
+        elif row["kind"] == "sensor":
+            text = f"The sensor of '{row['name']}' is in error"
+            subject = "That error"
         else:
-            text = f"The parameter '{row['name']}' is not constant"
+            text = f"The parameter '{row['name']}' is not {'as believed' if _is_constant(row) else 'constant'}"
             subject = "It"
         if row["follows"]:
             delay = f", {counted(int(row['lag']), 'row')} later" if row["lag"] > 0 else ""
             text += f". {subject} follows '{row['follows']}', by {cell(row['slope'], 3)} per unit{delay}."
             if row["or_else"]:
                 text += f" It could as well follow '{row['or_else']}'."
+        elif _is_constant(row):
+            text += f". The offset is constant, at {cell(row['offset'], 3)}."
+        elif row["kind"] == "sensor" and row["memory"] < self.disturbances.iloc[:, 0].diff().median():
+            text += ". That error changes from row to row, so its sigma may be too small."
         else:
             text += ", and no column explains it."
-        close = self.table.index[1:][self.table["gain"].iloc[1:] > row["gain"] - _CLEAR_LEAD]
-        if len(close):
-            text += f" But '{close[0]}' explains the record nearly as well."
+        rivals = self.rivals or _close_seconds(self.table)  # a result that was saved may have no list of them
+        if rivals:
+            text += f" But the record cannot tell that from {listing(rivals)}: they are indistinguishable here."
+            if sum(self.table.loc[[self.best, *rivals], "kind"] == "sensor") in range(1, len(rivals) + 1):
+                text += " To tell a sensor from the process, check it against a standard, or measure something more."
         return text
 
     def blocks(self) -> list[Block]:
         """The table of suspects."""
-        return [Table("", self.table[["gain", "p_value", "follows", "lag", "slope"]], 3)]
+        return [Table("", self.table.filter(["gain", "p_value", "follows", "lag", "slope", "offset"]), 3)]
 
 
-class _Cause(NamedTuple):
-    """The column or state that best explains a disturbance. The defaults stand for none.
+def _is_constant(row: pd.Series) -> bool:
+    """Whether the disturbance in this row of a `Diagnosis.table` is a constant."""
+    return bool(np.isfinite(row.get("offset", np.nan)))
 
-    `p_value` allows for the number of columns and lags, and `gain` is the further rise in log likelihood. The other
-    fields are as in `Diagnosis.table`.
-    """
 
-    p_value: float = 1.0
-    gain: float = 0.0
-    follows: str = ""
-    or_else: str = ""
-    lag: float = np.nan
-    slope: float = np.nan
+def _close_seconds(table: pd.DataFrame) -> tuple[str, ...]:
+    """The suspects after the first, over which it has no clear lead."""
+    return tuple(table.index[1:][table["gain"].iloc[1:] > table["gain"].iloc[0] - CLEAR_LEAD])
 
 
 class _Trial(NamedTuple):
-    """What one suspect achieves: its log likelihood, its likeliest cause, and its smoothed disturbance by row."""
+    """What one suspect achieves.
 
-    log_likelihood: float
-    cause: _Cause
+    Attributes:
+        alone: The log likelihood with the disturbance, and `with_cause` that with its cause too, if it has one.
+        p_cause: The p-value of the likeliest cause, allowing for all the suspects, whether it is significant or not.
+        cause: That cause, if it is significant.
+        disturbance: The smoothed disturbance by row, and `memory` its correlation time.
+        unseen_without: The responses without any one of which the record says nothing for or against that disturbance.
+    """
+
+    alone: float
+    with_cause: float
+    p_cause: float
+    cause: Cause
     disturbance: Array
+    memory: float
+    unseen_without: list[str]
 
 
 @checked(
@@ -158,7 +181,7 @@ def diagnose(
     solver_options: Mapping[str, Any] | None = None,
     initialize: Callable[[Any], Any] | None = None,
 ) -> Diagnosis:
-    """Let each parameter drift in turn, add an unknown source to each balance in turn, and rank these suspects.
+    """Rank the suspects for a misfit: a parameter that drifts, a source in a balance, or a sensor that is in error.
 
     Args:
         source: A Pyomo model, a function that returns one, or a `Fit`. It must have no space coordinate.
@@ -176,7 +199,8 @@ def diagnose(
         initialize: A function of the model that sets first guesses for its implicit unknowns.
 
     Returns:
-        A `Diagnosis`, whose `best` is the leading suspect, or None if nothing is significant.
+        A `Diagnosis`, whose `best` is the leading suspect, or None if nothing is significant. Its `rivals` are the
+        suspects that the record cannot tell from that one.
 
     Raises:
         DataError: If there is not exactly one experiment with measurements, or if a bare model has more than 12
@@ -204,13 +228,11 @@ def diagnose(
     with computing():
         if beliefs is None:
             beliefs = _default_beliefs(source, experiment, settings)
-        task = _SuspectTask(source, experiment, beliefs, settings)
+        task = _SuspectTask(source, experiment, beliefs, settings, level)
         problem = task.problem
         undisturbed = problem.run(task.undisturbed)
         baseline = undisturbed.log_likelihood
-    states = problem.state.model_states
-    names = [name for name in problem.names if name in states or name in problem.state.model_parameters]
-    trials = repeat(task, names, workers, "Trying suspects")
+    trials = dict(zip(task.suspects, repeat(task, list(task.suspects), workers, "Trying suspects"), strict=True))
     balance_names = {
         solved.unknown.antiderivative.name: solved.relation.name
         for solved in problem.discretized.equations.structure.solved
@@ -218,37 +240,53 @@ def diagnose(
     }
     rows = {}
     disturbances = {problem.time_name: problem.times}
-    for name, (log_likelihood, cause, disturbance) in zip(names, trials, strict=True):
-        # Bonferroni's correction is for the suspects, and for the two tests of each. With two parameters, the
-        # likelihood ratio test has the p-value exp(−gain).
-        p_cause = cause.p_value * len(names)
-        p_value = min(2 * len(names) * np.exp(min(baseline - log_likelihood, 0.0)), 2 * p_cause, 1.0)
-        if not p_cause < 1 - level:
-            cause = _Cause()
-        is_source = name in states
-        label = f"source[{name}]" if is_source else name
-        disturbances[label] = disturbance
+    for label, trial in trials.items():
+        kind, name = task.suspects[label]
+        disturbances[label], mean = trial.disturbance, trial.disturbance.mean()
+        is_constant = not trial.cause.follows and np.ptp(trial.disturbance) < _CONSTANT_RANGE * abs(mean)
         rows[label] = {
-            "kind": "source" if is_source else "drift",
+            "kind": kind,
             "name": name,
-            "equation": balance_names.get(name, f"d{name}/dt") if is_source else "",
-            "log_likelihood": log_likelihood + cause.gain,
-            "gain": log_likelihood + cause.gain - baseline,
-            "p_value": p_value,
-            "follows": cause.follows,
-            "or_else": cause.or_else,
-            "lag": cause.lag,
-            "slope": cause.slope,
+            "equation": balance_names.get(name, f"d{name}/dt") if kind == "source" else "",
+            "log_likelihood": trial.with_cause,
+            "gain": trial.with_cause - baseline,
+            # Bonferroni's correction is for the suspects, and for the two tests of each. With two parameters, the
+            # likelihood ratio test has the p-value exp(−gain).
+            "p_value": min(2 * len(trials) * np.exp(min(baseline - trial.alone, 0.0)), 2 * trial.p_cause, 1.0),
+            "follows": trial.cause.follows,
+            "or_else": trial.cause.or_else,
+            "lag": trial.cause.lag,
+            "slope": trial.cause.slope,
+            "offset": mean if is_constant and trial.alone > baseline + CLEAR_LEAD else np.nan,
+            "memory": trial.memory,
         }
+    table = pd.DataFrame.from_dict(rows, "index").rename_axis("suspect").sort_values("gain", ascending=False)
+    columns = problem.covariates(undisturbed)
     result = Diagnosis(
-        table=pd.DataFrame.from_dict(rows, "index").rename_axis("suspect").sort_values("gain", ascending=False),
+        table=table,
         disturbances=pd.DataFrame(disturbances),
-        columns=problem.covariates(undisturbed),
+        columns=columns,
         level=level,
+        rivals=_rivals(table, trials, columns) if table["p_value"].iloc[0] < 1 - level else (),
         warnings=(*problem.cautions, *problem.event_cautions(undisturbed)),
     )
     result.announce()
     return result
+
+
+def _rivals(table: pd.DataFrame, trials: Mapping[str, _Trial], columns: pd.DataFrame) -> tuple[str, ...]:
+    """The suspects that are nearly as likely as the first, or that differ from it only in how smooth they have to be."""
+    leader, close = table.iloc[0], _close_seconds(table)
+
+    def could_stand_in(other: pd.Series) -> bool:
+        is_explained = leader["follows"] in columns and leader["gain"] > other["gain"] + _DECISIVE_LEAD
+        if is_explained or _is_constant(leader) or (leader["kind"] == "sensor") == (other["kind"] == "sensor"):
+            return False
+        sensor, process = (leader, other) if leader["kind"] == "sensor" else (other, leader)
+        is_unseen = sensor["name"] in trials[process.name].unseen_without
+        return is_unseen and other["gain"] > _RIVAL_SHARE * leader["gain"]
+
+    return tuple(label for label, row in table.iloc[1:].iterrows() if label in close or could_stand_in(row))
 
 
 def _default_beliefs(source: Any, experiment: Any, settings: SolveOptions) -> dict[str, Belief]:
@@ -309,16 +347,26 @@ def _default_beliefs(source: Any, experiment: Any, settings: SolveOptions) -> di
 
 
 class _SuspectTask:
-    """Fits a disturbance to the state or parameter of a given name, possibly in another process.
+    """Fits a disturbance to the suspect with a given label, possibly in another process.
 
     Attributes:
+        suspects: By label, the kind of each suspect and the name of its state, parameter or response.
         undisturbed: The noises of the model as it is, with the measurement variances estimated that were not given.
     """
 
-    def __init__(self, source: Any, experiment: Any, beliefs: Any, settings: SolveOptions) -> None:
+    def __init__(self, source: Any, experiment: Any, beliefs: Any, settings: SolveOptions, level: float) -> None:
         self._arguments = source if isinstance(source, Fit) else as_source(source), experiment, beliefs, settings
-        self.undisturbed = tune_noises(self.problem, self.problem.given_noises(), [], ~self.problem.has_sigma)
-        self._typical_changes = typical_changes(self.problem, self.undisturbed)
+        problem, self._level = self.problem, level
+        self.undisturbed = tune_noises(problem, problem.given_noises(), [], ~problem.has_sigma)
+        self._typical_changes = typical_changes(problem, self.undisturbed)
+        self.suspects = {f"source[{name}]": ("source", name) for name in problem.state.model_states}
+        parameters = set(problem.state.model_parameters) - set(problem.state.model_states)  # without initial values
+        self.suspects |= {name: ("drift", name) for name in problem.names if name in parameters}
+        sigmas = problem.sigmas * np.sqrt(self.undisturbed.variance_factors)
+        for name, column in zip(problem.responses, sigmas.T, strict=True):
+            if column.any():
+                self.suspects[f"bias[{name}]"] = "sensor", name
+                self._typical_changes[f"bias[{name}]"] = float(np.median(column[column > 0]))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "problem"}
@@ -328,93 +376,62 @@ class _SuspectTask:
         """The compiled filter. It cannot be pickled, so each process builds one for itself."""
         return FilterProblem(*self._arguments, has_disturbance=True)
 
-    def __call__(self, name: str) -> _Trial:
+    def __call__(self, label: str) -> _Trial:
+        problem, (kind, name) = self.problem, self.suspects[label]
+        target = label if kind == "sensor" else name
+        noises, forward = self._fitted(target, lambda forward: forward.log_likelihood)
+        assert noises.disturbance is not None
+        alone = with_cause = forward.log_likelihood
+        search = CauseSearch(problem, forward, is_sensor=kind == "sensor")
+        cause = search.likeliest(forward)
+        p_cause = cause.p_value * len(self.suspects)
+        if cause.p_value < _PROMISING:
+            # The disturbance has stood in for its cause, so what remains of it beside that cause is fitted anew. The
+            # slope and the offset are then two more parameters, which must pass the likelihood ratio test as well.
+            _, beside = self._fitted(target, lambda forward: search.log_likelihood(forward, cause))
+            cause = search.likeliest(beside)
+            with_cause = max(search.log_likelihood(beside, cause), alone)
+            p_ratio = len(search) * np.exp(alone - with_cause)
+            p_cause = min(p_cause, max(cause.p_value, p_ratio) * len(self.suspects))
+        if not p_cause < 1 - self._level:
+            cause, with_cause = Cause(), alone
+        disturbance = smooth(forward).means[:, problem.state.size + FADING_DISTURBANCE]
+        unseen = [] if kind == "sensor" else [y for y in problem.responses if self._is_unseen_without(y, noises)]
+        return _Trial(alone, with_cause, p_cause, cause, disturbance, noises.disturbance.memory, unseen)
+
+    def _fitted(
+        self, target: str, log_likelihood: Callable[[ForwardPass], float]
+    ) -> tuple[NoiseCovariances, ForwardPass]:
+        """The noises with the likeliest disturbance of one of the augmented state's suspects, and their pass."""
         problem, undisturbed = self.problem, self.undisturbed
         is_tuned = ~problem.has_sigma
-        # The memory lies between half a sampling interval, which is white noise, and ten records, which is a constant.
+        # The memory lies between half a sampling interval, which is white noise, and that of a constant.
         duration = max(problem.times[-1] - problem.t0, problem.interval)
         memory = np.sqrt(problem.interval * duration)
-        memory_range = (0.5 * problem.interval / memory, 10 * duration / memory)
-        deviation = self._typical_changes[name]
-        if name in problem.state.model_states:  # a source is a rate
+        memory_range = (0.5 * problem.interval / memory, _LONGEST_MEMORY * duration / memory)
+        deviation = self._typical_changes[target]
+        if target in problem.state.model_states:  # a source is a rate
             deviation = deviation / memory
 
         def noises_at(logs: Array) -> NoiseCovariances:
             factors = undisturbed.variance_factors.copy()
             factors[is_tuned] *= np.exp(logs[2:])
-            disturbance = Disturbance(name, deviation**2 * np.exp(logs[0]), memory * np.exp(logs[1]))
-            return NoiseCovariances(undisturbed.drift, factors, disturbance)
+            disturbance = Disturbance(target, deviation**2 * np.exp(logs[0]), memory * np.exp(logs[1]))
+            return undisturbed._replace(variance_factors=factors, disturbance=disturbance)
 
         bounds = np.log([_DISTURBANCE_RANGE, memory_range, *(_NOISE_RANGE for _ in range(is_tuned.sum()))])
         try:
-            forward = problem.run(maximize_likelihood(problem, noises_at, bounds, _SEARCH_PRECISION))
+            noises = maximize_likelihood(problem, noises_at, bounds, _SEARCH_PRECISION, log_likelihood)
+            return noises, problem.run(noises)
         except SolveError:
-            forward = problem.run(undisturbed._replace(disturbance=Disturbance(name)))
-        cause = _likeliest_cause(problem, forward)
-        return _Trial(forward.log_likelihood, cause, smooth(forward).means[:, problem.state.size + FADING_DISTURBANCE])
+            noises = undisturbed._replace(disturbance=Disturbance(target))
+            return noises, problem.run(noises)
 
-
-def _candidate_causes(problem: FilterProblem, forward: ForwardPass) -> tuple[list[tuple[str, int]], list[Array]]:
-    """The name and lag of each covariate and state that is tried, and its value in the interval before each row.
-
-    At lag 0 a value holds until the next row. At lag −1 it has held since the last.
-    """
-    n_rows = len(problem.times)
-    covariates = problem.covariates(forward).interpolate(limit_direction="both")
-    lags = range(-1, min(_MOST_LAGS, n_rows // 10) + 1)
-    candidates = [(name, lag, covariates[name].to_numpy()) for name in covariates for lag in lags]
-    candidates += [(name, 0, forward.means[:, k]) for k, name in enumerate(problem.state.model_states)]
-    signals = [values[np.clip(np.arange(n_rows) - 1 - lag, 0, n_rows - 1)] for _, lag, values in candidates]
-    return [(name, lag) for name, lag, _ in candidates], signals
-
-
-def _effects_on_innovations(problem: FilterProblem, forward: ForwardPass, signals: list[Array]) -> list[Array]:
-    """How the whitened innovations respond to errors that the filter does not know of, to first order.
-
-    Both matrices have a row for each measured value. The first has a column for each uncertain initial value, and one
-    for a constant disturbance. The second has one for each signal, taken as the disturbance.
-    """
-    n_rows, size = len(problem.times), problem.state.size
-    drives = np.column_stack([np.ones(n_rows), *signals])
-    is_uncertain = np.diag(problem.initial_covariance) > 0
-    n_uncertain = is_uncertain.sum()
-    causes = np.zeros((n_rows, size, n_uncertain + drives.shape[1]))
-    causes[0, :, :n_uncertain] = np.eye(size)[:, is_uncertain]
-    causes[:, CONSTANT_DISTURBANCE, n_uncertain:] = drives
-    steps = forward.update_matrices[:-1] @ forward.transitions[:-1]
-    steps[:, CONSTANT_DISTURBANCE] = 0.0  # each interval's disturbance replaces the one before
-    state_errors = recursion(causes[0], steps, causes[1:])
-    effects = forward.whitened_jacobians @ forward.transitions @ state_errors
-    return np.split(effects[forward.is_measured], [n_uncertain + 1], axis=1)
-
-
-def _likeliest_cause(problem: FilterProblem, forward: ForwardPass) -> _Cause:
-    """Regress the whitened innovations on each candidate's effect, beside those of the start and of an offset."""
-    from scipy.special import stdtr
-
-    candidates, signals = _candidate_causes(problem, forward)
-    nuisances, effects = _effects_on_innovations(problem, forward, signals)
-    nuisances = nuisances / (np.linalg.norm(nuisances, axis=0) + TINY)
-    whole_norms = np.linalg.norm(effects, axis=0)
-    innovations, effects = (
-        values - nuisances @ np.linalg.lstsq(nuisances, values, rcond=_RANK_TOLERANCE)[0]
-        for values in (forward.whitened[forward.is_measured], effects)
-    )
-    norms = np.linalg.norm(effects, axis=0)
-    dof = len(innovations) - nuisances.shape[1] - 1
-    if not candidates or dof < 1:
-        return _Cause()
-    r_squared = np.nan_to_num((innovations @ effects / norms) ** 2 / (innovations @ innovations))
-    r_squared = np.where(norms > _CONFOUNDED * whole_norms, r_squared, 0.0).clip(0, 1 - 1e-15)
-    gains = -len(innovations) / 2 * np.log1p(-r_squared)
-    best = int(r_squared.argmax())
-    best_name, best_lag = candidates[best]
-    close = (candidates[k][0] for k in np.argsort(-gains) if gains[k] > gains[best] - _CLEAR_LEAD)
-    return _Cause(
-        p_value=2 * len(candidates) * stdtr(dof, -np.sqrt(dof * r_squared[best] / (1 - r_squared[best]))),
-        gain=gains[best],
-        follows=best_name,
-        or_else=next((name for name in close if name != best_name), ""),
-        lag=max(best_lag, 0),
-        slope=innovations @ effects[:, best] / norms[best] ** 2,
-    )
+    def _is_unseen_without(self, response: str, noises: NoiseCovariances) -> bool:
+        """Whether the other responses are about as likely with the disturbance in these noises as without it."""
+        others = self.problem.without(response)
+        try:
+            disturbed, calm = others.run(noises), others.run(noises._replace(disturbance=None))
+        except SolveError:  # the filter cannot do without this response
+            return True
+        return abs(disturbed.log_likelihood - calm.log_likelihood) < CLEAR_LEAD

@@ -6,6 +6,7 @@ process noise Q. At a row with the measurements y, whose covariance is R, and wi
     P ← Φ P Φᵀ + Q,    v = y − h(x),    S = H P Hᵀ + R,    K = P Hᵀ S⁻¹,
     x ← x + K v,       P ← (I − KH) P (I − KH)ᵀ + K R Kᵀ.
 
+Q is what the drift gathers between the rows, plus any noise for each sample, which is Beck's own Q (his equation 26).
 The log likelihood is −½ Σ (log det 2πS + vᵀ S⁻¹ v). `CompiledFilter` does the arithmetic, on the record as this module
 arranges it. An `EventFilter` does it for a model with events.
 """
@@ -47,10 +48,10 @@ from mechfit.simulation.time_mesh import Mesh
 
 
 class Disturbance(NamedTuple):
-    """A Gauss–Markov disturbance of one state's balance, or of one parameter.
+    """A Gauss–Markov disturbance of one state's balance, of one parameter, or of one sensor.
 
     Attributes:
-        name: The state or the parameter.
+        name: The state, the parameter, or `bias[y]` for the sensor of y.
         variance: The disturbance's stationary variance.
         memory: Its correlation time, in the model's unit of time.
     """
@@ -67,11 +68,13 @@ class NoiseCovariances(NamedTuple):
         drift: The covariance that is added per unit of time, with a row and a column for each of `FilterProblem.names`.
         variance_factors: What multiplies each response's measurement variance, of shape (responses,).
         disturbance: The suspect that `diagnose` is trying, if any.
+        per_sample: The covariance that is added on reaching each new time of the rows, if any, shaped like `drift`.
     """
 
     drift: Array
     variance_factors: Array
     disturbance: Disturbance | None = None
+    per_sample: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -292,22 +295,32 @@ class FilterProblem:
         believed = state.embed_covariance(covariance_matrix("covariance", variances, covariance), list(self.beliefs))
         return mean, effects @ believed @ effects.T
 
-    def given_noises(self, drift: pd.DataFrame | None = None) -> NoiseCovariances:
-        """The noises before any tuning: the beliefs' drifts, with the entries of a user's matrix in their place."""
-        rates = pd.Series(
-            {name: self.beliefs[name].drift if name in self.beliefs else 0.0 for name in self.names}, dtype=float
-        )
-        return NoiseCovariances(covariance_matrix("drift", rates, drift), np.ones(len(self.responses)))
+    def given_noises(self, drift: pd.DataFrame | None = None, per_sample: pd.DataFrame | None = None) -> NoiseCovariances:
+        """The noises before any tuning: those of the beliefs, with the entries of a user's matrices in their place."""
+
+        def matrix(kind: str, given: pd.DataFrame | None) -> Array:
+            variances = {name: getattr(self.beliefs.get(name), kind, 0.0) for name in self.names}
+            return covariance_matrix(kind, pd.Series(variances, dtype=float), given)
+
+        factors = np.ones(len(self.responses))
+        return NoiseCovariances(matrix("drift", drift), factors, per_sample=matrix("per_sample", per_sample))
+
+    def without(self, response: str) -> "FilterProblem":
+        """The same problem, as if this response had not been measured."""
+        other, is_kept = copy.copy(self), np.array(self.responses) != response
+        other.measured, other.is_measured = np.where(is_kept, self.measured, np.nan), self.is_measured & is_kept
+        other.sigmas = self.sigmas * is_kept
+        return other
 
     def _start(self, noises: NoiseCovariances) -> Start:
         """The filter at `t0`, with this process noise and disturbance."""
         state, covariance = self.state, self.initial_covariance.copy()
         density = state.embed_covariance(noises.drift, self.names)
-        is_disturbed = np.zeros(len(state.model_states) + len(state.model_parameters))
+        is_disturbed = np.zeros(len(state.suspects))
         fading_rate = 0.0
         if noises.disturbance:
             name, variance, memory = noises.disturbance
-            is_disturbed[[*state.model_states, *state.model_parameters].index(name)] = 1
+            is_disturbed[state.suspects.index(name)] = 1
             fading_rate = 1 / memory
             covariance[FADING_DISTURBANCE, FADING_DISTURBANCE] = variance
             density[FADING_DISTURBANCE, FADING_DISTURBANCE] = 2 * variance / memory  # keeps it stationary
@@ -326,7 +339,16 @@ class FilterProblem:
             sigmas[:, None] * self._noise_correlation * sigmas[:, :, None]
             + np.eye(len(self.responses)) * ~self.is_measured[:, None]
         )
-        rows = Rows(self._intervals, self._first_intervals, self._row_data, self.measured, noise_covariances)
+        per_sample = np.zeros_like(noises.drift) if noises.per_sample is None else noises.per_sample
+        rows = Rows(
+            intervals=self._intervals,
+            first_intervals=self._first_intervals,
+            data=self._row_data,
+            measured=self.measured,
+            noises=noise_covariances,
+            sample_noise=self.state.embed_covariance(per_sample, self.names),
+            is_later=(np.diff(self.times, prepend=self.t0) > 0).astype(np.int64),
+        )
         try:
             if self._event_filter is None:
                 history, events = self._filter.run(self._start(noises), rows), None

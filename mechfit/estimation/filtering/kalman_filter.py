@@ -18,10 +18,11 @@ from mechfit._util.progress import Progress
 from mechfit.data.experiment import Experiments
 from mechfit.errors import DataError, listing, suggestion
 from mechfit.estimation.filtering.augmented_state import Belief
+from mechfit.estimation.filtering.column_test import correlation_table
 from mechfit.estimation.filtering.forward_pass import FilterProblem, NoiseCovariances
 from mechfit.estimation.filtering.noise_tuning import tune_noises
 from mechfit.estimation.filtering.parameter_change_test import parameter_changes
-from mechfit.estimation.filtering.residual_correlation import correlation_table, whiteness
+from mechfit.estimation.filtering.residual_correlation import whiteness
 from mechfit.estimation.filtering.smoother import smooth
 from mechfit.models.options import FILTER_OPTIONS, MeshOption, Values
 from mechfit.numerics.casadi_functions import Array
@@ -31,8 +32,6 @@ from mechfit.simulation.parametrized_model import Source, as_source
 _LOST_ROWS = 5
 _LOST_DEVIATIONS = 10.0
 """So many innovations in a row, each this many standard deviations out, are no outliers: the filter is lost."""
-_MOST_LAGS = 10
-"""The longest lag, in rows, of the table of correlations. For a short record it is a fifth of the rows."""
 _MOST_CORRELATIONS_SHOWN = 8
 
 
@@ -53,7 +52,9 @@ class Filtered(Result):
         whiteness: By response, the standardised innovations' `mean`, `variance` and `autocorrelation` at lag 1, with
             the p-values `p_mean` and `p_white`.
         correlations: Of the innovations and the drifting parameters, with each other column so many rows before.
-        variances: Each response's mean measurement variance, and each `drift[name]`, as given or as tuned.
+            `p_value` and `significant` allow for the autocorrelation of both, and for the size of the whole table.
+        variances: Each response's mean measurement variance, and each `drift[name]` and `per_sample[name]`, as given
+            or as tuned.
         parameters: The names that have a belief and are not states.
     """
 
@@ -99,9 +100,17 @@ class Filtered(Result):
         if len(significant):
             ranked = significant.sort_values("correlation", key=abs, ascending=False)
             strongest = ranked.drop_duplicates(["series", "column"]).set_index("series")
-            blocks.append(Table("Significant correlations", strongest.iloc[:_MOST_CORRELATIONS_SHOWN, :3], 2))
+            title = "Significant correlations"
+            if len(strongest) > _MOST_CORRELATIONS_SHOWN:
+                title += f": the strongest {_MOST_CORRELATIONS_SHOWN} of {len(strongest)}"
+            table = strongest.filter(["column", "lag", "correlation", "p_value"])
+            blocks.append(Table(title, table.iloc[:_MOST_CORRELATIONS_SHOWN], 2))
         elif len(self.correlations):
-            blocks.append(f"Nothing is correlated with {listing(self.correlations['column'])}.")
+            columns = listing(self.correlations["column"])
+            if "p_value" in self.correlations and self.correlations["p_value"].isna().all():
+                blocks.append(f"The record is too short to test for a correlation with {columns}.")
+            else:
+                blocks.append(f"No correlation with {columns} is significant.")
         shown = ", ".join(f"{name} = {value:.5g}" for name, value in self.variances.items())
         return [*blocks, f"Log likelihood {self.log_likelihood:.7g}. Variances: {shown}."]
 
@@ -118,6 +127,7 @@ def _flag_or_names(name: str, value: Any) -> bool | list[Any]:
     covariance=checked_later,
     drift=checked_later,
     noise=checked_later,
+    per_sample=checked_later,
     level=confidence,
     **FILTER_OPTIONS,
 )
@@ -137,6 +147,7 @@ def kalman_filter(
     mesh: MeshOption | None = None,
     solver_options: Mapping[str, Any] | None = None,
     initialize: Callable[[Any], Any] | None = None,
+    per_sample: pd.DataFrame | None = None,
 ) -> Filtered:
     """Follow one record with the extended Kalman filter, and test the model's structure on it.
 
@@ -146,8 +157,8 @@ def kalman_filter(
             events, delayed inputs and a steady start.
         beliefs: A `Belief` by state or parameter. `"source[A]"` adds an unknown term to the balance of A, and
             `"bias[y]"` one to the response y. A state without a belief starts where `simulate` would, and has no noise.
-        tune: Estimate the variances: of the measurements, of the drift of each state that has a belief, and of every
-            other drift above zero. Or name those to estimate, as in `["A", "drift[k1]"]`.
+        tune: Estimate the variances: of the measurements, of every process noise above zero, and of the drift of each
+            state that has a belief without any. Or name them, as in `["A", "drift[k1]", "per_sample[A]"]`.
         covariance: A matrix by name, whose entries replace those of the beliefs' diagonal covariance at the start.
         drift: The same for the covariance that is added per unit of time.
         noise: The same for the covariance of the measurements in one row.
@@ -158,6 +169,7 @@ def kalman_filter(
         mesh: Has no effect but a warning, because the filter chooses its own steps.
         solver_options: Has no effect but a warning, because the filter does not use IPOPT.
         initialize: A function of the model that sets first guesses for its implicit unknowns.
+        per_sample: A matrix by name, whose entries replace those of the beliefs' covariance that is added at each row.
 
     Returns:
         A `Filtered`, with the filtered and smoothed estimates over time, the innovations, and the tests.
@@ -183,10 +195,10 @@ def kalman_filter(
     with computing(), Progress("Filtering"):
         settings = as_source(source).settings.updated(values, time, tolerance, mesh, solver_options, initialize)
         problem = FilterProblem(source, experiment, beliefs, settings, covariance, noise)
-        noises = problem.given_noises(drift)
-        drifting, is_tuned = _variances_to_tune(problem, noises, tune)
-        if drifting or is_tuned.any():
-            noises = tune_noises(problem, noises, drifting, is_tuned)
+        noises = problem.given_noises(drift, per_sample)
+        drifting, sampled, is_tuned = _variances_to_tune(problem, noises, tune)
+        if drifting or sampled or is_tuned.any():
+            noises = tune_noises(problem, noises, drifting, is_tuned, sampled)
         cautions = list(problem.cautions)
         if len(guessed := np.array(problem.responses)[problem.is_noise_guessed & ~is_tuned]):
             cautions.append(
@@ -197,39 +209,46 @@ def kalman_filter(
     return result
 
 
+def _process_variances(problem: FilterProblem, noises: NoiseCovariances) -> dict[str, dict[str, float]]:
+    """For `"drift"` and for `"per_sample"`, the variances that are above zero, by name."""
+    diagonals = {kind: np.diag(getattr(noises, kind)).tolist() for kind in ("drift", "per_sample")}
+    return {
+        kind: {name: variance for name, variance in zip(problem.names, diagonal, strict=True) if variance}
+        for kind, diagonal in diagonals.items()
+    }
+
+
 def _variances_to_tune(
     problem: FilterProblem, noises: NoiseCovariances, tune: bool | Iterable[str]
-) -> tuple[list[str], Array]:
-    """Read `tune` as the names whose drifts to estimate, and a mask of the responses whose variances to estimate."""
-    is_measured = problem.is_measured.any(axis=0)
+) -> tuple[list[str], list[str], Array]:
+    """Read `tune` as the names whose drifts to estimate, the same for `per_sample`, and a mask of the responses."""
+    is_measured, given = problem.is_measured.any(axis=0), _process_variances(problem, noises)
     if isinstance(tune, bool):
         if not tune:
-            return [], np.zeros_like(is_measured)
-        drifting = [
-            name
-            for name, rate in zip(problem.names, np.diag(noises.drift), strict=True)
-            if rate or (name in problem.beliefs and name in problem.state.model_states)
-        ]
-        return drifting, is_measured
+            return [], [], np.zeros_like(is_measured)
+        believed = (problem.beliefs.keys() & problem.state.model_states) - given["per_sample"].keys()
+        drifting = [name for name in problem.names if name in given["drift"] or name in believed]
+        return drifting, list(given["per_sample"]), is_measured
     names = list(tune)
-    choices = [*problem.responses, *(f"drift[{name}]" for name in problem.names)]
+    choices = [*problem.responses, *(f"{kind}[{name}]" for kind in given for name in problem.names)]
     if unknown := [name for name in names if name not in choices]:
         raise DataError(
             f"tune names '{unknown[0]}', which is no variance of the filter. {suggestion(str(unknown[0]), choices)}"
         )
     if unmeasured := [name for name in np.array(problem.responses)[~is_measured] if name in names]:
         no_effect(f"Naming {listing(unmeasured)} in tune", "the record has no measurement of it")
-    drifting = [name for name in problem.names if f"drift[{name}]" in names]
-    return drifting, is_measured & np.isin(problem.responses, names)
+    drifting, sampled = ([name for name in problem.names if f"{kind}[{name}]" in names] for kind in given)
+    return drifting, sampled, is_measured & np.isin(problem.responses, names)
 
 
 def _filter_and_test(problem: FilterProblem, noises: NoiseCovariances, level: float, cautions: list[str]) -> Filtered:
     """Run the filter and the smoother with these noises, and apply both criteria."""
     forward = problem.run(noises)
     backward = smooth(forward)
-    drift_rates = dict(zip(problem.names, np.diag(noises.drift).tolist(), strict=True))
+    process = _process_variances(problem, noises)
+    moving = {*process["drift"], *process["per_sample"]}
     parameters = [name for name in problem.beliefs if name not in problem.state.model_states]
-    constants = [name for name in parameters if not drift_rates[name] and not problem.beliefs[name].period]
+    constants = [name for name in parameters if name not in moving and not problem.beliefs[name].period]
 
     errors = np.where(forward.is_measured, forward.innovations, np.nan)
     expected_variances = np.diagonal(forward.innovation_covariances, axis1=1, axis2=2)
@@ -243,7 +262,7 @@ def _filter_and_test(problem: FilterProblem, noises: NoiseCovariances, level: fl
             measured[name] = problem.measured[:, k]
             standardized[name] = errors[:, k] / deviations[:, k]
             variances[name] = noises.variance_factors[k] * np.mean(problem.sigmas[rows, k] ** 2)
-    variances |= {f"drift[{name}]": rate for name, rate in drift_rates.items() if rate}
+    variances |= {f"{kind}[{name}]": variance for kind in process for name, variance in process[kind].items()}
 
     tests = pd.DataFrame(
         [{**whiteness(z[~np.isnan(z)]), "variance": np.nanmean(z**2)} for z in standardized.values()],
@@ -258,7 +277,6 @@ def _filter_and_test(problem: FilterProblem, noises: NoiseCovariances, level: fl
         for name in parameters
         if name not in constants
     }
-    max_lag = min(_MOST_LAGS, len(problem.times) // 5)
     return Filtered(
         filtered=problem.table(forward.means, forward.covariances, forward.events),
         smoothed=smoothed,
@@ -269,7 +287,7 @@ def _filter_and_test(problem: FilterProblem, noises: NoiseCovariances, level: fl
         white=~(tests[["p_mean", "p_white"]].min(axis=1) < alpha / (2 * len(tests))).rename("white"),
         changes=changes,
         whiteness=tests,
-        correlations=correlation_table(standardized, drifting, problem.covariates(forward), max_lag, level),
+        correlations=correlation_table(problem, forward, standardized, drifting, level),
         variances=pd.Series(variances, dtype=float),
         parameters=parameters,
         warnings=(*cautions, *problem.event_cautions(forward), *_divergence_cautions(problem, standardized)),

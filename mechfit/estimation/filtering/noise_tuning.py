@@ -4,12 +4,13 @@ The search is over the logarithms of the variances, relative to a first guess: b
 time, and then by L-BFGS-B with finite differences.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from operator import attrgetter
 
 import numpy as np
 
 from mechfit.errors import SolveError
-from mechfit.estimation.filtering.forward_pass import FilterProblem, NoiseCovariances
+from mechfit.estimation.filtering.forward_pass import FilterProblem, ForwardPass, NoiseCovariances
 from mechfit.numerics.casadi_functions import Array
 
 _DECADE = np.log(10)
@@ -24,7 +25,11 @@ _FAILURE_COST = 1e6
 
 
 def maximize_likelihood(
-    problem: FilterProblem, noises_at: Callable[[Array], NoiseCovariances], bounds: Array, precision: float = 1e-4
+    problem: FilterProblem,
+    noises_at: Callable[[Array], NoiseCovariances],
+    bounds: Array,
+    precision: float = 1e-4,
+    log_likelihood: Callable[[ForwardPass], float] = attrgetter("log_likelihood"),
 ) -> NoiseCovariances:
     """Find the likeliest noise covariances of a family.
 
@@ -33,12 +38,13 @@ def maximize_likelihood(
         noises_at: The covariances as a function of some logarithms, which start at 0.
         bounds: The lower and upper bound of each logarithm, of shape (logarithms, 2).
         precision: Scales the stopping tolerances of L-BFGS-B.
+        log_likelihood: What is maximised, as a function of a pass. By default it is the pass's own.
     """
     from scipy.optimize import minimize
 
     def cost(logs: Array) -> float:
         try:
-            return -problem.run(noises_at(logs)).log_likelihood
+            return -log_likelihood(problem.run(noises_at(logs)))
         except SolveError:
             return np.inf
 
@@ -102,26 +108,45 @@ def typical_changes(problem: FilterProblem, noises: NoiseCovariances) -> dict[st
 
 
 def tune_noises(
-    problem: FilterProblem, noises: NoiseCovariances, drifting: list[str], is_tuned: Array
+    problem: FilterProblem,
+    noises: NoiseCovariances,
+    drifting: list[str],
+    is_tuned: Array,
+    sampled: Sequence[str] = (),
 ) -> NoiseCovariances:
-    """Estimate the drifts of the names in `drifting`, and the variances of the responses that `is_tuned` marks.
+    """Estimate some of the variances. Correlations between process noises stay as they are given.
 
-    Correlations between drifts stay as they are given.
+    Args:
+        problem: The record and the model.
+        noises: The noises as given, from which the search starts.
+        drifting: The names whose drifts to estimate.
+        is_tuned: The mask of the responses whose variances to estimate.
+        sampled: The names whose noises for each sample to estimate.
     """
     noises = noises._replace(variance_factors=np.where(is_tuned, _guessed_factors(problem), 1.0))
-    drift_indices = [problem.names.index(name) for name in drifting]
-    n_drifts = len(drift_indices)
-    drift = noises.drift.copy()
-    for k, (name, change) in enumerate(typical_changes(problem, noises).items()):
-        if name in drifting and not drift[k, k]:
-            drift[k, k] = change**2 / problem.interval
+    changes = typical_changes(problem, noises)
+
+    def family(given: Array | None, names: Sequence[str], duration: float) -> Callable[[Array], Array]:
+        """The matrix as a function of a logarithm for each name. One that has no variance yet gets a guess."""
+        matrix = np.zeros_like(noises.drift) if given is None else given.copy()
+        indices = [problem.names.index(name) for name in names]
+        for k, name in zip(indices, names, strict=True):
+            matrix[k, k] = matrix[k, k] or changes[name] ** 2 / duration
+
+        def scaled(logs: Array) -> Array:
+            scales = np.ones(len(matrix))
+            scales[indices] = np.exp(logs / 2)
+            return matrix * scales * scales[:, None]
+
+        return scaled
+
+    drift_at, per_sample_at = family(noises.drift, drifting, problem.interval), family(noises.per_sample, sampled, 1.0)
 
     def noises_at(logs: Array) -> NoiseCovariances:
-        scales = np.ones(len(drift))
-        scales[drift_indices] = np.exp(logs[:n_drifts] / 2)
+        of_drifts, of_samples, of_responses = np.split(logs, np.cumsum([len(drifting), len(sampled)]))
         factors = noises.variance_factors.copy()
-        factors[is_tuned] *= np.exp(logs[n_drifts:])
-        return NoiseCovariances(drift * scales * scales[:, None], factors)
+        factors[is_tuned] *= np.exp(of_responses)
+        return NoiseCovariances(drift_at(of_drifts), factors, per_sample=per_sample_at(of_samples))
 
-    bounds = np.tile([-_TUNING_RANGE, _TUNING_RANGE], (n_drifts + is_tuned.sum(), 1))
+    bounds = np.tile([-_TUNING_RANGE, _TUNING_RANGE], (len(drifting) + len(sampled) + is_tuned.sum(), 1))
     return maximize_likelihood(problem, noises_at, bounds)

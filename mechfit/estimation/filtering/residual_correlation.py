@@ -8,7 +8,6 @@ For series a and b of n values, with their means taken off,
 """
 
 import numpy as np
-import pandas as pd
 
 from mechfit.numerics.casadi_functions import Array
 
@@ -30,17 +29,19 @@ def correlations(leading: Array, following: Array, lags: Array) -> Array:
     return np.array(products) / (np.linalg.norm(a) * np.linalg.norm(b) + TINY)
 
 
-def correlation_std_error(a: Array, b: Array, is_white: bool = False) -> float:
-    """The standard deviation of a correlation between two unrelated series, by Bartlett's formula.
+def correlation_limit(a: Array, b: Array, level: float) -> float:
+    """The size that one correlation between two unrelated series stays below, at this level.
 
-    With `is_white`, one of them should be white, so the other's autocorrelation does not count.
+    Bartlett's formula gives the number of independent pairs that the series are worth. The limit is that of so many
+    pairs, by Student's t, and so it is below 1 however few they are.
     """
-    n = int((~np.isnan(a) & ~np.isnan(b)).sum())
-    inflation = 1.0
-    if not is_white:
-        lags = np.arange(1, min(len(a) // 4, _MOST_BARTLETT_LAGS) + 1)
-        inflation = max(1 + 2 * correlations(a, a, lags) @ correlations(b, b, lags), 1.0)
-    return float(np.sqrt(inflation / max(n, 1)))
+    from scipy.special import stdtrit
+
+    lags = np.arange(1, min(len(a) // 4, _MOST_BARTLETT_LAGS) + 1)
+    inflation = max(1 + 2 * correlations(a, a, lags) @ correlations(b, b, lags), 1.0)
+    dof = max((~np.isnan(a) & ~np.isnan(b)).sum() / inflation - 2, 1.0)
+    t = stdtrit(dof, (1 + level) / 2)
+    return float(t / np.sqrt(t**2 + dof))
 
 
 def whiteness(values: Array, n_fitted: int = 0) -> dict[str, float]:
@@ -69,35 +70,3 @@ def whiteness(values: Array, n_fitted: int = 0) -> dict[str, float]:
         "autocorrelation": float(autocorrelations[0]),
         "p_white": float(chdtrc(n_lags - n_fitted, ljung_box)),
     }
-
-
-def correlation_table(
-    innovations: dict[str, Array], drifting: dict[str, Array], columns: pd.DataFrame, max_lag: int, level: float
-) -> pd.DataFrame:
-    """The correlation of each series of innovations, and of each drifting parameter, with each column at each lag.
-
-    `limit` holds at this level for one correlation alone. `significant` has Bonferroni's correction for all of them.
-    """
-    from scipy.special import ndtri
-
-    lags = np.arange(max_lag + 1)
-    series = innovations | drifting
-    n_tests = len(series) * columns.shape[1] * len(lags)
-    parts = []
-    for name, values in series.items():
-        for header, cells in columns.items():
-            correlation = correlations(cells.to_numpy(float), values, lags)
-            std_error = correlation_std_error(cells.to_numpy(float), values, is_white=name in innovations)
-            joint_limit = -ndtri((1 - level) / 2 / n_tests) * std_error
-            part = {
-                "series": name,
-                "column": header,
-                "lag": lags,
-                "correlation": correlation,
-                "limit": ndtri((1 + level) / 2) * std_error,
-                "significant": np.abs(correlation) > joint_limit,
-            }
-            parts.append(pd.DataFrame(part))
-    if not parts:
-        return pd.DataFrame(columns=["series", "column", "lag", "correlation", "limit", "significant"])
-    return pd.concat(parts, ignore_index=True)

@@ -8,7 +8,7 @@ Beck (1979).
 import numpy as np
 import pandas as pd
 
-from mechfit.estimation.filtering.residual_correlation import TINY, correlation_std_error, correlations, whiteness
+from mechfit.estimation.filtering.residual_correlation import TINY, correlation_limit, correlations, whiteness
 from mechfit.estimation.timeseries.polynomial_model import ONE, PolynomialModel, column_norms, filtered
 from mechfit.numerics.casadi_functions import Array
 
@@ -77,7 +77,7 @@ def cross_correlations(model: PolynomialModel, max_lag: int) -> pd.DataFrame:
             "input": name,
             "lag": lags,
             "correlation": correlations(values, model.output, lags),
-            "limit": _NORMAL_95 * correlation_std_error(values, model.output),
+            "limit": correlation_limit(values, model.output, 1 - _SIGNIFICANCE),
             "prewhitened": prewhitened,
             "prewhitened_limit": _NORMAL_95 / np.sqrt(len(u)),
             "impulse": prewhitened * y.std() / (u.std() + TINY),

@@ -33,6 +33,7 @@ class Rows(Record):
         first_intervals: For each row, the first of the intervals that lead up to it, and last their number.
         data: The model's data at each row, of which the first is the time.
         measured, noises: y and R at each row.
+        sample_noise: What is added to P⁻ at each row for which `is_later` is 1, since time has passed before it.
     """
 
     intervals: Intervals
@@ -40,6 +41,8 @@ class Rows(Record):
     data: Matrix
     measured: Matrix
     noises: Matrices
+    sample_noise: Matrix
+    is_later: Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,6 +163,9 @@ def _take_row(kalman: Filter, rows: Rows, history: History, row: int) -> int:
         if share < 1:
             kalman.time[0] = intervals.rights[interval] - (1 - share) * intervals.lengths[interval]
             return STUCK
+    if rows.is_later[row]:
+        for k in range(len(rows.sample_noise)):
+            add(kalman.predictor.prior[k], 1.0, rows.sample_noise[k])
     if not _observe(kalman, mean, rows.data[row], kalman.jacobian):
         return STUCK
     if not _find_gain(kalman, rows, history, row):

@@ -58,16 +58,21 @@ def flagged(seed, n, kind, truth):
         beliefs["source[x]"] = mf.Belief(0, 2, per_sample=SOURCE_NOISE)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mf.MechfitWarning)
-        run = mf.kalman_filter(tank(), mf.Experiment(table | {"x": x + SIGMA * random.normal(size=n)}, sigma=SIGMA), beliefs)
+        run = mf.kalman_filter(
+            tank(), mf.Experiment(table | {"x": x + SIGMA * random.normal(size=n)}, sigma=SIGMA), beliefs
+        )
     return set(run.correlations.query("significant")["column"])
 
 
 if __name__ == "__main__":
-    count = int(sys.argv[1]) if sys.argv[1:] else 100
+    count = int(sys.argv[1]) if sys.argv[1:] else 50
     print("| rows | columns | alarms: right model | no source | a spell | beside a cause | the cause is found |")
     for n in (30, 80, 500):
         for kind in KINDS:
-            found = [[flagged(seed, n, kind, truth) for seed in range(count)] for truth in ("right", "walk", "spell", "cause")]
+            found = [
+                [flagged(seed, n, kind, truth) for seed in range(count)]
+                for truth in ("right", "walk", "spell", "cause")
+            ]
             shares = [np.mean([bool(names - {"cause"}) for names in records]) for records in found]
             shares.append(np.mean(["cause" in names for names in found[-1]]))
             print(f"| {n} | {kind} | " + " | ".join(f"{share:.0%}" for share in shares) + " |", flush=True)

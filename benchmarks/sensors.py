@@ -46,7 +46,7 @@ def verdict(found, fault):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", mf.MechfitWarning)
-    count = int(sys.argv[1]) if sys.argv[1:] else 5
+    count = int(sys.argv[1]) if sys.argv[1:] else 3
     for responses in ("ABC", "AB"):
         for fault in ("bias[B]", "source[B]"):
             for shape in SHAPES:

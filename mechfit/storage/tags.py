@@ -117,7 +117,8 @@ SAVED_CLASSES = (
         "TransferFunction",
         TransferFunction,
         "warnings output method delays gains gain_errors coefficients std_errors residuals sigma checks "
-        "correlations recursive series simulated means interval is_validation _form _values",
+        "correlations recursive series simulated means interval is_validation rates rate_errors before dropped "
+        "_form _values",
     ),
     SavedClass("Validation", Validation, "warnings table points is_cross"),
 )

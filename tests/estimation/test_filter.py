@@ -136,6 +136,7 @@ def test_becks_river(tmp_path):
     assert 30 <= alone.changes.loc["decay", "from"] <= 45
     assert with_source.stationary["decay"]
     assert "sunlight" in alone.correlations.query("significant").column.tolist()
+    assert set(with_source.correlations.query("significant and series == 'source[BOD]'").column) == {"sunlight"}
     assert (diagnosis.best, diagnosis.table.follows.iloc[0]) == ("source[BOD]", "sunlight")
     assert diagnosis.table.slope.iloc[0] == pytest.approx(0.25, rel=0.3)
     assert "'balance', for 'BOD', is short of a term" in diagnosis.headline()

@@ -40,6 +40,7 @@ def test_which_inputs_matter(seed):
     assert found.delays.to_dict() == {"u": 4, "1/w": 0}
     assert ((found.gains - [3, -2]).abs() < 3 * found.gain_errors).all()
     assert found.checks.passed.all()
+    assert found.r_squared > 0.95
 
 
 def test_forecasts_validation_and_saving(tmp_path):
@@ -106,10 +107,13 @@ def test_an_output_that_follows_nothing():
     ("spoil", "inputs", "words"),
     [
         (lambda table: table.assign(t=np.arange(500) ** 1.2), "u", "uneven"),
-        (lambda table: table.drop(index=77), "u", "uneven"),
+        (lambda table: table.assign(t=np.arange(500) + 0.5 * (table.index == 77)), "u", "uneven"),
+        (lambda table: table.assign(t=np.arange(500) // 2), "u", "uneven"),
         (lambda table: table.assign(u=3), "u", "'u' is constant"),
         (lambda table: table[:12], "u", "too short"),
-        (lambda table: table.assign(y=table.y.mask(table.index == 9)), "u", "no value in row 9"),
+        (lambda table: table.assign(y=table.y.mask(table.index == 9, np.inf)), "u", "no value in row 9"),
+        (lambda table: table.assign(y=table.y.mask(table.index % 2 == 0)), "u", "250 values are missing"),
+        (lambda table: table.assign(u=np.nan), "u", "no value in any row"),
         (lambda table: table, "log(v)", "no value"),
         (lambda table: table, "u.mean()", "no column"),
     ],

@@ -109,11 +109,16 @@ class CauseSearch:
         )
 
     def log_likelihood(self, forward: ForwardPass, cause: Cause) -> float:
-        """That of a pass, had its disturbance also had this cause, with the likeliest slope and offset."""
+        """That of a pass, had its disturbance also had this cause and an offset.
+
+        Like a disturbance, each is given its likeliest variance and not its likeliest value, so that suspects with a
+        cause and without one can be compared. A score z then gains (z² − 1 − ln z²)/2, if it is above 1.
+        """
         _, offset, effect = self._effects(forward, self._signals[:, [cause.candidate]])
-        innovations = forward.whitened[forward.is_measured]
-        rest = _unexplained(innovations, np.hstack([offset, effect]))
-        return forward.log_likelihood + float(innovations @ innovations - rest @ rest) / 2
+        directions = np.hstack([offset, _unexplained(effect, offset)])
+        scores = forward.whitened[forward.is_measured] @ directions / (np.linalg.norm(directions, axis=0) + TINY)
+        squares = np.maximum(scores**2, 1.0)
+        return forward.log_likelihood + float(np.sum(squares - 1 - np.log(squares))) / 2
 
 
 def _predicted_states(forward: ForwardPass) -> Array:

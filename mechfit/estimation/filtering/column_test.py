@@ -73,7 +73,9 @@ def _regressions(series: Array, regressors: Array, noise: tuple[float, float]) -
     products = rest[:, 0] @ rest[:, 1:] - shared[0] * shared[1:]
     scores = np.where(squares[1:] > 2 * (_CONFOUNDED * wholes[1:] + TINY), products / np.sqrt(squares[1:]), 0.0)
     residuals = np.maximum(squares[0] - scores**2, _CONFOUNDED * squares[0])
-    log_likelihoods = -log_determinant - (np.log(constant @ constant) + np.log(squares[1:]) + dof * np.log(residuals)) / 2
+    log_likelihoods = (
+        -log_determinant - (np.log(constant @ constant) + np.log(squares[1:]) + dof * np.log(residuals)) / 2
+    )
     return scores / np.sqrt(residuals / dof), log_likelihoods
 
 
@@ -109,7 +111,9 @@ def _effects(problem: FilterProblem, forward: ForwardPass, name: str, signals: A
     return np.linalg.solve(forward.whitening, forward.whitened_jacobians) @ errors
 
 
-def _tests(problem: FilterProblem, forward: ForwardPass, name: str, is_parameter: bool, signals: Array) -> Iterator[Array]:
+def _tests(
+    problem: FilterProblem, forward: ForwardPass, name: str, is_parameter: bool, signals: Array
+) -> Iterator[Array]:
     """The one-sided p-values from each response in which it would show that this series follows the signals."""
     deviations = np.sqrt(np.diagonal(forward.innovation_covariances, axis1=1, axis2=2))
     effects = _effects(problem, forward, name, signals) / deviations[:, :, None] if is_parameter else None
@@ -122,7 +126,11 @@ def _tests(problem: FilterProblem, forward: ForwardPass, name: str, is_parameter
 
 
 def correlation_table(
-    problem: FilterProblem, forward: ForwardPass, innovations: dict[str, Array], drifting: dict[str, Array], level: float
+    problem: FilterProblem,
+    forward: ForwardPass,
+    innovations: dict[str, Array],
+    drifting: dict[str, Array],
+    level: float,
 ) -> pd.DataFrame:
     """The correlation of each series of innovations, and of each drifting parameter, with each column at each lag.
 

@@ -112,7 +112,7 @@ class Diagnosis(Result):
             if row["or_else"]:
                 text += f" It could as well follow '{row['or_else']}'."
         elif _is_constant(row):
-            text += f". The offset is constant, at {cell(row['offset'], 3)}."
+            text += f". {subject} is {'off by ' * (row['kind'] == 'drift')}a constant {cell(row['offset'], 3)}."
         elif row["kind"] == "sensor" and row["memory"] < self.disturbances.iloc[:, 0].diff().median():
             text += ". That error changes from row to row, so its sigma may be too small."
         else:
@@ -275,7 +275,7 @@ def diagnose(
 
 
 def _rivals(table: pd.DataFrame, trials: Mapping[str, _Trial], columns: pd.DataFrame) -> tuple[str, ...]:
-    """The suspects that are nearly as likely as the first, or that differ from it only in how smooth they have to be."""
+    """The suspects that are nearly as likely as the first, or differ from it only in how smooth they must be."""
     leader, close = table.iloc[0], _close_seconds(table)
 
     def could_stand_in(other: pd.Series) -> bool:

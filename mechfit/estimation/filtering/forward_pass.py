@@ -295,7 +295,9 @@ class FilterProblem:
         believed = state.embed_covariance(covariance_matrix("covariance", variances, covariance), list(self.beliefs))
         return mean, effects @ believed @ effects.T
 
-    def given_noises(self, drift: pd.DataFrame | None = None, per_sample: pd.DataFrame | None = None) -> NoiseCovariances:
+    def given_noises(
+        self, drift: pd.DataFrame | None = None, per_sample: pd.DataFrame | None = None
+    ) -> NoiseCovariances:
         """The noises before any tuning: those of the beliefs, with the entries of a user's matrices in their place."""
 
         def matrix(kind: str, given: pd.DataFrame | None) -> Array:

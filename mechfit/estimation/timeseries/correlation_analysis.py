@@ -22,10 +22,14 @@ _NORMAL_95 = 1.96
 """The half-width of a normal 95% interval, in standard errors."""
 _MOST_CHECKED_LAGS = 15
 """The lags at which residuals are compared with an input. For a short record it is a fifth of the rows."""
+_MOST_AUTOCORRELATION_LAGS = 20
+"""The last lag of the output's autocorrelation. For a short record it is a quarter of the rows."""
 _SIGNIFICANCE = 0.05
 """The chance that the residuals of the right model fail any of the checks."""
 _MOST_RECURSIVE_ROWS = 500
 """Bounds the length of the table of recursive estimates, each row of which costs a pseudo-inverse."""
+_RECURSIVE_WORK = 1e6
+"""Bounds the entries of all those matrices together, since each missing value is a coefficient."""
 _RANK_TOLERANCE = 1e-12
 """Early rows may not excite every coefficient. A direction with a smaller relative singular value is left as it is."""
 
@@ -58,6 +62,17 @@ def peak_delay(output: Array, values: Array) -> int:
     lags = np.arange(min(len(values) // 4, _FARTHEST_DELAY) + 1)
     z = np.abs(correlations(u, y, lags)) * np.sqrt(len(u))
     return int(z.argmax()) if z.max() > _CLEAR_PEAK else 0
+
+
+def autocorrelation_table(values: Array) -> pd.DataFrame:
+    """A series' autocorrelation and partial autocorrelation by lag, with the 95% limit for white noise."""
+    from statsmodels.tsa.stattools import levinson_durbin
+
+    lags = np.arange(min(_MOST_AUTOCORRELATION_LAGS, len(values) // 4) + 1)
+    own = correlations(values, values, lags)
+    partial = levinson_durbin(own, lags[-1], isacov=True)[2] if own[0] else own
+    limit = _NORMAL_95 / np.sqrt(np.count_nonzero(~np.isnan(values)))
+    return pd.DataFrame({"correlation": own, "partial": partial, "limit": limit}, pd.Index(lags, name="lag")).iloc[1:]
 
 
 def cross_correlations(model: PolynomialModel, max_lag: int) -> pd.DataFrame:
@@ -94,11 +109,12 @@ def residual_checks(model: PolynomialModel, is_fitted: bool) -> pd.DataFrame:
     """
     from scipy.special import chdtrc
 
-    orders, errors = model.orders, model.errors
+    orders, errors = model.orders, model.measured_errors
     n = len(errors)
-    tests = whiteness(errors, orders.ar + orders.ma + orders.output // 2 if is_fitted else 0)
+    tests = whiteness(errors[~np.isnan(errors)], orders.ar + orders.ma + orders.output // 2 if is_fitted else 0)
     checks = {"zero mean": tests["p_mean"], "white": tests["p_white"]}
-    channel_sizes = {channel.input: len(channel.lags) + channel.order for channel in orders.channels}
+    # The coefficients of a held input are fitted to the whole record, and take little from the rows after its moves.
+    channel_sizes = {each.input: len(each.lags) + each.order for each in orders.channels if not each.is_held}
     for name, values in model.inputs.items():
         if values.std():
             n_fitted = channel_sizes.get(name, 0) if is_fitted else 0
@@ -119,7 +135,8 @@ def recursive_estimates(model: PolynomialModel, instruments: Array) -> pd.DataFr
     jacobian = model.jacobian()
     n_rows, n_coefficients = jacobian.shape
     scales = column_norms(jacobian)
-    ends = np.unique(np.linspace(min(2 * n_coefficients + 2, n_rows), n_rows, _MOST_RECURSIVE_ROWS).astype(int))
+    count = int(np.clip(_RECURSIVE_WORK / n_coefficients**2, 2, _MOST_RECURSIVE_ROWS))
+    ends = np.unique(np.linspace(n_rows, min(2 * n_coefficients + 2, n_rows), count).astype(int))
     left = np.split(instruments / scales, ends)[:-1]
     right = np.split(np.column_stack([jacobian / scales, model.errors]), ends)[:-1]
     sums = np.cumsum([z.T @ x for z, x in zip(left, right, strict=True)], axis=0)

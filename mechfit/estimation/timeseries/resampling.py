@@ -15,9 +15,14 @@ from mechfit.data.numbers import numbers_and_sides
 from mechfit.data.origin import place
 from mechfit.errors import DataError, suggestion
 from mechfit.numerics.casadi_functions import Array
+from mechfit.results import counted
 
 INTERVAL_TOLERANCE = 0.02
 """Sampling intervals within this share of each other count as equal, which allows for times that were rounded."""
+_MOST_JITTER = 0.3
+"""A row may be this share of the interval off its place on an even grid, as a logger's are, with a warning."""
+_LEAST_FILL = 0.5
+"""The rows must fill this share of that grid."""
 
 _OPERATORS: dict[Any, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -36,14 +41,17 @@ _MONTH_SPREAD = 1.6
 """A calendar month has 28 to 31 days, give or take the hour by which clocks change."""
 
 
-def read_series(table: Any, names: Sequence[str], time: str | None) -> tuple[pd.DataFrame, float | None]:
-    """A column for each name or formula, in order of time, and the time between rows if a column tells it.
+def read_series(table: Any, names: Sequence[str], time: str | None) -> tuple[pd.DataFrame, float | None, list[str]]:
+    """A column for each name or formula, in order of time. An empty cell is NaN, and so is a row that is absent.
 
     The times are in the column `time`, or in one that is named like a time, or in a DataFrame's index. Without any,
     the rows are taken in their order.
 
+    Returns:
+        The series, the time between rows if a column tells it, and the texts of warnings about the times.
+
     Raises:
-        DataError: If a column is missing or has a gap, or the sampling is uneven.
+        DataError: If a column is missing, a cell or a formula is no finite number, or the sampling is uneven.
     """
     index = table.index if isinstance(table, pd.DataFrame) else None
     table = as_table(table)
@@ -53,18 +61,25 @@ def read_series(table: Any, names: Sequence[str], time: str | None) -> tuple[pd.
         times = table[time_header]
     elif index is not None and index.dtype.kind in "fiMm":  # numbers, time stamps or durations
         times = index
-    order, interval = np.arange(len(table)), None
+    places, interval, notes = np.arange(len(table)), None, list[str]()
     if times is not None and len(table) > 1:
-        order, interval = _even_sampling(table, times, time_header)
+        places, interval, notes = _even_sampling(table, times, time_header)
     with computing():
-        columns = {name: np.broadcast_to(_evaluate_formula(name, table), len(table)) for name in names}
-    for name, values in columns.items():
-        if (is_gap := ~np.isfinite(values)).any():
-            raise DataError(
-                f"'{name}' has no value in {place(table, int(is_gap.argmax()))}. A transfer function needs a record "
-                "without gaps."
-            )
-    return pd.DataFrame(columns).iloc[order].reset_index(drop=True), None if time_header is None else interval
+        columns = {name: _values(name, table) for name in names}
+    series = pd.DataFrame(columns, places).reindex(pd.RangeIndex(places.max(initial=-1) + 1))
+    return series, None if time_header is None else interval, notes
+
+
+def _values(formula: str, table: pd.DataFrame) -> Array:
+    """The values of a column or a formula, which may be NaN only where a cell that it reads is empty."""
+    is_empty = np.zeros(len(table), bool)
+    values = np.broadcast_to(_evaluate_formula(formula, table, is_empty), len(table))
+    if (is_bad := ~np.isfinite(values) & ~is_empty).any():
+        raise DataError(
+            f"'{formula}' has no value in {place(table, int(is_bad.argmax()))}: it is not a finite number there. To "
+            "leave a value out, make its cell empty."
+        )
+    return np.where(is_empty, np.nan, values)
 
 
 def _time_header(table: pd.DataFrame, names: Sequence[str], time: str | None) -> str | None:
@@ -80,20 +95,38 @@ def _time_header(table: pd.DataFrame, names: Sequence[str], time: str | None) ->
     return table.attrs.get("time", next(named_like_time, None))
 
 
-def _even_sampling(table: pd.DataFrame, times: Any, time_header: str | None) -> tuple[Array, float]:
-    """The order that sorts the rows by time, and their median interval. Uneven steps are an error, except months."""
+def _even_sampling(table: pd.DataFrame, times: Any, time_header: str | None) -> tuple[Array, float, list[str]]:
+    """Each row's place on an even grid, the interval of that, and the texts of warnings. Months count as even."""
     numbers = _as_numbers(pd.Series(np.asarray(times)), time_header)
     order = np.argsort(numbers, kind="stable")
-    steps = np.diff(numbers[order])
+    steps, notes = np.diff(numbers[order]), list[str]()
     interval = float(np.median(steps))
-    is_uneven = ~(np.abs(steps - interval) < INTERVAL_TOLERANCE * interval)
-    if is_uneven.any() and not _is_monthly(times, steps):
+    if _is_monthly(times, steps):
+        return np.argsort(order), interval, notes
+    if steps[0] == 0 < interval:
+        steps[0] = interval
+        notes.append("The first two rows have one time. The first is taken as the state one step before the test.")
+    with computing():
+        counts = np.round(steps / interval)
+        places, elapsed = np.append(0, np.cumsum(counts)), np.append(0, np.cumsum(steps))
+        slips = np.abs(steps / interval - counts)
+        offsets = elapsed / elapsed[-1] * places[-1] - places
+    is_regular = slips.max() < INTERVAL_TOLERANCE
+    is_jitter = np.ptp(offsets) <= 2 * _MOST_JITTER
+    if not ((is_regular or is_jitter) and counts.min() >= 1 and len(numbers) >= _LEAST_FILL * places[-1]):
+        worst = int(np.nan_to_num(np.abs(steps - interval), nan=np.inf).argmax())
         raise DataError(
-            f"The sampling is uneven: the step before {place(table, order[is_uneven.argmax() + 1])} is "
-            f"{steps[is_uneven][0]:g}, and most are {interval:g}. "
-            "A transfer function needs equal steps. Resample the record, or use kalman_filter."
+            f"The sampling is uneven: the step before {place(table, order[worst + 1])} is {steps[worst]:g}, and most "
+            f"are {interval:g}. A transfer function needs equal steps. Resample the record, or use kalman_filter."
         )
-    return order, interval
+    if not is_regular:
+        notes.append(f"The sampling is uneven by up to {slips.max():.0%} of a step. The rows are taken as even.")
+    if absent := int(places[-1]) + 1 - len(numbers):
+        notes.append(
+            f"The times skip {counted(absent, 'row')}, first before {place(table, order[(counts > 1).argmax() + 1])}. "
+            "They are taken as missing values, and count in the delays."
+        )
+    return places.astype(int)[np.argsort(order)], interval, notes
 
 
 def _as_numbers(times: pd.Series, time_header: str | None) -> Array:
@@ -122,8 +155,11 @@ def _header(name: str, headers: list[str]) -> str:
     return header
 
 
-def _evaluate_formula(formula: str, table: pd.DataFrame) -> Array:
-    """The values of a column, or of arithmetic on columns. Anything else is taken as a header, and is never run."""
+def _evaluate_formula(formula: str, table: pd.DataFrame, is_empty: Array) -> Array:
+    """The values of a column, or of arithmetic on columns. Anything else is taken as a header, and is never run.
+
+    The rows in which it reads an empty cell are marked in `is_empty`.
+    """
 
     def column(name: str) -> Array:
         cells = table[_header(name, table.columns.tolist())]
@@ -131,8 +167,9 @@ def _evaluate_formula(formula: str, table: pd.DataFrame) -> Array:
         if is_text and len(rows := np.flatnonzero(numbers_and_sides(cells.to_numpy(object))[1])):
             raise DataError(
                 f"'{name}' has the censored value '{cells.iloc[rows[0]]}' in {place(table, rows[0])}. A transfer "
-                "function needs a measured number in every row."
+                "function takes only measured numbers."
             )
+        is_empty[:] |= cells.isna().to_numpy()
         return pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
 
     def value(node: Any) -> Any:

@@ -1,7 +1,7 @@
 """The result of `identify_transfer_function`, with its forecasts and its validation on a new record."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,15 @@ import pandas as pd
 
 from mechfit._util.argument_rules import checked_later, text
 from mechfit._util.checked_calls import caution, checked
-from mechfit.errors import DataError
-from mechfit.estimation.timeseries.correlation_analysis import cross_correlations, residual_checks
+from mechfit._util.computing import computing
+from mechfit.errors import DataError, listing
+from mechfit.estimation.timeseries.correlation_analysis import (
+    autocorrelation_table,
+    cross_correlations,
+    residual_checks,
+)
 from mechfit.estimation.timeseries.polynomial_model import ONE, InputChannel, ModelOrders, PolynomialModel, filtered
+from mechfit.estimation.timeseries.record import Record, as_record
 from mechfit.estimation.timeseries.resampling import INTERVAL_TOLERANCE, read_series
 from mechfit.numerics.casadi_functions import Array
 from mechfit.results import Block, Result, Table, cell, counted
@@ -44,18 +50,23 @@ class TransferFunction(Result):
         method: The `method=` that was used.
         delays: The first lag of each input that matters.
         gains, gain_errors: The lasting change of the output per unit of each such input, and its standard error.
+            Both are infinite where the output integrates the input.
+        rates, rate_errors: For such an input, the output's lasting change in each row per unit, and its standard error.
         coefficients, std_errors: `b[u,3]` multiplies u three rows before. `a`, `d` and `ar` have the signs of a
             recursion, as in y(t) = a[1] y(t − 1) + …, for the output, an input's effect and the noise.
-        residuals: The one-step prediction errors, by row.
+        residuals: The one-step prediction errors, by row, with NaN where the output is missing.
         sigma: Their standard deviation.
         checks: The tests of the residuals for a zero mean, whiteness, and independence of each input.
         correlations: By input and lag: raw and prewhitened, with their limits, and the impulse response.
         recursive: The estimates from the rows so far.
-        series: The record: the output and every candidate input.
+        series: The record: the output and every candidate input, with NaN where a value is missing.
         simulated: The output from the inputs alone, by row.
         means: The mean of each series in the fitted record. The model is in deviations from them.
         interval: The time between rows, in seconds for time stamps, or None if no column tells it.
         is_validation: Whether this comes from `validate`, so that the record is not the fitted one.
+        before: For each input of a plant test, the level at which it stood before the record.
+        dropped: The coefficients that Beck's equation 14 has dropped, in turn, each with its standard error over its
+            size. It is None if none was, and no pruning was asked for.
     """
 
     title = "Transfer function"
@@ -76,6 +87,10 @@ class TransferFunction(Result):
     means: pd.Series
     interval: float | None
     is_validation: bool = False
+    rates: pd.Series = field(default_factory=lambda: pd.Series(dtype=float))
+    rate_errors: pd.Series = field(default_factory=lambda: pd.Series(dtype=float))
+    before: pd.Series = field(default_factory=lambda: pd.Series(dtype=float))
+    dropped: pd.Series | None = None
     _form: tuple[Any, ...]
     """The `ModelOrders` as plain tuples, which can be saved."""
     _values: dict[str, float]
@@ -88,16 +103,28 @@ class TransferFunction(Result):
         return float(1 - ((measured - self.simulated).dropna() ** 2).mean() / measured.var(ddof=0))
 
     @property
+    def autocorrelation(self) -> pd.DataFrame:
+        """By lag, the output's `correlation` with itself, the `partial` one, and the 95% `limit` for white noise."""
+        return autocorrelation_table(self.series[self.output].to_numpy())
+
+    @property
+    def step_responses(self) -> pd.DataFrame:
+        """By lag, for as many rows as the record has, the output's response to a unit step in each candidate input."""
+        model = self._model
+        responses = {channel.input: model.step_response(channel) for channel in model.orders.channels}
+        lags = pd.RangeIndex(len(self.series), name="lag")
+        return pd.DataFrame(responses, lags).reindex(columns=list(model.inputs), fill_value=0.0)
+
+    @property
     def _orders(self) -> ModelOrders:
         output, ar, ma, channels = self._form
-        return ModelOrders(output, ar, ma, tuple(InputChannel(*channel) for channel in channels))
+        return ModelOrders(output, ar, ma, tuple(InputChannel(*channel) for channel in channels), len(self.before) > 0)
 
-    def _model_on(self, series: pd.DataFrame) -> PolynomialModel:
-        """The fitted model on any record of the same series."""
-        orders = self._orders
-        centred = series - self.means
-        inputs = {name: centred[name].to_numpy() for name in self.means.index.drop(self.output)}
-        return PolynomialModel(orders, self._values, centred[self.output].to_numpy(), inputs, orders.lookback)
+    @property
+    def _model(self) -> PolynomialModel:
+        """The model on its own record."""
+        record = as_record(self.series, self.means, self.before.to_dict())
+        return PolynomialModel(self._orders, self._values, record, int(self.residuals.index[0]))
 
     def _interval_mismatch(self, interval: float | None) -> str | None:
         """A sentence that says how a new record's sampling interval differs, or None if it is not known to."""
@@ -122,12 +149,23 @@ class TransferFunction(Result):
         """
         if not len(self.delays):
             raise DataError("No input matters, so there is nothing to forecast from.")
-        future, interval = read_series(inputs, list(self.delays.index), time)
+        future, interval, notes = read_series(inputs, list(self.delays.index), time)
+        if future.isna().any(axis=None):
+            raise DataError(
+                f"{listing(future.columns[future.isna().any()])} has no value in some of the rows to come. A forecast "
+                "needs its inputs in evenly spaced rows, without gaps."
+            )
+        for note in notes:
+            caution(note)
         if mismatch := self._interval_mismatch(interval):
             caution(f"{mismatch} The forecast takes each row as one step of the fitted record.")
         n_past, n_future = len(self.series), len(future)
-        past = self._model_on(self.series)
-        whole = self._model_on(pd.concat([self.series, future], ignore_index=True))
+        past, ahead = self._model, (future - self.means).reindex(columns=self.means.index).fillna(0.0)
+        longer = past.record._replace(
+            output=np.append(past.record.output, ahead[self.output]),
+            inputs={name: np.append(values, ahead[name]) for name, values in past.record.inputs.items()},
+        )
+        whole = replace(past, record=longer)
         # The errors to come are expected to be zero, but the past ones linger in the noise.
         lingering = filtered(past.ma_polynomial, ONE, np.append(past.errors, np.zeros(n_future)))[-n_future:]
         noise = _continued(past.ar_polynomial, past.noise, lingering)
@@ -152,19 +190,24 @@ class TransferFunction(Result):
             `r_squared` of the new record.
 
         Raises:
-            DataError: If the new record is too short, has gaps, or has another sampling interval.
+            DataError: If the new record is too short, lacks too many values, or has another sampling interval.
         """
-        series, interval = read_series(table, list(self.means.index), time)
+        series, interval, notes = read_series(table, list(self.means.index), time)
         if mismatch := self._interval_mismatch(interval):
             raise DataError(mismatch)
-        model = self._model_on(series)
-        needed = model.skipped + _LEAST_NEW_ERRORS
-        if len(series) < needed:
+        lags = (channel.lags[-1] for channel in self._orders.channels)
+        skipped = max([self._orders.output, *lags]) + self._orders.ar
+        if len(series) < (needed := skipped + _LEAST_NEW_ERRORS + series[self.output].isna().sum()):
             raise DataError(f"The new record is too short: it has {counted(len(series), 'row')}, and needs {needed}.")
-        fields = record_fields(_with_new_start(model), self.means[self.output], is_fitted=False)
+        with computing():
+            model = _on_new_record(self._model, as_record(series, self.means, {}), skipped)
+            fields = record_fields(model, self.means[self.output], is_fitted=False)
+        fields["warnings"] += tuple(notes)
         if fields["sigma"] > _MUCH_WORSE * self.sigma:
             ratio = fields["sigma"] / self.sigma
             fields["warnings"] += (f"The errors are {ratio:.1f} times as large as in the fitted record.",)
+        form = (*self._form[:3], tuple(map(tuple, model.orders.channels)))
+        fields |= {"before": self.before.iloc[:0], "_form": form, "_values": model.coefficients}
         result = replace(self, series=series, is_validation=True, **fields)
         result.announce()
         return result
@@ -173,7 +216,7 @@ class TransferFunction(Result):
         """The fitted model written out as recursions, in deviations from the means.
 
         The first line is for the output. `x1`, `x2`, … are the effects of inputs that have a lag of their own, `n` is
-        coloured noise, and `e` white noise.
+        coloured noise, and `e` white noise. `Δx1(t)` is `x1(t) − x1(t − 1)`.
         """
         orders = self._orders
 
@@ -182,10 +225,13 @@ class TransferFunction(Result):
 
         output_terms = terms("a[", self.output, range(1, orders.output + 1))
         lines = []
-        for k, (name, lags, order) in enumerate(orders.channels, 1):
+        for k, channel in enumerate(orders.channels, 1):
+            name, lags, order = channel[:3]
             input_terms = terms(f"b[{name},", name if name.isidentifier() else f"[{name}]", lags)
             if order:
-                lines.append(_equation_text(f"x{k}", terms(f"d[{name},", f"x{k}", range(1, order + 1)) + input_terms))
+                own = f"Δx{k}" if channel.is_integrating else f"x{k}"
+                own_terms = terms(f"d[{name},", own, range(1, order + 1 - channel.is_integrating))
+                lines.append(_equation_text(own, own_terms + input_terms))
                 output_terms.append((1.0, f"x{k}(t)"))
             else:
                 output_terms += input_terms
@@ -202,7 +248,12 @@ class TransferFunction(Result):
         """Which inputs the output follows, with their delays and gains."""
         opening = "On the new record: " if self.is_validation else ""
         effects = [
-            f"'{name}' after {counted(delay, 'row')}, with a gain of {cell(self.gains[name], 3)}"
+            f"'{name}' after {counted(delay, 'row')}, "
+            + (
+                f"as a ramp of {cell(self.rates[name], 3)} a row per unit"
+                if name in self.rates
+                else f"with a gain of {cell(self.gains[name], 3)}"
+            )
             for name, delay in self.delays.items()
         ]
         if not effects:
@@ -215,30 +266,55 @@ class TransferFunction(Result):
         """The equations, the coefficients, the size of the errors, and the checks of the residuals."""
         means = ", ".join(f"{name} = {value:.5g}" for name, value in self.means.items())
         estimates = pd.DataFrame({"estimate": self.coefficients, "std. error": self.std_errors})
+        gains = pd.DataFrame({"delay": self.delays, "gain": self.gains, "std. error": self.gain_errors})
+        if len(self.rates):
+            gains = gains.assign(**{"rate": self.rates, "its std. error": self.rate_errors})
+        method = METHODS[self.method].replace("conditional", "exact" if len(self.before) else "conditional")
         return [
             f"{self.equation()}\nThese are deviations from the means, {means}.",
+            *([Table("", gains.rename_axis("input"), 4)] if len(gains) else []),
             Table("", estimates.rename_axis("coefficient"), 4),
-            f"The {METHODS[self.method]}. e has a standard deviation of {self.sigma:.4g} over "
-            f"{counted(len(self.residuals), 'row')}. "
+            *self._remarks(),
+            f"The {method}. e has a standard deviation of {self.sigma:.4g} over "
+            f"{counted(int(self.residuals.count()), 'row')}. "
             f"The inputs alone explain {100 * self.r_squared:.1f}% of the variance.",
             Table("Residuals", self.checks, 2),
         ]
+
+    def _remarks(self) -> Iterator[str]:
+        """What was assumed of the start, what was missing, and what was pruned."""
+        if len(self.before):
+            levels = ", ".join(f"{name} = {level:.5g}" for name, level in self.before.items())
+            is_moving = any(channel.is_moving for channel in self._orders.channels)
+            state = (
+                "was still moving, and that transient is estimated" if is_moving else "is taken to have been at rest"
+            )
+            yield f"This is a plant test, from {levels} before the record. The process {state}."
+        if (missing := self.series.isna().sum()).any():
+            counts = ", ".join(f"{count} of '{name}'" for name, count in missing[missing > 0].items())
+            yield f"Missing values: {counts}. They are estimated, but for an input that is held across its gap."
+        if self.dropped is not None:
+            labels = listing(self.dropped.index, len(self.dropped)) or "no term"
+            yield f"Beck's equation 14 drops {labels}."
 
 
 def record_fields(model: PolynomialModel, output_mean: float, is_fitted: bool) -> dict[str, Any]:
     """The fields of a `TransferFunction` that depend on the record, to which the model may have been fitted."""
     rows = pd.RangeIndex(model.skipped, len(model.output), name="row")
-    dof = len(rows) - len(model.coefficients) if is_fitted else len(rows)
+    dof = len(rows) - len(model.coefficients) if is_fitted else np.count_nonzero(~np.isnan(model.measured_errors))
     checks = residual_checks(model, is_fitted)
     failed = checks.index[~checks["passed"]].tolist()
     is_exact = model.squares <= _EXACT_FIT * float(model.output @ model.output)
     cautions = []
     if failed and not is_exact:
         cautions.append(f"The residuals fail these checks: {'; '.join(failed)}. The estimates may be biased.")
-    max_lag = min(max(_LEAST_CORRELATION_LAGS, model.orders.lookback + 3), len(model.output) // 4)
-    simulated = _continued(model.output_polynomial, model.output[: model.skipped], model.forcing[model.skipped :])
+    last_lag = max([model.orders.lookback, *(channel.lags[-1] for channel in model.orders.channels)])
+    max_lag = min(max(_LEAST_CORRELATION_LAGS, last_lag + 3), len(model.output) // 4)
+    # Noise with the same pole hides a transient from the fit, and an input's earlier level can then be anything.
+    plain = _with_estimated(model.with_orders(model.orders._replace(ar=0, ma=0)), ("_before",))
+    simulated = _continued(model.output_polynomial, model.output[: model.skipped], plain.forcing[model.skipped :])
     return {
-        "residuals": pd.Series(model.errors, rows, name="residual"),
+        "residuals": pd.Series(model.measured_errors, rows, name="residual"),
         "sigma": float(np.sqrt(model.squares / dof)),
         "checks": checks,
         "correlations": cross_correlations(model, max_lag),
@@ -247,18 +323,39 @@ def record_fields(model: PolynomialModel, output_mean: float, is_fitted: bool) -
     }
 
 
-def _with_new_start(model: PolynomialModel) -> PolynomialModel:
-    """The model with the inputs' levels before a new record estimated from that record.
+def _with_estimated(model: PolynomialModel, stems: tuple[str, ...]) -> PolynomialModel:
+    """The model with the nuisances whose labels begin so estimated anew. The errors are linear in them.
 
-    The offset moves with each level by that input's ω(1)/δ(1), so that the steady state stays as it was fitted.
+    The offset moves with an input's earlier level by ω(1)/δ(1), so that the steady state stays as it was fitted. An
+    integrator keeps the level that balances it.
     """
-    levels = [k for k, label in enumerate(model.coefficients) if label.startswith("_before")]
-    if not levels:
+    labels, directions = list(model.coefficients), np.eye(len(model.coefficients))
+    for channel in model.orders.channels:
+        if (label := f"_before[{channel.input}]") in labels:
+            directions[0, labels.index(label)] = model.numerator(channel).sum() / model.poles(channel).sum()
+            directions[:, labels.index(label)] *= not channel.is_integrating
+    directions = directions[:, [label.startswith(stems) for label in labels]]
+    if not directions.any():
         return model
-    directions = np.eye(len(model.coefficients))[:, levels]
-    ratios = [model.ratio(channel) for channel in model.orders.channels if channel.order]
-    directions[0] = [numerator.sum() / denominator.sum() for numerator, denominator in ratios]
     return model.stepped(directions @ np.linalg.lstsq(model.jacobian() @ directions, model.errors)[0])
+
+
+def _on_new_record(fitted: PolynomialModel, record: Record, skipped: int) -> PolynomialModel:
+    """The model on a record whose past is unknown, with its missing values and its inputs' earlier levels estimated.
+
+    An integrator has no steady state, so with one the offset is estimated too.
+    """
+    values = {label: value for label, value in fitted.coefficients.items() if not label.startswith("_missing")}
+    for channel in fitted.orders.channels:
+        if channel.is_held:  # the transient's lasting part is the same as another level
+            name, total = channel.input, fitted.numerator(channel).sum()
+            values[f"_before[{name}]"] = fitted.record.before[name] - values.get(f"_start[{name},0]", 0.0) / total
+            values["_offset"] -= 0.0 if channel.order else total * fitted.record.before[name]
+    channels = tuple(channel._replace(is_held=False, is_moving=False) for channel in fitted.orders.channels)
+    orders = fitted.orders._replace(channels=channels, is_exact=False)
+    offset = ("_offset",) * any(channel.is_integrating for channel in channels)
+    model = PolynomialModel(orders, values, record, skipped).with_orders(orders)
+    return _with_estimated(model, ("_before", "_missing", *offset))
 
 
 def _continued(polynomial: Array, past: Array, forcing: Array) -> Array:

@@ -185,6 +185,7 @@ MAY_AGREE_IN = {
     ("estimate", "method"): lambda value: value in ("simultaneous", "sequential"),
     ("kalman_filter", "level"): lambda value: 0 < value < 1,
     ("identify_transfer_function", "terms"): lambda value: value in (2, 3, {"u": 2}, {"u": 3}),
+    ("identify_transfer_function", "lags"): lambda value: sorted(value) == [2, 3],
     ("study", "dropout"): lambda value: list(value) == [0],
     ("stirred_tank", "constants"): lambda value: dict(value) == {"k1": 1},
 }

@@ -71,7 +71,7 @@ SAVED_CLASSES = (
         "warnings variables optima idle active trajectory check experiments criterion value efficiency "
         "information log_det estimates std_errors std_errors_before std_errors_plan sheet",
     ),
-    SavedClass("Diagnosis", Diagnosis, "warnings table disturbances columns level"),
+    SavedClass("Diagnosis", Diagnosis, "warnings table disturbances columns level rivals"),
     SavedClass("Discrimination", Discrimination, "warnings table fits priors sigma pure_error source history"),
     SavedClass(
         "Filtered",
@@ -121,7 +121,8 @@ SAVED_CLASSES = (
         "TransferFunction",
         TransferFunction,
         "warnings output method delays gains gain_errors coefficients std_errors residuals sigma checks "
-        "correlations recursive series simulated means interval is_validation _form _values",
+        "correlations recursive series simulated means interval is_validation rates rate_errors before dropped "
+        "_form _values",
     ),
     SavedClass("Validation", Validation, "warnings table points is_cross"),
 )

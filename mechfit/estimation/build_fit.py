@@ -13,6 +13,7 @@ from mechfit.estimation.diagnostics.identifiable_combinations import along_ridge
 from mechfit.estimation.diagnostics.initial_value_notes import notes_on
 from mechfit.estimation.diagnostics.kink_notes import kink_notes
 from mechfit.estimation.diagnostics.one_sided import one_sided
+from mechfit.estimation.drift.report import drift_notes
 from mechfit.estimation.error_models.base import ErrorModel
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.latent import tables as latent
@@ -21,7 +22,7 @@ from mechfit.estimation.problem import EstimationProblem
 from mechfit.estimation.solve.driver import EstimationSolution
 from mechfit.models.frontend.symbol_table import ModelQuantity
 from mechfit.numerics.casadi_functions import Array
-from mechfit.numerics.collocation.trajectory import Trajectory
+from mechfit.numerics.evaluator import Evaluation
 from mechfit.numerics.latent.marginal import MarginalIterate
 from mechfit.simulation.binding.timeline import Timeline
 from mechfit.simulation.events.log import acting_inputs
@@ -48,11 +49,11 @@ class History:
         self.progress = progress or Progress(None)
         self._rows: list[list[Any]] = []
 
-    def __call__(self, stage: str, trajectory: Trajectory) -> None:
+    def __call__(self, stage: str, evaluation: Evaluation) -> None:
         problem = self.problem
-        residual = problem.weights * (trajectory.outputs[-len(problem.samples) :] - problem.measured)
+        residual = problem.weights * (evaluation.outputs[-len(problem.samples) :] - problem.measured)
         self.progress.advance(f"rss {residual @ residual:.6g}")
-        self._rows.append([stage, float(residual @ residual), *problem.parameter_map.to_values(trajectory.theta)])
+        self._rows.append([stage, float(residual @ residual), *problem.parameter_map.to_values(evaluation.theta)])
 
     def frame(self) -> pd.DataFrame:
         """A row for each iterate, with its stage, its sum of squares and its parameters in the user's units."""
@@ -96,14 +97,13 @@ def as_fit(
     problem, optimum, error_model = estimation.problem, estimation.optimum, estimation.error_model
     labels = problem.parameter_map.labels
     values = problem.parameter_map.to_values(optimum.theta)
-    history("solution", optimum.solution.trajectory)
+    history("solution", optimum.evaluation or optimum.solution.trajectory)
     mesh = mesh_report(problem.discretized, optimum.solution)
     cautions = [
         *earlier,
         *problem.bound_model.cautions,
         *error_model.cautions,
-        *mesh_cautions(problem.discretized, optimum.solution),
-        *check_solution(problem.discretized, optimum.solution),
+        *_simulation_cautions(estimation),
         *_convergence_cautions(estimation),
         *latent.latent_cautions(estimation),
     ]
@@ -145,17 +145,28 @@ def as_fit(
         hessian="exact" if uncertainty.is_exact else "gauss_newton",
         mesh=mesh,
         units=problem.bound_model.units,
-        notes=notes_on(estimation, residuals["residual"]) + _known_notes(problem) + kink_notes(estimation),
+        notes=notes_on(estimation, residuals["residual"])
+        + _known_notes(problem)
+        + kink_notes(estimation)
+        + drift_notes(estimation, uncertainty.root),
         question=replace(problem.spec, parameters=parameters, settings=problem.settings),
         _covariance_factor=uncertainty.factor,
         _null_space=uncertainty.undetermined,
-        _stated=_stated_values(problem),
+        _stated=stated_values(problem),
         _likelihood=likelihood_report(estimation, uncertainty.root),
         **tables,
     )
     # This fills a cached property. As a field, the solution would pass to copies of the fit that have another model.
     vars(fit)["_estimation"] = estimation
     return fit
+
+
+def _simulation_cautions(estimation: EstimationSolution) -> list[str]:
+    """The cautions about the trajectory at the estimates. A fit with drift may have none."""
+    discretized, optimum = estimation.problem.discretized, estimation.optimum
+    if estimation.problem.drift and not optimum.is_stable:
+        return []
+    return [*mesh_cautions(discretized, optimum.solution), *check_solution(discretized, optimum.solution)]
 
 
 def _convergence_cautions(estimation: EstimationSolution) -> list[str]:
@@ -228,7 +239,7 @@ def _total_squares(measured: Array, weights: Array) -> float:
     return float(weights @ (measured - weights @ measured / weights.sum()) ** 2)
 
 
-def _stated_values(problem: EstimationProblem) -> dict[str, dict[str, float]]:
+def stated_values(problem: EstimationProblem) -> dict[str, dict[str, float]]:
     """The starts that the experiments state for estimated quantities, by experiment and name. Known values are none."""
     bound_model, known = problem.bound_model, _known_runs(problem)
     return {

@@ -1,8 +1,8 @@
 """The public function `estimate`, and the steps of it that other functions reuse."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 from mechfit._util.argument_rules import Seed, at_least, checked_later, flag, one_of, random_seed, reusable, workers_if
 from mechfit._util.checked_calls import OnlyIf, Rule, checked, no_effect
@@ -11,6 +11,7 @@ from mechfit._util.parallel import Workers
 from mechfit._util.progress import Progress
 from mechfit.data.experiment import Experiment, Experiments, as_experiments
 from mechfit.estimation.build_fit import History, as_fit
+from mechfit.estimation.drift.intensities import as_drift
 from mechfit.estimation.error_models.registry import ERROR_MODELS
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.parameters import Parameters, as_parameters
@@ -49,6 +50,7 @@ SEARCH_OPTIONS: dict[str, Rule] = {
     **FIT_OPTIONS,
     method=one_of(METHODS),
     count_start=flag,
+    drift=as_drift,
 )
 def estimate(
     model: ModelLike,
@@ -68,6 +70,7 @@ def estimate(
     initialize: Callable[[Any], Any] | None = None,
     method: str = "auto",
     count_start: bool | None = None,
+    drift: Iterable[str] | Mapping[str, float | None] | None = None,
 ) -> Fit:
     """Estimate a model's parameters from measurements, by least squares or maximum likelihood.
 
@@ -84,8 +87,8 @@ def estimate(
             correlated in time. `"determinant"` is an unknown covariance among the responses of a row. `"huber"` is a
             loss that resists outliers. A dict gives each response a model and a variance of its own, and `"constant"`
             to those that it does not name.
-        hessian: The reduced Hessian behind the covariance: `"gauss_newton"` or `"exact"`. With censored values it is
-            always exact.
+        hessian: The reduced Hessian behind the covariance: `"gauss_newton"` or `"exact"`. With censored values or
+            drift it is always exact.
         starts: Search from this many space-filling starts, and keep the best. `Fit.minima` lists what was found.
         seed: The random seed of those starts.
         workers: A number of processes, or an executor, to search from those starts in parallel.
@@ -101,6 +104,9 @@ def estimate(
             `"sequential"` never starts from the data. With each, IPOPT's solution of the full NLP is the answer.
         count_start: Whether measurements at the start, which no parameter can affect, count towards the noise and the
             likelihood. By default they do only where the noise is a formula.
+        drift: The states whose balances have white noise of their own. The fit then maximises the likelihood of the
+            Kalman filter, and `Fit.noise` has each `drift[A]`, and a `sigma[y]` for each response that was given none.
+            A dict gives the known ones, as variances per unit of time, and None for those to estimate.
 
     Returns:
         A `Fit`, with the estimates, their standard errors and the residuals. Print it for a summary.
@@ -129,7 +135,8 @@ def estimate(
         hessian,
         SolveOptions().updated(values, time, tolerance, mesh, solver_options, initialize),
     )
-    fit = run_estimation(replace(spec, method=method, count_start=count_start), starts, seed, workers)
+    spec = replace(spec, method=method, count_start=count_start, drift=cast(Any, drift or {}))
+    fit = run_estimation(spec, starts, seed, workers)
     fit.announce()
     return fit
 

@@ -73,7 +73,7 @@ class Fit(Result):
         dof: The number of measured values, less `n_parameters`.
         active_bounds: The parameters that lie on a bound.
         active_constraints: The model's constraints among the parameters that hold with equality.
-        noise: What was estimated about the measurement errors, such as `sigma`.
+        noise: What was estimated about the measurement errors, such as `sigma`. It also has each `drift[A]`.
         sigma_is_known: Whether the experiments' sigmas were taken as exact, so that the covariance is not rescaled.
         hessian: Which reduced Hessian the covariance comes from: `"gauss_newton"` or `"exact"`.
         mesh: The size of the mesh, and the discretisation error reached.
@@ -399,6 +399,11 @@ class Fit(Result):
     def _error_model(self) -> type[ErrorModel]:
         return Composite if self._likelihood else self.question.error_model_of("")
 
+    @property
+    def _drift(self) -> Mapping[str, float]:
+        """The variance per unit of time of each state that has process noise. It is empty in an ordinary fit."""
+        return self._likelihood.drift if self._likelihood else {}
+
     def _is_logarithmic(self, response: str) -> bool:
         """Whether the residuals of a response are those of its logarithm."""
         return self.question.error_model_of(response).is_logarithmic
@@ -409,7 +414,8 @@ class Fit(Result):
         self.as_source()  # raises if there is no model
         with np.errstate(all="ignore"), recording():  # the options of the fit are not those of the present call
             problem = EstimationProblem(self.question)
-            return solve_estimation(problem, problem.parameter_map.to_theta(self.estimates.to_numpy()), is_solved=True)
+            start = problem.parameter_map.to_theta(self.estimates.to_numpy())
+            return solve_estimation(problem, start, is_solved=True, noise=dict(self.noise))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_estimation"}

@@ -1,12 +1,13 @@
 """What a fit keeps of a composite likelihood, so that its summary and its intervals need no model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from mechfit.errors import listing
+from mechfit.estimation.drift.report import effective_sizes, fitted_drift
 from mechfit.estimation.error_models.composite import Composite
 from mechfit.estimation.latent.tables import undetermined_spreads
 from mechfit.estimation.small_samples import NoiseUncertainty
@@ -16,7 +17,7 @@ from mechfit.numerics.casadi_functions import Array
 
 @dataclass(frozen=True, eq=False)
 class LikelihoodReport:
-    """The facts of a fit with random effects, uncertain inputs, censored values, or noise by formula or by response.
+    """The facts of a fit with latent variables, censored values, drift, or noise by formula or by response.
 
     Attributes:
         description: It completes the sentence "Fitted by …".
@@ -25,6 +26,7 @@ class LikelihoodReport:
         sizes: The effective `size`, `dof` and `factor` of each estimate, as `small_samples` defines them, or None if
             the standard errors already allow for the degrees of freedom.
         spreads: The `size` and `dof` of each random parameter, whose variance plus its `floor` is taken for a χ².
+        drift: The variance per unit of time of each state that has process noise, whether known or estimated.
     """
 
     description: str
@@ -32,6 +34,7 @@ class LikelihoodReport:
     formulas: Mapping[str, str]
     sizes: pd.DataFrame | None
     spreads: pd.DataFrame
+    drift: Mapping[str, float] = field(default_factory=dict)
 
     def spread_intervals(self, spread: pd.Series, level: float) -> pd.DataFrame:
         from scipy.special import chdtri
@@ -48,6 +51,8 @@ class LikelihoodReport:
 
 def likelihood_report(estimation: EstimationSolution, root: Array) -> LikelihoodReport | None:
     """The report of a solution whose covariance has this factor in θ and η, or None if its error model has a name."""
+    if estimation.problem.drift:
+        return _drift_report(estimation)
     if not isinstance(error_model := estimation.error_model, Composite):
         return None
     problem, every = estimation.problem, estimation.problem.bound_model.samples
@@ -78,6 +83,14 @@ def likelihood_report(estimation: EstimationSolution, root: Array) -> Likelihood
                 total - variance,
             )
     return LikelihoodReport(_description(estimation, error_model, formulas), known, formulas, sizes, spreads)
+
+
+def _drift_report(estimation: EstimationSolution) -> LikelihoodReport:
+    noise = estimation.error_model.estimates(estimation.values, estimation.dof)
+    known = tuple(each.name for each in estimation.problem.samples.responses if f"sigma[{each.name}]" not in noise)
+    description = f"maximum likelihood, with drift in {listing(drift := fitted_drift(estimation))}"
+    spreads = pd.DataFrame(columns=["size", "dof", "floor"], dtype=float)
+    return LikelihoodReport(description, known, {}, effective_sizes(estimation), spreads, drift)
 
 
 def _description(estimation: EstimationSolution, error_model: Composite, formulas: Mapping[str, str]) -> str:

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from mechfit._util.checked_calls import no_effect
 from mechfit.data.experiment import Experiment
 from mechfit.errors import DataError, MismatchError, SolveError, listing
+from mechfit.estimation.drift.intensities import intensities
 from mechfit.estimation.error_models.base import ErrorModel
 from mechfit.estimation.error_models.composite import Composite
 from mechfit.estimation.error_models.registry import ERROR_MODELS
@@ -42,6 +43,7 @@ class EstimationSpec:
         hessian: Which reduced Hessian gives the covariance: `"gauss_newton"` or `"exact"`.
         method: How the minimum is searched for: `"auto"`, `"simultaneous"` or `"sequential"`.
         count_start: Whether the measurements at the start count, or None for those whose noise is a formula.
+        drift: By state, the variance that its balance gains per unit of time, or None if that is to be estimated.
     """
 
     model: Any
@@ -52,6 +54,7 @@ class EstimationSpec:
     hessian: str = "gauss_newton"
     method: str = "auto"
     count_start: bool | None = None
+    drift: Mapping[str, float | None] = field(default_factory=dict)
 
     def error_model_of(self, response: str) -> type[ErrorModel]:
         """The class that `errors` names for a response. A dict has to name single quantities, as that of a fit does."""
@@ -85,6 +88,7 @@ class EstimationProblem:
         weights: The factor of each sample's residual, √weight / sigma.
         feasible_set: The feasible set of θ: its bounds, and the model's constraints among the parameters.
         constraint_names: The name of each of those constraints.
+        drift: That of the specification, by single state. It is empty unless the filter gives the likelihood.
     """
 
     def __init__(self, spec: EstimationSpec) -> None:
@@ -121,6 +125,9 @@ class EstimationProblem:
         bound_model.timeline = bound_model.timeline.with_known(self._known(self.latent.places < -1))
         self._drop_exact_zeros()
         self._take_samples()
+        self.drift = intensities(self)
+        if self.drift:  # the filter itself carries the error of an initial value
+            self.latent = self.latent.without_readings()
         self._check_samples()
         self.constraint_names: list[str] = []
         self.feasible_set = self._feasible_set()
@@ -181,7 +188,7 @@ class EstimationProblem:
                 "noise. Leave it out with `responses`."
             )
         is_unknown, is_known = np.isnan(samples.sigma) & (samples.formula < 0), ~np.isnan(samples.sigma)
-        if not isinstance(self.spec.errors, str):  # each response has its own noise
+        if self.drift or not isinstance(self.spec.errors, str):  # each response has its own noise
             is_unknown &= np.isin(samples.response, samples.response[is_known])
         if is_known.any() and is_unknown.any():
             self.bound_model.cautions.append(
@@ -200,9 +207,9 @@ class EstimationProblem:
         """Whether the covariance is to come from the exact Hessian.
 
         The values that escape a limit are no fair sample of the noise. That ties the estimates to sigma, which the
-        Gauss–Newton matrix does not show.
+        Gauss–Newton matrix does not show. Nor does it show all that ties them to a drift.
         """
-        return self.spec.hessian == "exact" or bool(self.samples.side.any())
+        return self.spec.hessian == "exact" or bool(self.samples.side.any() or self.drift)
 
     @property
     def pooled(self) -> "EstimationProblem":

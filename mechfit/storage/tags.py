@@ -89,7 +89,7 @@ SAVED_CLASSES = (
     SavedClass("Front", Front, "warnings table experiments is_maximised"),
     SavedClass("Identifiability", Identifiability, "warnings table limit noise"),
     SavedClass("Landscape", Landscape, "warnings table centre objective is_maximised"),
-    SavedClass("Likelihood", LikelihoodReport, "description known formulas sizes spreads"),
+    SavedClass("Likelihood", LikelihoodReport, "description known formulas sizes spreads drift"),
     SavedClass("MeshReport", MeshReport, "elements points error tolerance controlled space_elements kept"),
     SavedClass(
         "Optimization",
@@ -102,7 +102,9 @@ SAVED_CLASSES = (
     SavedClass("Prior", Prior, "family centre width origin"),
     SavedClass("Profile", Profile, "warnings fit level curves ends better _beyond"),
     SavedClass("Propagation", Propagation, "warnings table derivatives samples level"),
-    SavedClass("Question", EstimationSpec, "model experiments parameters settings errors hessian method count_start"),
+    SavedClass(
+        "Question", EstimationSpec, "model experiments parameters settings errors hessian method count_start drift"
+    ),
     SavedClass(
         "Reconciliation", Reconciliation, "warnings table tests suspects cleaned cleaned_tests active level units"
     ),

@@ -52,7 +52,7 @@ def along_ridge(iterate: Iterate, flat: Array, weights: Array) -> Array | None:
                 moved = None
                 break
             slopes = weights[:, None] * moved.moves[-len(weights) :] * free
-            change = weights * (iterate.trajectory.outputs - moved.trajectory.outputs)[-len(weights) :]
+            change = weights * (iterate.evaluation.outputs - moved.evaluation.outputs)[-len(weights) :]
             moved = moved.stepped(free * np.linalg.lstsq(slopes, change, rcond=_CORRECTION_RCOND)[0])
         if moved is not None:
             return moved.theta

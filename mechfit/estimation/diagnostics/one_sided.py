@@ -69,6 +69,9 @@ def _rises(estimation: EstimationSolution, places: list[int], far: Array) -> dic
     """
     iterate = estimation.optimum.iterate
     rises: dict[int, float] = {}
+    if estimation.problem.drift:  # the filter takes again only the runs in which an entry acts
+        trials = {k: iterate.stepped((far[k] - iterate.theta[k]) * np.eye(len(iterate.theta))[k]) for k in places}
+        return {k: trial.cost - iterate.cost for k, trial in trials.items() if trial}
     at_estimates = iterate.trajectory
     theta = iterate.theta.copy()
     theta[places] = far[places]

@@ -129,6 +129,8 @@ class CompiledFilter:
         self._elimination = Elimination(point_solver.new_workspace().newton, limits, order, right, slopes)
         self._machine = self._responses.program.machine()
         self._calls_python = bool(sample) or self.solver.calls_python or self._responses.program.calls_python
+        self.take_rows: Callable[[Filter, Rows, History, int, int], None] = filter_rows
+        """Filters a range of the rows. A copy of the filter may have another, which makes up the measurements."""
         self._tries = MOST_TRIES
         """The elements that the last pass tried, which tell how long the next will take. The first may be long."""
 
@@ -139,7 +141,7 @@ class CompiledFilter:
             FilterFailure: If the filter diverges, or rounding destroys its covariance.
         """
         count, history = len(rows.measured), self.new_history(start, rows)
-        kalman = self._through_rows(start, count, lambda kalman, *span: filter_rows(kalman, rows, history, *span))
+        kalman = self._through_rows(start, count, lambda kalman, *span: self.take_rows(kalman, rows, history, *span))
         self._tries = int(kalman.predictor.tries[0])
         if kalman.outcome[0] != GOING:
             row = kalman.outcome[1]

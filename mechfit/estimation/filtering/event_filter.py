@@ -26,7 +26,7 @@ from mechfit.estimation.filtering.compiled_filter import CompiledFilter, FilterF
 from mechfit.estimation.filtering.hybrid_model import MOST_IMPLICIT
 from mechfit.estimation.filtering.saltation import Linearisation
 from mechfit.numerics.casadi_functions import Array, PointFunction
-from mechfit.numerics.kernels.kalman import GOING, STUCK, History, Rows, filter_rows, observe_rows
+from mechfit.numerics.kernels.kalman import GOING, STUCK, History, Rows, observe_rows
 from mechfit.numerics.kernels.marching import FINISHED, N_LINKS, PILED_UP, TIE_STEP, step_onwards
 from mechfit.numerics.kernels.prediction import MOST_TRIES, Intervals, predict_interval
 from mechfit.numerics.kernels.stepping import Phases
@@ -183,7 +183,7 @@ class _Pass:
                 elapsed = shared.intervals.rights[last - 1] - shared.intervals.lefts[first]
             updates.data[row, shared.held] = self.point[shared.held]
             prior = self.predictor.prior.copy()
-            filter_rows(self.kalman, updates, history, row, row + 1)
+            shared.compiled.take_rows(self.kalman, updates, history, row, row + 1)
             if self.kalman.outcome[0] != GOING:
                 raise FilterFailure(self.kalman, self._last_mean)
             self._last_mean = history.means[row]

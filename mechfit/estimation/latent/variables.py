@@ -1,5 +1,6 @@
 """The latent variables of a fit: each group's value of a random parameter, and then the error of each reading."""
 
+import copy
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -71,6 +72,13 @@ class LatentVariables:
         self.places[has_group, slot] = self.n_random + codes[has_group]
         self.effects.append(Effect(quantity.name, groups, of_group, self.n_random + np.arange(len(groups))))
         self.n_random += len(groups)
+
+    def without_readings(self) -> "LatentVariables":
+        """A copy that has only the random effects."""
+        other = copy.copy(self)
+        other.readings = self.readings._make(each[:0] for each in self.readings)
+        other.places = np.where(self.places < self.n_random, self.places, -1)
+        return other
 
     def __len__(self) -> int:
         return self.n_random + len(self.readings.sigma)

@@ -1,14 +1,15 @@
 """The verb `estimate_rivals`, which fits several candidate models to the same experiments."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 from mechfit._util.argument_rules import Seed, checked_later, flag, reusable, worker_pool
 from mechfit._util.checked_calls import checked
 from mechfit._util.parallel import Workers, repeat
 from mechfit.data.experiment import Experiments, as_experiments
 from mechfit.errors import DataError, MechfitError, SolveError, UnusedData, warn
+from mechfit.estimation.drift.intensities import as_drift
 from mechfit.estimation.estimate import SEARCH_OPTIONS, make_spec, run_estimation
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.parameters import Parameters
@@ -41,7 +42,13 @@ class _RivalFitTask:
 
 
 @checked(
-    rivals=checked_later, experiments=reusable, **SEARCH_OPTIONS, workers=worker_pool, **FIT_OPTIONS, count_start=flag
+    rivals=checked_later,
+    experiments=reusable,
+    **SEARCH_OPTIONS,
+    workers=worker_pool,
+    **FIT_OPTIONS,
+    count_start=flag,
+    drift=as_drift,
 )
 def estimate_rivals(
     rivals: Mapping[str, tuple[ModelLike, Parameters]],
@@ -59,6 +66,7 @@ def estimate_rivals(
     solver_options: Mapping[str, Any] | None = None,
     initialize: Callable[[Any], Any] | None = None,
     count_start: bool | None = None,
+    drift: Iterable[str] | Mapping[str, float | None] | None = None,
 ) -> dict[str, Fit | SolveError]:
     """Fit each of several rival models to the same experiments, for `discriminate` to compare.
 
@@ -79,6 +87,7 @@ def estimate_rivals(
         initialize: A function of the model that sets first guesses for its implicit unknowns.
         count_start: Whether measurements at the start, which no parameter can affect, count towards the noise and the
             likelihood. By default they do only where the noise is a formula.
+        drift: The states whose balances have white noise of their own in every rival, as `estimate` takes them.
 
     Returns:
         Each rival's `Fit`, by name. A rival that fails has its `SolveError` instead, with a warning, and does not
@@ -110,7 +119,9 @@ def estimate_rivals(
     for name, (model, parameters) in rivals.items():
         try:
             specs[name] = replace(
-                make_spec(model, runs, parameters, errors, hessian, settings), count_start=count_start
+                make_spec(model, runs, parameters, errors, hessian, settings),
+                count_start=count_start,
+                drift=cast(Any, drift or {}),
             )
         except Exception as error:  # a function that builds a model can raise anything
             outcomes[name] = _as_failed_fit(error)

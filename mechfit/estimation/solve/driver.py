@@ -1,6 +1,6 @@
 """Solves an estimation problem under its error model: least squares first, and then the error model's objective."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,14 +17,13 @@ from mechfit.estimation.solve.marginal_search import MarginalSearch
 from mechfit.estimation.solve.methods import METHODS
 from mechfit.estimation.solve.refitting import CollocationRefitter, RefittingEvaluator, on_its_mesh
 from mechfit.numerics.casadi_functions import Array
-from mechfit.numerics.collocation.trajectory import Trajectory
 from mechfit.numerics.evaluator import Evaluation
 from mechfit.numerics.latent.marginal import MarginalIterate
 from mechfit.numerics.nlp.levenberg_marquardt import LeastSquaresProblem
 from mechfit.simulation.discretized import MeshSolution
 
-Observer = Callable[[str, Trajectory], None]
-"""Is called with the name of the stage and the trajectory, at each iterate of a search."""
+Observer = Callable[[str, Evaluation], None]
+"""Is called with the name of the stage and the model, at each iterate of a search."""
 
 _RANK_TOLERANCE = 1e-9
 """A flat direction of unit length that moves the model's parameters by less than this is one of the noise alone."""
@@ -111,6 +110,7 @@ def solve_estimation(
     observe: Observer = lambda *_: None,
     is_solved: bool = False,
     simulated: MeshSolution | None = None,
+    noise: Mapping[str, float] | None = None,
 ) -> EstimationSolution:
     """Find the minimum that a start leads to. Least squares finds the basin, and any other error model goes on from it.
 
@@ -120,7 +120,12 @@ def solve_estimation(
         observe: Is called at each iterate.
         is_solved: Whether to stay in the basin of the start, as when that is already a solution.
         simulated: The model's solution at the start, if the caller has it.
+        noise: The `Fit.noise` that belongs to a start which is already a solution. Only a fit with drift needs it.
     """
+    if problem.drift:
+        from mechfit.estimation.drift.search import solve_with_drift  # the filter takes a Fit, which needs this module
+
+        return _with_inert_held(solve_with_drift(problem, start, observe, is_solved, noise))
     error_model = problem.error_model()
     search = METHODS[problem.spec.method]
     pilot = search(problem, error_model.pilot(), observe).from_start(start, explore=not is_solved, simulated=simulated)

@@ -19,6 +19,7 @@ from scipy import linalg
 from mechfit.estimation.solve.inert_parameters import without_inert
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.collocation.trajectory import Trajectory
+from mechfit.numerics.evaluator import Evaluation
 from mechfit.numerics.nlp import ipopt
 from mechfit.numerics.nlp.full_space import FullSpaceNLP, Scales, unknown_scales
 from mechfit.numerics.nlp.levenberg_marquardt import Iterate, LeastSquaresProblem
@@ -56,6 +57,7 @@ class LocalMinimum:
         active: Whether each constraint among the parameters holds with equality.
         is_stable: Whether the model can be simulated there.
         on_kink: If the minimum lies on a kink, whether each entry of θ crosses it. The Hessian is then one-sided.
+        evaluation: The model at the minimum, if what was fitted is not the trajectory, as with a filter.
     """
 
     least_squares: LeastSquaresProblem
@@ -65,16 +67,17 @@ class LocalMinimum:
     active: Array
     is_stable: bool = True
     on_kink: Array | None = None
+    evaluation: Evaluation | None = None
 
     @property
     def theta(self) -> Array:
         """The parameters as they are searched, followed by any parameters of the noise."""
-        return self.solution.trajectory.theta[: len(self.on_bound)]
+        return (self.evaluation or self.solution.trajectory).theta[: len(self.on_bound)]
 
     @cached_property
     def iterate(self) -> Iterate:
         """The minimum as an iterate, which gives its residuals, Jacobian and cost."""
-        return self.least_squares.iterate(self.solution.trajectory)
+        return self.least_squares.iterate(self.evaluation or self.solution.trajectory)
 
 
 def scaled_nlp(iterate: Iterate) -> FullSpaceNLP:

@@ -548,19 +548,23 @@ class LocalSearch:
         )
 
     def _failure(self, iterate: Iterate, reason: str) -> SolveError:
-        """The error for a search that stopped at an iterate. `reason` completes the clause "but …"."""
-        parameter_map = self.problem.parameter_map
-        values = [
-            f"{label} = {value:.4g}"
-            for label, value in zip(parameter_map.labels, parameter_map.to_values(iterate.theta), strict=True)
-        ]
-        if len(values) > _MOST_SHOWN:
-            values = [*values[:_MOST_SHOWN], "…"]
-        return SolveError(
-            f"The fit did not converge. It stopped at {', '.join(values)}, "
-            f"but {reason}. Try other starts or starts=20, or add bounds.",
-            reason=reason,
-        )
+        return not_converged(self.problem, iterate, reason)
+
+
+def not_converged(problem: EstimationProblem, iterate: Iterate, reason: str) -> SolveError:
+    """The error for a search that stopped at an iterate. `reason` completes the clause "but …"."""
+    parameter_map = problem.parameter_map
+    values = [
+        f"{label} = {value:.4g}"
+        for label, value in zip(parameter_map.labels, parameter_map.to_values(iterate.theta), strict=True)
+    ]
+    if len(values) > _MOST_SHOWN:
+        values = [*values[:_MOST_SHOWN], "…"]
+    return SolveError(
+        f"The fit did not converge. It stopped at {', '.join(values)}, "
+        f"but {reason}. Try other starts or starts=20, or add bounds.",
+        reason=reason,
+    )
 
 
 def _is_repeatable(iterate: Iterate) -> bool:

@@ -234,6 +234,8 @@ def _add_fit(commands: Any) -> None:
     fit.add_argument(
         "--count-start", action=argparse.BooleanOptionalAction, help="whether measurements at the start count"
     )
+    purpose = "a state whose balance has noise, with its variance per unit of time if that is known"
+    _add_assignment_option(fit, "--drift", "STATE[=VARIANCE]", lambda text: float(text) if text else None, purpose)
     fit.add_argument("--starts", type=int, default=1, metavar="N", help="search from this many starts")
     fit.add_argument("--method", choices=METHODS, default="auto", help="how the minimum is reached")
     fit.add_argument("--report", metavar="FILE", help="write an HTML report")
@@ -329,6 +331,7 @@ def _fit(arguments: argparse.Namespace) -> None:
     options = {
         "errors": errors.get(None) or errors or "constant",
         "count_start": arguments.count_start,
+        "drift": arguments.drift or None,
         "starts": arguments.starts,
         "method": arguments.method,
         "values": arguments.set,

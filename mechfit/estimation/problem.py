@@ -127,6 +127,7 @@ class EstimationProblem:
         self._take_samples()
         self.drift = intensities(self)
         if self.drift:  # the filter itself carries the error of an initial value
+            self.spec = replace(self.spec, drift=self.drift)
             self.latent = self.latent.without_readings()
         self._check_samples()
         self.constraint_names: list[str] = []

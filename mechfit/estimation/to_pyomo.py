@@ -16,6 +16,8 @@ from mechfit.simulation.to_pyomo import InPyomo, add_equations, bound
 def to_pyomo(estimation: EstimationSolution) -> Any:
     """A `ConcreteModel` with the variables, constraints and objective of a fit, initialised at its solution."""
     problem, least_squares = estimation.problem, estimation.optimum.least_squares
+    if problem.drift:
+        raise ModelError("to_pyomo cannot write the likelihood of a fit with drift, which is that of a filter.")
     if (
         problem.latent.effects
         or (len(problem.latent) and not estimation.error_model.is_known)

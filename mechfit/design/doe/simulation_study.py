@@ -373,6 +373,8 @@ def _note_what_is_left_out(source: Any, plan: Experiments) -> None:
             f"The study leaves out the spread of {listing(source.fit.spread.index)}, since a carried model has "
             "no groups."
         )
+    if isinstance(source, Carried) and source.fit._drift:
+        caution(f"The study adds only the constant `noise`, and leaves out the drift of {listing(source.fit._drift)}.")
     if not (isinstance(source, Fit) and source._likelihood):
         return
     features = [f"formula {listing(dict.fromkeys(source._likelihood.formulas.values()))}"] * bool(
@@ -380,6 +382,7 @@ def _note_what_is_left_out(source: Any, plan: Experiments) -> None:
     )
     features += [f"errors={source.errors!r}"] * (source.errors != "constant")
     features += ["limits of censored values"] * ("censored" in source.residuals)
+    features += [f"drift of {listing(source._drift)}"] * bool(source._drift)
     if features:
         caution(f"The study adds only the constant `noise`, and leaves out the fit's {' and '.join(features)}.")
 

@@ -124,6 +124,7 @@ class FilterProblem:
         has_disturbance: bool = False,
     ) -> None:
         parametrized = as_source(source)
+        self._fitted_drift = source._drift if isinstance(source, Fit) else {}
         runs = list(as_experiments(experiment).values())
         if len(runs) != 1:
             raise DataError(f"The filter follows one experiment, and there are {len(runs)}.")
@@ -296,10 +297,16 @@ class FilterProblem:
         return mean, effects @ believed @ effects.T
 
     def given_noises(self, drift: pd.DataFrame | None = None, per_sample: pd.DataFrame | None = None) -> NoiseCovariances:
-        """The noises before any tuning: those of the beliefs, with the entries of a user's matrices in their place."""
+        """The noises before any tuning: those of the beliefs, with the entries of a user's matrices in their place.
+
+        A state to which its belief gives no process noise has the drift that a fit found for it.
+        """
 
         def matrix(kind: str, given: pd.DataFrame | None) -> Array:
             variances = {name: getattr(self.beliefs.get(name), kind, 0.0) for name in self.names}
+            for name, fitted in self._fitted_drift.items() if kind == "drift" else ():
+                if name in variances and not (variances[name] or getattr(self.beliefs.get(name), "per_sample", 0.0)):
+                    variances[name] = fitted
             return covariance_matrix(kind, pd.Series(variances, dtype=float), given)
 
         factors = np.ones(len(self.responses))

@@ -157,6 +157,7 @@ def kalman_filter(
             events, delayed inputs and a steady start.
         beliefs: A `Belief` by state or parameter. `"source[A]"` adds an unknown term to the balance of A, and
             `"bias[y]"` one to the response y. A state without a belief starts where `simulate` would, and has no noise.
+            If the source was fitted with `drift`, a state has that drift unless its belief gives it another noise.
         tune: Estimate the variances: of the measurements, of every process noise above zero, and of the drift of each
             state that has a belief without any. Or name them, as in `["A", "drift[k1]", "per_sample[A]"]`.
         covariance: A matrix by name, whose entries replace those of the beliefs' diagonal covariance at the start.

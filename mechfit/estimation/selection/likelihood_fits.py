@@ -1,8 +1,8 @@
 """What can be tested and compared in fits whose likelihood no single error model describes.
 
-Those are the fits with random effects, uncertain inputs, censored values, a formula for the noise, or an error model
-for each response. Their sum of squares is a χ² only if the noise is known, Gaussian and independent, and every value
-is measured. The adjustments of uncertain inputs are then a part of that sum.
+Those are the fits with random effects, uncertain inputs, censored values, a formula for the noise, drift, or an error
+model for each response. Their sum of squares is a χ² only if the noise is known, Gaussian and independent, and every
+value is measured. The adjustments of uncertain inputs are then a part of that sum.
 """
 
 from collections.abc import Mapping
@@ -31,6 +31,7 @@ def features(fit: Fit) -> list[str]:
         "uncertain inputs": len(fit.reconciled),
         "censored values": "censored" in fit.residuals,
         "a formula for the noise": formulas_of(fit),
+        "drift": fit._drift,
         "an error model for each response": fit._likelihood and not isinstance(fit.errors, str),
     }
     return [phrase for phrase, is_there in found.items() if is_there]
@@ -46,6 +47,8 @@ def why_untestable(fit: Fit) -> str | None:
     """Why the sum of squares of such a fit is no χ², or None if it is one."""
     if len(fit.spread):
         return "each group's own values have been fitted to the residuals"
+    if fit._drift:
+        return "the drift takes up whatever the model misses"
     if "censored" in fit.residuals:
         return "a censored value has only an expected residual"
     if formulas_of(fit):
@@ -58,9 +61,10 @@ def why_untestable(fit: Fit) -> str | None:
 def count_parameters(fit: Fit) -> int:
     """The determinate parameters, the spreads, and what was estimated about the noise.
 
-    The constants of a formula are parameters of the model, and so are not in `noise`.
+    The constants of a formula are parameters of the model, and so are not in `noise`. A known drift is there.
     """
-    return fit.n_parameters + sum(str(name).partition("[")[0] not in _NO_PARAMETERS for name in fit.noise.index)
+    count = sum(str(name).partition("[")[0] not in _NO_PARAMETERS for name in fit.noise.index)
+    return fit.n_parameters + count - sum(fit.question.drift[name] is not None for name in fit._drift)
 
 
 def sigmas_of_inputs(fit: Fit) -> pd.Series:

@@ -62,19 +62,22 @@ def maximised(log_likelihood, start):
     return best, np.sqrt(np.diag(covariance)), -found.fun
 
 
-def scalar_filter(t, measured, rate, slope, x0, drift, sigma, substeps=12):
-    """The log likelihood of an extended Kalman filter for one measured state, by the classical Runge–Kutta method."""
+def scalar_filter(t, measured, rate, slope, x0, drift, sigma, feeds=0.0, substeps=12):
+    """The log likelihood of an extended Kalman filter for one measured state, by the classical Runge–Kutta method.
 
-    def rates(x, variance):
-        return rate(x), 2 * slope(x) * variance + drift
+    `feeds` are added to the rate on the way to each sample.
+    """
+
+    def rates(x, variance, feed):
+        return rate(x) + feed, 2 * slope(x) * variance + drift
 
     x, variance, total = x0, 0.0, 0.0
-    for h, y in zip((np.diff(t, prepend=0) / substeps).tolist(), measured.tolist(), strict=True):
+    for h, y, feed in np.column_stack([np.diff(t, prepend=0) / substeps, measured, feeds + 0 * t]).tolist():
         for _ in range(substeps):
-            a = rates(x, variance)
-            b = rates(x + h / 2 * a[0], variance + h / 2 * a[1])
-            c = rates(x + h / 2 * b[0], variance + h / 2 * b[1])
-            d = rates(x + h * c[0], variance + h * c[1])
+            a = rates(x, variance, feed)
+            b = rates(x + h / 2 * a[0], variance + h / 2 * a[1], feed)
+            c = rates(x + h / 2 * b[0], variance + h / 2 * b[1], feed)
+            d = rates(x + h * c[0], variance + h * c[1], feed)
             x += h / 6 * (a[0] + 2 * b[0] + 2 * c[0] + d[0])
             variance += h / 6 * (a[1] + 2 * b[1] + 2 * c[1] + d[1])
         spread = variance + sigma**2

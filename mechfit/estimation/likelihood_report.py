@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from mechfit.errors import listing
-from mechfit.estimation.drift.report import effective_sizes, fitted_drift
+from mechfit.estimation.drift.report import drift_uncertainty, fitted_drift
 from mechfit.estimation.error_models.composite import Composite
 from mechfit.estimation.latent.tables import undetermined_spreads
-from mechfit.estimation.small_samples import NoiseUncertainty
+from mechfit.estimation.restricted_likelihood import restricted_uncertainty
+from mechfit.estimation.small_samples import NoiseUncertainty, ScoringStep
 from mechfit.estimation.solve.driver import EstimationSolution
 from mechfit.numerics.casadi_functions import Array
 
@@ -23,8 +24,6 @@ class LikelihoodReport:
         description: It completes the sentence "Fitted by …".
         known: The responses whose sigma is known.
         formulas: The name of the formula for the sigma of each response that has one.
-        sizes: The effective `size`, `dof` and `factor` of each estimate, as `small_samples` defines them, or None if
-            the standard errors already allow for the degrees of freedom.
         spreads: The `size` and `dof` of each random parameter, whose variance plus its `floor` is taken for a χ².
         drift: The variance per unit of time of each state that has process noise, whether known or estimated.
     """
@@ -32,7 +31,6 @@ class LikelihoodReport:
     description: str
     known: tuple[str, ...]
     formulas: Mapping[str, str]
-    sizes: pd.DataFrame | None
     spreads: pd.DataFrame
     drift: Mapping[str, float] = field(default_factory=dict)
 
@@ -49,25 +47,41 @@ class LikelihoodReport:
         )
 
 
-def likelihood_report(estimation: EstimationSolution, root: Array) -> LikelihoodReport | None:
-    """The report of a solution whose covariance has this factor in θ and η, or None if its error model has a name."""
+def scoring_step(estimation: EstimationSolution, root: Array) -> ScoringStep | None:
+    """That of a fit by plain maximum likelihood, whose covariance has this factor in θ and η. Any other has None."""
+    if not (isinstance(error_model := estimation.error_model, Composite) and error_model.is_maximum_likelihood):
+        return None
+    bounds, is_noise = estimation.optimum.least_squares.feasible_set, np.ones(len(root), bool)
+    is_noise[: len(error_model.is_noise_only)] = error_model.is_noise_only
+    return ScoringStep(estimation.optimum.iterate, root, is_noise & (bounds.lower < bounds.upper))
+
+
+def noise_uncertainty(estimation: EstimationSolution, root: Array, step: ScoringStep | None) -> NoiseUncertainty | None:
+    """What the estimation of the noise does to the intervals, or None if Student's t allows for it."""
+    if step is not None:
+        return step.uncertainty()
+    if estimation.problem.drift:
+        return drift_uncertainty(estimation, root)
+    if not (error_model := estimation.error_model).has_noise_parameters:
+        return None
+    shrinkage, problem = error_model.variance(estimation.values, estimation.dof), estimation.problem
+    iterate = estimation.optimum.iterate
+    return restricted_uncertainty(iterate, root[: len(problem.parameter_map)], len(problem.samples), shrinkage)
+
+
+def likelihood_report(estimation: EstimationSolution, noise: ScoringStep | None) -> LikelihoodReport | None:
+    """The report of a solution, or None if its error model has a name."""
     if estimation.problem.drift:
         return _drift_report(estimation)
     if not isinstance(error_model := estimation.error_model, Composite):
         return None
     problem, every = estimation.problem, estimation.problem.bound_model.samples
-    samples, labels = problem.samples, problem.parameter_map.labels
+    samples = problem.samples
     pairs = np.unique(np.column_stack([samples.response, samples.formula])[samples.formula >= 0], axis=0)
     formulas = {samples.responses[response].name: every.responses[formula].name for response, formula in pairs}
     known = tuple(name for part in error_model.parts if part.model.is_known for name in part.model.names)
-    sizes, spreads = None, pd.DataFrame(columns=["size", "dof", "floor"], dtype=float)
-    if error_model.is_maximum_likelihood:
-        bounds = estimation.optimum.least_squares.feasible_set
-        is_noise = np.append(error_model.is_noise_only, np.ones(len(error_model.table), bool)) & (
-            bounds.lower < bounds.upper
-        )
-        noise = NoiseUncertainty(estimation.optimum.iterate, root, is_noise)
-        sizes = pd.DataFrame(noise.of_estimates(len(labels)), labels, ["size", "dof", "factor"])
+    spreads = pd.DataFrame(columns=["size", "dof", "floor"], dtype=float)
+    if noise is not None:
         theta = estimation.optimum.theta
         for k, effect in enumerate(problem.latent.effects, -len(problem.latent.effects)):
             if effect.name in undetermined_spreads(estimation):
@@ -82,7 +96,7 @@ def likelihood_report(estimation: EstimationSolution, root: Array) -> Likelihood
                 np.clip(size * (1 + slope * noise.bias[k] / total), 1, size),
                 total - variance,
             )
-    return LikelihoodReport(_description(estimation, error_model, formulas), known, formulas, sizes, spreads)
+    return LikelihoodReport(_description(estimation, error_model, formulas), known, formulas, spreads)
 
 
 def _drift_report(estimation: EstimationSolution) -> LikelihoodReport:
@@ -90,7 +104,7 @@ def _drift_report(estimation: EstimationSolution) -> LikelihoodReport:
     known = tuple(each.name for each in estimation.problem.samples.responses if f"sigma[{each.name}]" not in noise)
     description = f"maximum likelihood, with drift in {listing(drift := fitted_drift(estimation))}"
     spreads = pd.DataFrame(columns=["size", "dof", "floor"], dtype=float)
-    return LikelihoodReport(description, known, {}, effective_sizes(estimation), spreads, drift)
+    return LikelihoodReport(description, known, {}, spreads, drift)
 
 
 def _description(estimation: EstimationSolution, error_model: Composite, formulas: Mapping[str, str]) -> str:

@@ -215,6 +215,11 @@ def _data_and_curves(ax: Any, fit: Fit, data: pd.DataFrame, curves: pd.DataFrame
             alpha=0.7,
             **scatter_style(len(data)),
         )
+    if fit._drift:
+        steps = [(position[name], rows.sort_values("x")) for name, rows in data.groupby("experiment", sort=False)]
+        paths = [rows[["x", "predicted"]].to_numpy(float) for _, rows in steps]
+        ax.add_collection(LineCollection(paths, colors=[palette[k] for k, _ in steps], lw=0.8, linestyles="dashed"))
+        ax.set_title("dashed: the filter's predictions", fontsize="small")
     if len(adjusted := data.dropna(subset="true_x")):
         ends = adjusted[["x", "measured", "true_x", "predicted"]].to_numpy(float).reshape(-1, 2, 2)
         is_bitmap = scatter_style(len(data))["rasterized"]

@@ -26,6 +26,7 @@ from mechfit.design.dynopt.scenario_model import ScenarioModel, ScenarioSimulati
 from mechfit.design.dynopt.scenarios import ScenarioTable, scenarios_of
 from mechfit.errors import DataError, MechfitError
 from mechfit.estimation.fisher_information import with_parameters
+from mechfit.estimation.drift.omissions import note_drift_left_out
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.latent.prediction import spread_factor
 from mechfit.estimation.small_samples import half_widths
@@ -130,6 +131,7 @@ class ControlProblem:
         self.vary = vary
         self.seed = seed
         parametrized = as_source(source)
+        note_drift_left_out(source, "The optimum, with its constraints and its standard error,")
         self.parametrized = replace(parametrized, settings=parametrized.settings.updated(*options))
         self.scenarios: ScenarioTable | None = None
         self.is_flat = False
@@ -400,6 +402,6 @@ def _build_result(
         experiment=problem.experiment(optimizer, theta),
         goals=goals,
         _dof=fit.dof if isinstance(fit, Fit) and not fit.sigma_is_known else None,
-        _sizes=fit._likelihood.sizes if isinstance(fit, Fit) and fit._likelihood else None,
+        _sizes=fit._sizes if isinstance(fit, Fit) else None,
         _surface=ObjectiveSurface(shared["variables"]["value"], bounds, evaluator, name, is_maximised),
     )

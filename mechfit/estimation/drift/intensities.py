@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from mechfit._util.argument_rules import name_list, not_negative
 from mechfit.errors import DataError, MismatchError, ModelError, listing, suggestion
 from mechfit.models.dae.compiled import is_state
+from mechfit.simulation.binding.bound_model import BoundModel
 
 if TYPE_CHECKING:
     from mechfit.estimation.problem import EstimationProblem
@@ -58,11 +59,7 @@ def _refuse_other_errors(problem: "EstimationProblem") -> None:
             f"{refusal} the random effect of {listing(effect.name for effect in effects)}. Estimate it for each run "
             "or group with Parameter(local=...)."
         )
-    shifts = problem.bound_model.uncertain.shifts
-    if inputs := [shift.name for shift in shifts if not (shift.is_initial and is_state(shift.quantity))]:
-        raise DataError(
-            f"{refusal} a sigma on the input {listing(inputs)}. Leave it out: the drift stands for such errors."
-        )
+    refuse_uncertain_inputs(problem.bound_model)
     for is_so, what in ((samples.side != 0, "the censored values"), (samples.formula >= 0, "a formula for the noise")):
         if is_so.any():
             raise DataError(f"{refusal} {what} of {listing(samples.responses[k] for k in samples.response[is_so])}.")
@@ -72,3 +69,13 @@ def _refuse_other_errors(problem: "EstimationProblem") -> None:
                 f"{refusal} errors='{kind}'. It gives each response independent Gaussian errors of its own size, so "
                 f"use {listing(_ERROR_MODELS)}."
             )
+
+
+def refuse_uncertain_inputs(bound_model: BoundModel) -> None:
+    """Raise if an input has a sigma. The filter carries only that of a state's initial value."""
+    shifts = bound_model.uncertain.shifts
+    if inputs := [shift.name for shift in shifts if not (shift.is_initial and is_state(shift.quantity))]:
+        raise DataError(
+            f"A fit with drift cannot take a sigma on the input {listing(inputs)}. Leave it out: the drift stands for "
+            "such errors."
+        )

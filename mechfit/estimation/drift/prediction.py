@@ -3,10 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from mechfit._util.checked_calls import caution
-from mechfit.errors import MechfitError, listing
+from mechfit.errors import DataError, MechfitError
 from mechfit.estimation.drift.filtered_model import FAILURES
+from mechfit.estimation.drift.intensities import refuse_uncertain_inputs
 from mechfit.estimation.drift.run_filter import RunFilter, differentiable
 from mechfit.estimation.fit import Fit
 from mechfit.numerics.casadi_functions import Array
@@ -15,10 +17,12 @@ from mechfit.simulation.binding.bound_model import BoundModel
 from mechfit.simulation.parametrized_model import ParametrizedModel
 
 
-def gathered_variances(fit: Fit, source: ParametrizedModel, bound_model: BoundModel, quietly: bool = False) -> Array:
-    """The variance that the drift adds to each sample of a simulation, to first order.
+def with_drift(
+    errors: Array, fit: Fit, source: ParametrizedModel, bound_model: BoundModel, quietly: bool = False
+) -> Array:
+    """The standard errors of a simulation's samples, with what the drift adds to them to first order.
 
-    It is NaN, with a warning, in an experiment that the filter cannot follow.
+    They are NaN, with a warning, in an experiment that the filter cannot follow.
     """
     samples = bound_model.samples
     variances, none = np.full(len(samples), np.nan), np.zeros(len(samples), bool)
@@ -30,8 +34,8 @@ def gathered_variances(fit: Fit, source: ParametrizedModel, bound_model: BoundMo
         except MechfitError as error:
             if not quietly:
                 label = bound_model.bound_experiments[k].label
-                caution(f"There are no standard errors in {label}, which the drift of {listing(fit._drift)} needs. {error}")
-    return variances
+                caution(f"There are no standard errors in {label}, since the drift cannot be followed there. {error}")
+    return np.sqrt(errors**2 + variances)
 
 
 class OneStep(NamedTuple):
@@ -39,7 +43,7 @@ class OneStep(NamedTuple):
 
     Attributes:
         predicted, deviations: The prediction, and the standard deviation of its error. They are NaN if it is not used.
-        jacobian: The derivatives of the predictions by the fit's estimates.
+        jacobian: The derivatives of the predictions by the source's estimates.
     """
 
     predicted: Array
@@ -48,10 +52,14 @@ class OneStep(NamedTuple):
 
 
 def one_step(fit: Fit, source: ParametrizedModel, bound_model: BoundModel, sigmas: Array, is_used: Array) -> OneStep:
-    """Filter some of the samples of a model that is bound to new experiments, whose errors have these sizes."""
-    samples, values = bound_model.samples, fit.estimates.to_numpy()
+    """Filter some of the samples of a model that is bound `with_noise`, whose errors have these sizes."""
+    samples, estimates = bound_model.samples, pd.Series(source.estimates)
+    refuse_uncertain_inputs(bound_model)
+    if samples.n_formulas or any(run.limits.keys() & set(samples.responses) for run in bound_model.bound_experiments):
+        raise DataError("A fit with drift cannot take censored values, or a formula for the noise.")
+    values, errors = estimates.to_numpy(), fit.std_errors[~fit._table.logarithmic].reindex(estimates.index).to_numpy()
+    sizes = np.maximum(np.abs(values), np.nan_to_num(errors, posinf=0.0))
     outputs, jacobian = np.full((2, len(samples)), np.nan), np.zeros((len(samples), len(values)))
-    sizes = np.fmax(np.abs(values), fit.std_errors.where(np.isfinite(fit.std_errors) & ~fit._table.logarithmic))
     for k in np.unique(samples.experiment[is_used]).tolist():
         run = RunFilter(source, differentiable(source.settings), bound_model, k, samples, is_used)
 

@@ -1,6 +1,6 @@
 """What a fit with drift reports of its noise, and how far its intervals are widened because that is estimated.
 
-The effective sizes are those of `small_samples`. Here the noise also sets the filter's gain, and so the weight of one
+The method is the scoring step of `small_samples`. Here the noise also sets the filter's gain, and so the weight of one
 sample against another. The change of Fisher's information I = JᵀJ with η is therefore taken by differences. It gives
 the slope of each variance V, and the score −½ tr(I⁻¹ ∂I/∂η) by which the restricted likelihood differs. The exact
 Hessian already holds what an error of the weights adds to V, so the factor f is 1.
@@ -9,10 +9,11 @@ Hessian already holds what an error of the weights adds to V, so the factor f is
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
-import pandas as pd
 from scipy import linalg
 
+from mechfit.estimation.small_samples import NoiseUncertainty
 from mechfit.estimation.solve.driver import EstimationSolution
+from mechfit.estimation.solve.ipopt_polish import LocalMinimum
 from mechfit.numerics.casadi_functions import Array
 
 if TYPE_CHECKING:
@@ -20,28 +21,48 @@ if TYPE_CHECKING:
 
 _STEP = 1e-2
 """The change in each entry of η over which the information is compared."""
-_LARGEST_SIZE = 1e9
-"""The effective size where the noise is known, or does not matter."""
+_NO_EFFECT = 1e-4
+"""A change of 1 in η that moves the residuals by less than this, beyond what all else can do, has no effect."""
 
 
-def effective_sizes(estimation: EstimationSolution) -> pd.DataFrame:
-    """The `size`, `dof` and `factor` of each estimate."""
-    optimum, labels = estimation.optimum, estimation.problem.parameter_map.labels
-    iterate, count = optimum.iterate, len(labels)
-    root = optimum.reduced_hessian.root(exact=False)
-    variances, whitened = np.sum(root[:count] ** 2, axis=1), iterate.jacobian @ root
-    with_noise_held = linalg.null_space(root[count:]) if root[count:].size else np.eye(root.shape[1])
-    slopes, score = np.zeros((count, len(root) - count)), np.zeros(len(root) - count)
-    for k in np.flatnonzero(root[count:].any(axis=1)).tolist():
+def drift_uncertainty(estimation: EstimationSolution, root: Array) -> NoiseUncertainty | None:
+    """What the estimation of the noise does to a fit whose covariance has this factor. None if all noise is known."""
+    iterate, count = estimation.optimum.iterate, len(estimation.problem.parameter_map)
+    if len(root) == count or not root.size:
+        return None
+    fisher = _fisher_root(estimation.optimum, count)
+    whitened, with_noise_held = iterate.jacobian @ fisher, linalg.null_space(fisher[count:])
+    slopes = np.zeros((len(root) - count, *[fisher.shape[1]] * 2))
+    for k in np.flatnonzero(fisher[count:].any(axis=1)).tolist():
         moved = iterate.evaluation.moved(iterate.theta + _STEP * (np.arange(len(root)) == count + k))
         if moved and (other := iterate.on(moved)).is_smooth:
-            change = ((other.jacobian @ root).T @ (other.jacobian @ root) - whitened.T @ whitened) / _STEP
-            slopes[:, k] = -np.vecdot(root[:count] @ change, root[:count]) / variances
-            score[k] = -np.trace(with_noise_held.T @ change @ with_noise_held) / 2
-    covariance = root[count:] @ root[count:].T
-    sizes = np.nan_to_num(2 / np.vecdot(slopes @ covariance, slopes), nan=np.inf).clip(2, _LARGEST_SIZE)
-    dofs = (sizes * (1 - np.nan_to_num(slopes @ covariance @ score))).clip(1, sizes)
-    return pd.DataFrame({"size": sizes, "dof": dofs, "factor": 1.0}, labels)
+            rows = other.jacobian @ fisher
+            slopes[k] = (whitened.T @ whitened - rows.T @ rows) / _STEP
+    score = np.trace(with_noise_held.T @ slopes @ with_noise_held, axis1=1, axis2=2) / 2
+    lengths = np.linalg.norm(root[:count], axis=1, keepdims=True) + 1e-300
+    to_fisher = np.linalg.lstsq(root[:count] / lengths, fisher[:count] / lengths)[0]
+    slopes, of_noise = to_fisher @ slopes @ to_fisher.T, fisher[count:]
+    changes = np.tensordot(np.linalg.qr(of_noise.T, mode="r"), slopes, 1)
+    bias = -np.tensordot(of_noise @ of_noise.T @ score, slopes, 1)
+    return NoiseUncertainty(to_fisher @ to_fisher.T, changes, 0 * bias, bias, np.zeros(len(bias)))
+
+
+def _fisher_root(optimum: LocalMinimum, count: int) -> Array:
+    """The factor of I⁻¹, in which a variance that is estimated as zero is as uncertain as any other."""
+    root, jacobian = optimum.reduced_hessian.root(exact=False), optimum.iterate.jacobian
+    released = np.eye(len(root))[:, count:][:, optimum.on_bound[count:]]
+    released = released - root @ ((jacobian @ root).T @ (jacobian @ released))
+    _, lengths, vectors = np.linalg.svd(jacobian @ released, full_matrices=False)
+    return np.hstack([root, released @ (vectors[lengths > _NO_EFFECT].T / lengths[lengths > _NO_EFFECT])])
+
+
+def information_rows(estimation: EstimationSolution) -> Array:
+    """Rows whose Gram matrix is the information on the estimates in the user's units, with the noise unknown."""
+    table, optimum = estimation.problem.parameter_map, estimation.optimum
+    rows, of_noise = np.split(optimum.iterate.jacobian, [len(table)], axis=1)
+    of_noise = of_noise[:, ~optimum.on_bound[len(table) :]]
+    rows = rows - of_noise @ np.linalg.lstsq(of_noise, rows, _NO_EFFECT)[0]
+    return rows / np.where(table.logarithmic, table.to_values(optimum.theta), 1.0)
 
 
 def fitted_drift(estimation: EstimationSolution) -> dict[str, float]:

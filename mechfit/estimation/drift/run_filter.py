@@ -55,6 +55,7 @@ class RunFilter(FilterProblem):
         self.members = np.flatnonzero(is_used & (samples.experiment == experiment))
         run = bound_model.bound_experiments[experiment]
         beliefs = _initial_beliefs(bound_model, experiment)
+        source = replace(source, with_noise=False)
         super().__init__(source, run.experiment.replace(name=run.name), beliefs, replace(settings, mesh=None))
         slots, equations, timeline = self.discretized.slots[0], self.discretized.equations, self.discretized.timeline
         self.acting = np.unique(slots[slots < len(source.estimates)])

@@ -114,7 +114,9 @@ def test_two_states_with_gaps_replicates_weights_and_rows_out_of_order():
     y, kept = drawn(*moments(*truth), seed=0), np.arange(100) % 7 > 0
     a, b = np.where(kept, y, np.nan).reshape(2, -1)
     table = pd.DataFrame({"t": times, "B": b, "A": a, "w": weights[:50]}).sample(frac=1, random_state=0)
-    fit = mf.estimate(series(), mf.Experiment(table, initial={"A": 3, "B": 0}, weights="w"), ["k1", "k2"], drift=["A", "B"])
+    fit = mf.estimate(
+        series(), mf.Experiment(table, initial={"A": 3, "B": 0}, weights="w"), ["k1", "k2"], drift=["A", "B"]
+    )
 
     def log_likelihood(*values):
         mean, covariance, sigmas = moments(*values)
@@ -185,7 +187,9 @@ def test_an_input_a_dose_of_unknown_size_and_a_steady_start():
         return mean, relaxation_moments(t, k, 0, drift)[1]
 
     x = drawn(*moments(0.8, 2, 1.5, 0.1), 0.1, seed=1)
-    run = mf.Experiment({"t": t, "x": x}, conditions={"u": {0: 1, 2: 2}}, steady=True, events=[mf.Event(7, add={"x": "dose"})])
+    run = mf.Experiment(
+        {"t": t, "x": x}, conditions={"u": {0: 1, 2: 2}}, steady=True, events=[mf.Event(7, add={"x": "dose"})]
+    )
     fit = mf.estimate(model, run, ["k", "gain", "dose"], drift=["x"])
     agrees(fit, lambda *values: log_density(x, *moments(*values[:4]), values[4]), [0.8, 2, 1.5, 0.03, 0.1])
 
@@ -246,7 +250,7 @@ def test_no_drift_is_the_ordinary_fit():
     assert zero.summary() == plain.summary()
 
 
-def test_a_drift_of_zero_is_an_answer_with_the_intervals_of_least_squares():
+def test_a_drift_of_zero_is_an_answer_with_wider_intervals_than_least_squares():
     x = 2 * -np.expm1(-0.8 * T) + 0.1 * (-1) ** np.arange(len(T))
     with pytest.warns(mf.MechfitWarning, match="drift of 'x' is estimated as zero"):
         fit = mf.estimate(relaxation(k=0.8), mf.Experiment({"t": T, "x": x}, initial={"x": 0}), ["level"], drift=["x"])
@@ -254,12 +258,26 @@ def test_a_drift_of_zero_is_an_answer_with_the_intervals_of_least_squares():
     (level,), (rss,), *_ = np.linalg.lstsq(shape[:, None], x)
     half_width = stats.t.ppf(0.975, len(T) - 1) * np.sqrt(rss / (len(T) - 1) / (shape @ shape))
     assert fit.noise.tolist() == pytest.approx([0, np.sqrt(rss / len(T))], rel=1e-5)
+    assert fit.std_errors["level"] == pytest.approx(np.sqrt(rss / len(T) / (shape @ shape)), rel=1e-5)
+    assert fit.estimates["level"] == pytest.approx(level, rel=1e-7)
+    assert half_width < fit.intervals().loc["level", "upper"] - level < 3 * half_width
+
+
+def test_a_known_drift_that_is_next_to_nothing_gives_the_intervals_of_students_t():
+    fit = mf.estimate(
+        relaxation(k=0.8), mf.Experiment({"t": T[:8], "x": X[:8]}, initial={"x": 0}), ["level"], drift={"x": 1e-12}
+    )
+    shape = -np.expm1(-0.8 * T[:8])
+    (level,), (rss,), *_ = np.linalg.lstsq(shape[:, None], X[:8])
+    half_width = stats.t.ppf(0.975, 7) * np.sqrt(rss / 7 / (shape @ shape))
     assert (fit.intervals().loc["level"] - level).tolist() == pytest.approx([-half_width, half_width], rel=1e-3)
 
 
 def test_a_sigma_of_zero_is_an_answer():
     t, x, run = relaxation_record(seed=0, sigma=1e-4)
-    assert optimize.approx_fprime([0.0], lambda v: log_density(x, *relaxation_moments(t, 0.8, 2, 0.09), v[0] ** 0.5)) < 0
+    assert (
+        optimize.approx_fprime([0.0], lambda v: log_density(x, *relaxation_moments(t, 0.8, 2, 0.09), v[0] ** 0.5)) < 0
+    )
     with pytest.warns(mf.MechfitWarning, match="sigma of 'x' is estimated as zero: the drift explains"):
         fit = mf.estimate(relaxation(), run, ["k", "level"], drift=["x"])
     agrees(fit, lambda *values: log_density(x, *relaxation_moments(t, *values), 0.0), [1, 2, 0.1], ["drift[x]"])
@@ -291,7 +309,9 @@ def test_a_ridge_is_named():
 
 
 def test_drifts_that_cannot_be_told_apart_are_named():
-    model = ode({name: lambda m, t, name=name: -m.k * (m.component(name)[t] - m.level / 2) for name in "AB"}, k=1, level=1)
+    model = ode(
+        {name: lambda m, t, name=name: -m.k * (m.component(name)[t] - m.level / 2) for name in "AB"}, k=1, level=1
+    )
     model.x = pyo.Expression(model.t, rule=lambda m, t: m.A[t] + m.B[t])
     with pytest.warns(mf.MechfitWarning, match=r"do not determine 'drift\[A\]'"):
         fit = mf.estimate(model, RUN.replace(initial={"A": 0, "B": 0}), ["k", "level"], drift=["A", "B"])

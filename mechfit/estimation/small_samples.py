@@ -53,6 +53,7 @@ class NoiseUncertainty:
         bias: For one scoring step, −V k/ν. Otherwise None.
         shift: The vector whose product with a is s.
         shrinkage: The fit's covariance over that of plain maximum likelihood.
+        least_dof: The fewest degrees of freedom that a scoring step may leave.
     """
 
     variance: Array
@@ -61,6 +62,7 @@ class NoiseUncertainty:
     bias: Array | None
     shift: Array
     shrinkage: float = 1.0
+    least_dof: float = 1.0
 
     def sizes(self, rows: Array) -> pd.DataFrame:
         """For each row, the `dof` of its t, the `factor` f, and the `ratio` by which its variance is multiplied.
@@ -82,7 +84,8 @@ class NoiseUncertainty:
             sizes = dofs + (dofs * (variances * self.shrinkage - 1)).clip(0, np.linalg.matrix_rank(self.variance))
             ratios = factors * variances + (rows @ self.shift) ** 2
         else:
-            sizes, dofs = dofs, (dofs * (1 + form(self.bias) / variances)).clip(1, dofs)
+            sizes = dofs.clip(min=self.least_dof + 1)
+            dofs = (sizes * (1 + form(self.bias) / variances)).clip(self.least_dof, sizes)
             ratios = factors * sizes / dofs
         return pd.DataFrame({"size": sizes, "dof": dofs, "factor": factors, "ratio": ratios})
 

@@ -22,6 +22,8 @@ MODERATE = 1e-2
 """A step is meant to change no output by more than this share of its unit."""
 _EXCESS, _MOST_CUTS = 5.0, 4
 """A step that changes an output by so many times that is cut, at most so often."""
+_NO_EFFECT = 1e-9
+"""A step that changes no output by this share of its unit shows only the error of the function."""
 _OFFSETS = ((1, -1), (1, 2), (-1, -2))
 
 
@@ -53,10 +55,11 @@ class Differences:
         self._offsets, self._changes = np.ones((2, len(x))), np.zeros((2, len(x), len(value)))
         self._offsets[1] = -1
         self._mixed: dict[tuple[int, int], Array] = {}
+        self._is_idle = bounds[0] >= bounds[1]
         self.moderate_steps = np.full(len(x), np.inf)
-        for k in np.flatnonzero(bounds[0] < bounds[1]).tolist():
+        for k in np.flatnonzero(~self._is_idle).tolist():
             step = min(steps[k], (bounds[1, k] - bounds[0, k]) / 4)
-            for _ in range(_MOST_CUTS + 1):
+            for _ in range(1 + _MOST_CUTS):
                 self._move(k, step)
                 effect = np.max(np.abs(self._changes[0, k]) / units)
                 if effect > 0:
@@ -64,6 +67,8 @@ class Differences:
                 if effect <= _EXCESS * MODERATE:
                     break
                 step *= MODERATE / effect if effect < np.inf else MODERATE
+            if effect < _NO_EFFECT:
+                self._changes[:, k], self._is_idle[k] = 0.0, True
         (a, b), slopes = self._offsets[:, :, None], self._changes / self._offsets[:, :, None]
         self.jacobian: Array = ((b * slopes[0] - a * slopes[1]) / (b - a)).T
         self._second: Array = 2 * (slopes[0] - slopes[1]) / (a - b)
@@ -90,7 +95,7 @@ class Differences:
     def curvature(self, seeds: Array) -> Array:
         """Σᵢ seedsᵢ · ∂²fᵢ/∂x², of shape (p, p)."""
         curvature = np.diag(self._second @ seeds)
-        for i, j in combinations(np.flatnonzero(self._bounds[0] < self._bounds[1]).tolist(), 2):
+        for i, j in combinations(np.flatnonzero(~self._is_idle).tolist(), 2):
             if (i, j) not in self._mixed:
                 estimates = [
                     (self._change([i, j], offsets[[i, j]]) - changes[i] - changes[j]) / (offsets[i] * offsets[j])

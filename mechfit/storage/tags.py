@@ -92,7 +92,7 @@ SAVED_CLASSES = (
     SavedClass("Landscape", Landscape, "warnings table centre objective is_maximised"),
     SavedClass("Likelihood", LikelihoodReport, "description known formulas spreads drift"),
     SavedClass("MeshReport", MeshReport, "elements points error tolerance controlled space_elements kept"),
-    SavedClass("NoiseUncertainty", NoiseUncertainty, "variance changes inflation bias shift shrinkage"),
+    SavedClass("NoiseUncertainty", NoiseUncertainty, "variance changes inflation bias shift shrinkage least_dof"),
     SavedClass(
         "Optimization",
         Optimization,

@@ -37,7 +37,8 @@ def _about_variances(error_model: ProcessNoise, optimum: LocalMinimum) -> Iterat
         if k < len(table.states):
             yield (
                 f"The drift of '{table.states[k]}' is estimated as zero: the rest of the noise explains the scatter. "
-                "The standard errors take it as zero, and the intervals are widened since there may be a little."
+                "The standard errors take it as zero. A short record can hide a drift, so the intervals are widened, "
+                "and may still be too narrow."
             )
             continue
         text = f"The sigma of '{table.responses[k - len(table.states)]}' is estimated as zero"

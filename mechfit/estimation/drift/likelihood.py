@@ -43,13 +43,13 @@ class FilterIterate(Iterate):
         """The reduced Hessian, made exactly flat along a ridge, where the differences leave only their errors."""
         hessian = super().along(basis, second)
         lengths = np.linalg.norm(hessian.jacobian, axis=0)
-        if not (lengths.any() and np.isfinite(lengths).all()):
+        if not (len(acting := np.flatnonzero(lengths)) and np.isfinite(lengths).all()):
             return hessian
-        lengths[lengths == 0] = lengths.max()
-        _, values, vectors = np.linalg.svd(hessian.jacobian / lengths, full_matrices=False)
+        _, values, vectors = np.linalg.svd(hessian.jacobian[:, acting] / lengths[acting], full_matrices=False)
         if not len(flat := vectors[values < _UNRESOLVED]):
             return hessian
-        kept = np.eye(len(lengths)) - (flat / lengths).T @ (flat * lengths)
+        kept = np.eye(len(lengths))
+        kept[np.ix_(acting, acting)] -= (flat / lengths[acting]).T @ (flat * lengths[acting])
         return replace(hessian, jacobian=hessian.jacobian @ kept, second=kept.T @ hessian.second @ kept)
 
 

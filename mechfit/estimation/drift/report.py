@@ -19,8 +19,10 @@ from mechfit.numerics.casadi_functions import Array
 if TYPE_CHECKING:
     from mechfit.estimation.drift.likelihood import ProcessNoise
 
-_STEP = 1e-2
+_STEP = 1e-3
 """The change in each entry of η over which the information is compared."""
+_LEAST_DOF = 2.0
+"""Near a drift of zero, a step of first order would leave none, and Student's t with one is far too wide."""
 _NO_EFFECT = 1e-4
 """A change of 1 in η that moves the residuals by less than this, beyond what all else can do, has no effect."""
 
@@ -44,7 +46,7 @@ def drift_uncertainty(estimation: EstimationSolution, root: Array) -> NoiseUncer
     slopes, of_noise = to_fisher @ slopes @ to_fisher.T, fisher[count:]
     changes = np.tensordot(np.linalg.qr(of_noise.T, mode="r"), slopes, 1)
     bias = -np.tensordot(of_noise @ of_noise.T @ score, slopes, 1)
-    return NoiseUncertainty(to_fisher @ to_fisher.T, changes, 0 * bias, bias, np.zeros(len(bias)))
+    return NoiseUncertainty(to_fisher @ to_fisher.T, changes, 0 * bias, bias, np.zeros(len(bias)), least_dof=_LEAST_DOF)
 
 
 def _fisher_root(optimum: LocalMinimum, count: int) -> Array:

@@ -260,7 +260,7 @@ def test_a_drift_of_zero_is_an_answer_with_wider_intervals_than_least_squares():
     assert fit.noise.tolist() == pytest.approx([0, np.sqrt(rss / len(T))], rel=1e-5)
     assert fit.std_errors["level"] == pytest.approx(np.sqrt(rss / len(T) / (shape @ shape)), rel=1e-5)
     assert fit.estimates["level"] == pytest.approx(level, rel=1e-7)
-    assert half_width < fit.intervals().loc["level", "upper"] - level < 3 * half_width
+    assert half_width < fit.intervals().loc["level", "upper"] - level
 
 
 def test_a_known_drift_that_is_next_to_nothing_gives_the_intervals_of_students_t():

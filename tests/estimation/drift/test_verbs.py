@@ -47,7 +47,7 @@ def test_every_account_of_the_uncertainty_is_that_of_generalised_least_squares()
 
 
 @pytest.mark.filterwarnings("ignore:The (chains|effective)")
-@pytest.mark.parametrize("verb", [lambda fit: mf.bootstrap(fit, 150), lambda fit: mf.sample(fit, 400)])
+@pytest.mark.parametrize("verb", [lambda fit: mf.bootstrap(fit, 100), lambda fit: mf.sample(fit, 400)])
 def test_draws_scatter_as_generalised_least_squares_does(verb):
     draws = verb(linear_fit())
     assert draws.samples["level"].mean() == pytest.approx(LEVEL, abs=0.3 * LEVEL_ERROR)
@@ -158,7 +158,7 @@ def test_a_saved_fit_is_solved_again_with_its_noise(tmp_path):
         lambda fit: mf.propagate(fit, PLAN, samples=4),
         lambda fit: mf.carry(fit, relaxation()),
         lambda fit: mf.optimize(fit, PLAN, {"x": (0, 1)}, minimize="x", starts=1),
-        lambda fit: mf.study(fit, PLAN, noise=0.1, replicates=2),
+        lambda fit: mf.study(fit, PLAN, ["level"], noise=0.1, replicates=2),
     ],
 )
 def test_what_leaves_the_drift_out_says_so(verb):

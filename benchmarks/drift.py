@@ -1,8 +1,7 @@
 """How often 95% intervals hold the truth under process noise, with `drift=` and without, and how long a fit takes.
 
-All data are synthetic, from the stochastic equations in 50 steps between samples.
-
-    python benchmarks/drift.py [sets]
+All data are synthetic, from the stochastic equations in 50 steps between samples. Give the number of data sets,
+and then the names of some cases, to run fewer.
 """
 
 import sys
@@ -44,9 +43,8 @@ def relaxation(count: int) -> Case:
 
 
 CASES = {
-    "relaxation, 40 samples": relaxation(40),
-    "relaxation, 200 samples": relaxation(200),
-    "A → B → C, 3 runs of 12 rows": Case(
+    "relaxation": relaxation(40),
+    "series": Case(
         lambda a, b, k1, k2: [-k1 * a, k1 * a - k2 * b],
         {"k1": 0.7, "k2": 0.2},
         {"A": 0.002, "B": 0.002},
@@ -54,7 +52,7 @@ CASES = {
         [{"A": a, "B": 0.0} for a in (1.0, 2.0, 3.0)],
         0.4 * np.arange(1, 13),
     ),
-    "second-order tank, 60 samples": Case(
+    "tank": Case(
         lambda c, k, feed: [feed - k * c**2],
         {"k": 0.5, "feed": 0.6},
         {"c": 0.02},
@@ -117,9 +115,9 @@ def coverage(case: Case, count: int) -> pd.DataFrame:
 def main() -> None:
     warnings.simplefilter("ignore", mf.MechfitWarning)
     count = int(sys.argv[1]) if len(sys.argv) > 1 else 300
-    for name, case in CASES.items():
-        print(f"{name}, {count} sets\n{coverage(case, count).round(1)}\n", flush=True)
-    for samples in (1000, 10_000):
+    for name in sys.argv[2:] or CASES:
+        print(f"{name}, {count} sets\n{coverage(CASES[name], count).round(1)}\n", flush=True)
+    for samples in () if sys.argv[2:] else (1000, 10_000):
         model, (runs,) = model_of(case := relaxation(samples)), data_sets(case, 1)
         began = time.process_time()
         mf.estimate(model, runs, list(case.truth), drift=list(case.drift))

@@ -25,8 +25,8 @@ from mechfit.design.dynopt.results import OptimizationResultBase, SurfaceEvaluat
 from mechfit.design.dynopt.scenario_model import ScenarioModel, ScenarioSimulation
 from mechfit.design.dynopt.scenarios import ScenarioTable, scenarios_of
 from mechfit.errors import DataError, MechfitError
-from mechfit.estimation.fisher_information import with_parameters
 from mechfit.estimation.drift.omissions import note_drift_left_out
+from mechfit.estimation.fisher_information import with_parameters
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.latent.prediction import spread_factor
 from mechfit.estimation.small_samples import half_widths

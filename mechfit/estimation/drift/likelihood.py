@@ -133,7 +133,7 @@ class ProcessNoise(ParametricErrorModel):
         return rise
 
     def disturbed(self, u: Array, innovations: Array) -> Array:
-        """New measurements from the innovations form of the filter, as in Stoffer and Wall (1991)."""
+        """New measurements from the innovations form of the filter."""
         theta, measured = u[: len(self.parameter_map) + len(self.table)], np.empty(len(self.weights))
         for run in self.model.started_at(theta).filters:
             measured[run.members] = run.synthetic(*self.model.noises(theta), -innovations)

@@ -233,9 +233,7 @@ def solve_with_drift(
     plain, search, starts = ProcessNoise(problem), FilterSearch(problem, observe), [start]
     if not is_solved:
         with suppress(SolveError):
-            starts.insert(
-                0, METHODS[problem.spec.method](problem, plain.pilot(), observe).from_start(start).theta
-            )
+            starts.insert(0, METHODS[problem.spec.method](problem, plain.pilot(), observe).from_start(start).theta)
     variances = None if noise is None else plain.variances.from_reported(noise)
     model, candidates = None, []
     failures: list[MechfitError] = []

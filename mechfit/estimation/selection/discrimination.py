@@ -181,9 +181,9 @@ def discriminate(
 
     The posterior and the tests need the size of the noise. Without it, the models are ranked by AICc.
 
-    If any rival has random effects, uncertain inputs, censored values, a formula for the noise or an error model for
-    each response, all are compared by their marginal likelihoods. The noise is then known only from the experiments'
-    own sigmas, and `sigma`, `pure_error` and `resamples` are refused.
+    If any rival has random effects, uncertain inputs, censored values, a formula for the noise, drift or an error model
+    for each response, all are compared by their marginal likelihoods. The noise is then known only from the
+    experiments' own sigmas, and `sigma`, `pure_error` and `resamples` are refused.
 
     Args:
         fits: A dict from a name to a `Fit`, as `estimate_rivals` returns it. A `SolveError` is listed as failed.

@@ -131,8 +131,8 @@ def criticize(fit: Fit, *, sigma: float | None = None, pure_error: tuple[float, 
     The residuals of each response with at least six values are tested for autocorrelation, runs, normality, outliers,
     a trend with each input, and a spread that changes with the prediction.
 
-    A fit with random effects, censored values or a formula for the noise has no test against the noise. Nor has one
-    with uncertain inputs or an error model for each response, unless its sigma is known.
+    A fit with random effects, censored values, drift or a formula for the noise has no test against the noise. Nor has
+    one with uncertain inputs or an error model for each response, unless its sigma is known.
 
     Args:
         fit: The result of `estimate`.

@@ -6,7 +6,7 @@ an output y has the variance J C Jᵀ, with J = (∂y/∂φ)(∂g/∂θ). In pla
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias, cast
 
 import casadi as ca

@@ -54,8 +54,8 @@ class LinearModel:
         both = np.asarray(np.linalg.qr(np.concatenate([jacobian, residual[:, :, None]], axis=2), mode="r"))[:, :n]
         self._triangle, self._target = both[:, :, :n], both[:, :, n]
         gradient = np.vecmat(residual, jacobian)
-        self.is_held = ((low >= 0) & (gradient >= 0)) | ((high <= 0) & (gradient <= 0))
-        """The parameters that are on a bound, and that the gradient does not pull off it."""
+        self.is_held = ((low >= 0) & (gradient >= 0)) | ((high <= 0) & (gradient <= 0)) | ~jacobian.any(axis=1)
+        """The parameters that have no effect, and those on a bound that the gradient does not pull off it."""
         self._decompositions: dict[bytes, tuple[Array, Array, Array]] = {}
 
     def _decomposition(self, free: Array) -> tuple[Array, Array, Array]:

@@ -308,6 +308,14 @@ def test_a_ridge_is_named():
     assert fit.std_errors.tolist() == pytest.approx([np.inf, np.inf, errors[1]], rel=1e-3)
 
 
+def test_a_parameter_without_effect_stays_at_its_start():
+    params(model := relaxation(), idle=1.0)
+    with pytest.warns(mf.MechfitWarning, match="do not determine 'idle'"):
+        fit = mf.estimate(model, RUN, ["k", "level", "idle"], drift=["x"])
+    assert fit.estimates["idle"] == 1
+    assert fit.std_errors.tolist() == pytest.approx([*maximised(of_record, [1, 2, 0.1, 0.1])[1][:2], np.inf], rel=1e-3)
+
+
 def test_drifts_that_cannot_be_told_apart_are_named():
     model = ode(
         {name: lambda m, t, name=name: -m.k * (m.component(name)[t] - m.level / 2) for name in "AB"}, k=1, level=1

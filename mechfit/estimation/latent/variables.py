@@ -14,6 +14,7 @@ from mechfit.models.frontend.symbol_table import ModelQuantity
 from mechfit.numerics.casadi_functions import Array
 from mechfit.simulation.binding.bound_model import BoundModel
 from mechfit.simulation.binding.groups import groups_of
+from mechfit.simulation.binding.uncertain_inputs import Readings
 
 
 class Effect(NamedTuple):
@@ -76,7 +77,7 @@ class LatentVariables:
     def without_readings(self) -> "LatentVariables":
         """A copy that has only the random effects."""
         other = copy.copy(self)
-        other.readings = self.readings._make(each[:0] for each in self.readings)
+        other.readings = Readings(*(each[:0] for each in self.readings))
         other.places = np.where(self.places < self.n_random, self.places, -1)
         return other
 

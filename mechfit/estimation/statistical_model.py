@@ -15,6 +15,7 @@ from scipy import linalg
 from mechfit._util.checked_calls import caution
 from mechfit.data.experiment import Experiment
 from mechfit.errors import DataError, listing
+from mechfit.estimation.drift.report import information_rows
 from mechfit.estimation.error_models.composite import Composite
 from mechfit.estimation.fisher_information import noise_levels
 from mechfit.estimation.fit import Fit
@@ -99,7 +100,7 @@ class StatisticalModel:
 
         It does so along the directions that the equations among the parameters leave free. The constants of the noise
         count as unknown, and have columns of zeros. The result is None if the model or the `labels` are no longer those
-        of the fit, or if the covariance has no inverse.
+        of the fit, or if the covariance of a fit without drift has no inverse.
         """
         if (fit := self.fit) is None or not set(labels) <= set(fit.estimates.index):
             return None
@@ -108,7 +109,7 @@ class StatisticalModel:
         kept = np.flatnonzero(~fit.estimates.index.isin(self.noise_constants))
         factor, errors = fit._covariance_factor[kept], fit.std_errors.to_numpy()[kept]
         if not (np.isfinite(factor).all() and np.all((errors > 0) & (errors < np.inf))):
-            return None
+            return information_rows(fit._estimation) if fit._drift else None
         vectors, singular_values, _ = np.linalg.svd(factor / errors[:, None], full_matrices=False)
         names = fit.estimates.index[kept]
         rank = tangents(self.equations(model, names), fit.estimates[names].to_numpy(), names).shape[1]

@@ -131,8 +131,8 @@ def criticize(fit: Fit, *, sigma: float | None = None, pure_error: tuple[float, 
     The residuals of each response with at least six values are tested for autocorrelation, runs, normality, outliers,
     a trend with each input, and a spread that changes with the prediction.
 
-    A fit with random effects, censored values or a formula for the noise has no test against the noise. Nor has one
-    with uncertain inputs or an error model for each response, unless its sigma is known.
+    A fit with random effects, censored values, drift or a formula for the noise has no test against the noise. Nor has
+    one with uncertain inputs or an error model for each response, unless its sigma is known.
 
     Args:
         fit: The result of `estimate`.
@@ -249,6 +249,8 @@ def _notes(fit: Fit) -> tuple[str, ...]:
             f"The residuals are conditional on {' and '.join(given)}. Their leverages allow for that, and the tests "
             "are approximate. They cannot show a fault that those values absorb."
         )
+    if fit._drift:
+        notes.append("The residuals are the filter's innovations. They cannot show a fault that the drift absorbs.")
     if "censored" in fit.residuals:
         notes.append("The residual of a censored value is the one that the fit expects, given its side of the limit.")
     return tuple(notes)

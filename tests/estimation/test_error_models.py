@@ -86,7 +86,8 @@ def test_the_likelihood_is_maximised(errors):
     profile = mf.profile(fit, "k1").intervals().loc["k1"]
     rise = best(lambda p: cost(np.array([profile["upper"], *p])), expected.x[1:]).fun - expected.fun
     size = len(fit.residuals)
-    assert 2 * rise == pytest.approx(size * np.log1p(stats.f.ppf(0.95, 1, size - 2) / (size - 2)), rel=2e-3)
+    with_known_shape = size * np.log1p(stats.f.ppf(0.95, 1, size - 2) / (size - 2))
+    assert with_known_shape < 2 * rise < 1.2 * with_known_shape  # test_small_samples has the exact thresholds
     for hessian in ("gauss_newton", "exact"):
         assert np.ptp(fitted(values, errors, hessian=hessian).intervals().loc["k1"]) == pytest.approx(
             np.ptp(profile), rel=0.1

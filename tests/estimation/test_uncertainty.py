@@ -142,6 +142,7 @@ def test_draws_agree_with_the_closed_form_of_a_linear_model(method, sigma):
     errors = np.sqrt(np.diag(covariance))
     assert list((draws.samples.mean() - estimates) / errors) == pytest.approx([0, 0], abs=0.05)
     assert draws.samples.cov().to_numpy() == pytest.approx(covariance * law.var(), rel=0.07)
+    law = stats.norm() if sigma else stats.t(18)  # that of the intervals, which a bootstrap expands
     assert list((draws.intervals()["upper"] - estimates) / errors) == pytest.approx([law.ppf(0.975)] * 2, abs=0.12)
     band = draws.bands(mf.Experiment({"x": [10]})).iloc[0]
     curve = np.array([1, 10]) @ covariance @ [1, 10]

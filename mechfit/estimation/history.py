@@ -7,7 +7,7 @@ import pandas as pd
 
 from mechfit._util.progress import Progress
 from mechfit.estimation.problem import EstimationProblem
-from mechfit.numerics.collocation.trajectory import Trajectory
+from mechfit.numerics.evaluator import Evaluation
 
 
 class History:
@@ -18,10 +18,10 @@ class History:
         self.progress = progress or Progress(None)
         self._rows: list[list[Any]] = []
 
-    def __call__(self, stage: str, trajectory: Trajectory) -> None:
+    def __call__(self, stage: str, evaluation: Evaluation) -> None:
         problem = self.problem
-        residual = problem.weights * (trajectory.outputs[-len(problem.samples) :] - problem.measured)
-        self._rows.append([stage, float(residual @ residual), *problem.parameter_map.to_values(trajectory.theta)])
+        residual = problem.weights * (evaluation.outputs[-len(problem.samples) :] - problem.measured)
+        self._rows.append([stage, float(residual @ residual), *problem.parameter_map.to_values(evaluation.theta)])
         self.progress.advance(f"rss {residual @ residual:.6g}")
 
     def frame(self) -> pd.DataFrame:

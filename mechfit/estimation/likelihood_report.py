@@ -1,12 +1,13 @@
 """What a fit keeps of a composite likelihood, so that its summary and its intervals need no model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from mechfit.errors import listing
+from mechfit.estimation.drift.report import drift_uncertainty, fitted_drift
 from mechfit.estimation.error_models.composite import Composite
 from mechfit.estimation.latent.tables import undetermined_spreads
 from mechfit.estimation.restricted_likelihood import restricted_uncertainty
@@ -17,19 +18,21 @@ from mechfit.numerics.casadi_functions import Array
 
 @dataclass(frozen=True, eq=False)
 class LikelihoodReport:
-    """The facts of a fit with random effects, uncertain inputs, censored values, or noise by formula or by response.
+    """The facts of a fit with latent variables, censored values, drift, or noise by formula or by response.
 
     Attributes:
         description: It completes the sentence "Fitted by …".
         known: The responses whose sigma is known.
         formulas: The name of the formula for the sigma of each response that has one.
         spreads: The `size` and `dof` of each random parameter, whose variance plus its `floor` is taken for a χ².
+        drift: The variance per unit of time of each state that has process noise, whether known or estimated.
     """
 
     description: str
     known: tuple[str, ...]
     formulas: Mapping[str, str]
     spreads: pd.DataFrame
+    drift: Mapping[str, float] = field(default_factory=dict)
 
     def spread_intervals(self, spread: pd.Series, level: float) -> pd.DataFrame:
         from scipy.special import chdtri
@@ -57,6 +60,8 @@ def noise_uncertainty(estimation: EstimationSolution, root: Array, step: Scoring
     """What the estimation of the noise does to the intervals, or None if Student's t allows for it."""
     if step is not None:
         return step.uncertainty()
+    if estimation.problem.drift:
+        return drift_uncertainty(estimation, root)
     if not (error_model := estimation.error_model).has_noise_parameters:
         return None
     shrinkage, problem = error_model.variance(estimation.values, estimation.dof), estimation.problem
@@ -66,6 +71,8 @@ def noise_uncertainty(estimation: EstimationSolution, root: Array, step: Scoring
 
 def likelihood_report(estimation: EstimationSolution, noise: ScoringStep | None) -> LikelihoodReport | None:
     """The report of a solution, or None if its error model has a name."""
+    if estimation.problem.drift:
+        return _drift_report(estimation)
     if not isinstance(error_model := estimation.error_model, Composite):
         return None
     problem, every = estimation.problem, estimation.problem.bound_model.samples
@@ -90,6 +97,14 @@ def likelihood_report(estimation: EstimationSolution, noise: ScoringStep | None)
                 total - variance,
             )
     return LikelihoodReport(_description(estimation, error_model, formulas), known, formulas, spreads)
+
+
+def _drift_report(estimation: EstimationSolution) -> LikelihoodReport:
+    noise = estimation.error_model.estimates(estimation.values, estimation.dof)
+    known = tuple(each.name for each in estimation.problem.samples.responses if f"sigma[{each.name}]" not in noise)
+    description = f"maximum likelihood, with drift in {listing(drift := fitted_drift(estimation))}"
+    spreads = pd.DataFrame(columns=["size", "dof", "floor"], dtype=float)
+    return LikelihoodReport(description, known, {}, spreads, drift)
 
 
 def _description(estimation: EstimationSolution, error_model: Composite, formulas: Mapping[str, str]) -> str:

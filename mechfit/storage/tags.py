@@ -71,7 +71,7 @@ SAVED_CLASSES = (
         "warnings variables optima idle active trajectory check experiments criterion value efficiency "
         "information log_det estimates std_errors std_errors_before std_errors_plan sheet",
     ),
-    SavedClass("Diagnosis", Diagnosis, "warnings table disturbances columns level"),
+    SavedClass("Diagnosis", Diagnosis, "warnings table disturbances columns level rivals"),
     SavedClass("Discrimination", Discrimination, "warnings table fits priors sigma pure_error source history"),
     SavedClass(
         "Filtered",
@@ -90,9 +90,9 @@ SAVED_CLASSES = (
     SavedClass("Front", Front, "warnings table experiments is_maximised"),
     SavedClass("Identifiability", Identifiability, "warnings table limit noise"),
     SavedClass("Landscape", Landscape, "warnings table centre objective is_maximised"),
-    SavedClass("Likelihood", LikelihoodReport, "description known formulas spreads"),
+    SavedClass("Likelihood", LikelihoodReport, "description known formulas spreads drift"),
     SavedClass("MeshReport", MeshReport, "elements points error tolerance controlled space_elements kept"),
-    SavedClass("NoiseUncertainty", NoiseUncertainty, "variance changes inflation bias shift shrinkage"),
+    SavedClass("NoiseUncertainty", NoiseUncertainty, "variance changes inflation bias shift shrinkage least_dof"),
     SavedClass(
         "Optimization",
         Optimization,
@@ -106,7 +106,9 @@ SAVED_CLASSES = (
     SavedClass("Prior", Prior, "family centre width origin"),
     SavedClass("Profile", Profile, "warnings fit level curves ends better _beyond"),
     SavedClass("Propagation", Propagation, "warnings table derivatives samples level"),
-    SavedClass("Question", EstimationSpec, "model experiments parameters settings errors hessian method count_start"),
+    SavedClass(
+        "Question", EstimationSpec, "model experiments parameters settings errors hessian method count_start drift"
+    ),
     SavedClass(
         "Reconciliation", Reconciliation, "warnings table tests suspects cleaned cleaned_tests active level units"
     ),
@@ -121,7 +123,8 @@ SAVED_CLASSES = (
         "TransferFunction",
         TransferFunction,
         "warnings output method delays gains gain_errors coefficients std_errors residuals sigma checks "
-        "correlations recursive series simulated means interval is_validation _form _values",
+        "correlations recursive series simulated means interval is_validation rates rate_errors before dropped "
+        "_form _values",
     ),
     SavedClass("Validation", Validation, "warnings table points is_cross"),
 )

@@ -26,6 +26,7 @@ from mechfit.design.dynopt.results import OptimizationResultBase, SurfaceEvaluat
 from mechfit.design.dynopt.scenario_model import ScenarioModel, ScenarioSimulation
 from mechfit.design.dynopt.scenarios import ScenarioTable, scenarios_of
 from mechfit.errors import DataError, MechfitError
+from mechfit.estimation.drift.omissions import note_drift_left_out
 from mechfit.estimation.fisher_information import with_parameters
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.latent.prediction import spread_factor
@@ -131,6 +132,7 @@ class ControlProblem:
         self.vary = vary
         self.seed = seed
         parametrized = as_source(source)
+        note_drift_left_out(source, "The optimum, with its constraints and its standard error,")
         self.parametrized = replace(parametrized, settings=parametrized.settings.updated(*options))
         self.scenarios: ScenarioTable | None = None
         self.is_flat = False

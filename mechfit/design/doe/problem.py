@@ -17,6 +17,7 @@ from mechfit.design.dynopt.plans import Plan, as_plan
 from mechfit.design.dynopt.scenario_model import ScenarioModel, ScenarioSimulation
 from mechfit.design.dynopt.scenarios import ScenarioTable, scenarios_of
 from mechfit.errors import DataError, listing
+from mechfit.estimation.drift.omissions import refuse_drift
 from mechfit.estimation.fisher_information import with_parameters, without_noise_constants
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.marginal_information import (
@@ -121,6 +122,7 @@ def _scenario_model(
     solve_options: Mapping[str, Any],
 ) -> ScenarioModel:
     """A source with the design's parameters, and with any other quantities that the scenarios set."""
+    refuse_drift(source, "A design")
     if isinstance(source, Fit) and not all(experiment.sigma for experiment in planned):
         require_noise(source, "A design")
     model, labels = with_parameters(source, parameters, as_source(source).settings.updated(**solve_options), planned)

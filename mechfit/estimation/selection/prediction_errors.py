@@ -11,6 +11,8 @@ which is distributed as χ²/(n − q) where sigma is known, and otherwise as F.
 
 A fit by plain maximum likelihood lends the F the fewest degrees of freedom that any of its estimates has, so that the
 test errs towards passing. Censored values are tested one by one, on the one side, and by their number.
+
+With drift, each value is predicted by the filter from those before it, and z are the innovations.
 """
 
 from collections.abc import Sequence
@@ -23,6 +25,7 @@ from mechfit._util.checked_calls import caution
 from mechfit._util.computing import computing
 from mechfit.data.experiment import Experiment
 from mechfit.errors import DataError, listing
+from mechfit.estimation.drift.prediction import one_step
 from mechfit.estimation.fisher_information import with_noise
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.latent.prediction import SimulatedEffects
@@ -52,10 +55,11 @@ class PredictionErrors:
         self._fit, statistics = fit, StatisticalModel(fit)
         model, experiments = with_noise(model, fit, experiments)
         effects = SimulatedEffects(fit, bind_experiments(model, experiments, model.settings))
-        evaluation = solve_to_tolerance(effects.simulation, rows is not None).centre
+        evaluation = None if fit._drift else solve_to_tolerance(effects.simulation, rows is not None).centre
         self._bound_model = bound_model = effects.simulation.discretized.bound_model
         samples, timeline, runs = bound_model.samples, bound_model.timeline, bound_model.bound_experiments
-        self._predicted, (self._measured, self._sides) = evaluation.outputs, _measurements(bound_model)
+        self._predicted = evaluation.outputs if evaluation else np.zeros(len(samples))
+        self._measured, self._sides = _measurements(bound_model)
         predicted, measured, sides = self._predicted, self._measured, self._sides
         offsets = np.cumsum([0, *(len(run.rows) for run in runs)])[samples.experiment]
         self._rows = np.concatenate([run.rows for run in runs])[offsets + samples.row]
@@ -71,14 +75,20 @@ class PredictionErrors:
             self._lacks_noise = ~(noise > 0) & is_measured & ~((noise == 0) & is_given_start)
             if not self._is_compared.any():
                 raise DataError("The experiments have no measurements of the fitted responses to compare with.")
-            self._jacobian, by_effects = effects.linearised(evaluation)
-            self._nuisance = sparse.hstack([by_effects, _by_input_errors(bound_model, evaluation.slot_jacobian)], "csr")
+            if evaluation:
+                self._jacobian, by_effects = effects.linearised(evaluation)
+                by_inputs = _by_input_errors(bound_model, evaluation.slot_jacobian)
+                self._nuisance, self._local = sparse.hstack([by_effects, by_inputs], "csr"), self._jacobian[:, :0]
+                if len(model.estimates) > len(fit.estimates):
+                    self._local = evaluation.jacobian()[:, len(fit.estimates) : len(model.estimates)]
+            else:
+                is_seen = np.isfinite(noise) & (noise > 0) & ~np.isnan(measured) & ~is_given_start
+                predicted[:], noise[:], slopes = one_step(fit, model, bound_model, noise, is_seen)
+                self._jacobian, self._local = np.split(slopes, [len(fit.estimates)], axis=1)
+                self._nuisance = sparse.csr_array((len(samples), 0))
             self._shared = sparse.hstack(
                 [sparse.csr_array(self._jacobian @ fit._covariance_factor), self._nuisance], "csr"
             )
-            self._local = self._jacobian[:, :0]
-            if len(model.estimates) > len(fit.estimates):
-                self._local = evaluation.jacobian()[:, len(fit.estimates) : len(model.estimates)]
             self._is_log = np.array([fit._is_logarithmic(each.name) for each in samples.responses])[samples.response]
             self._errors = self._from_prediction(measured)
             is_exact = self._is_compared & (sides == 0)
@@ -212,6 +222,8 @@ class PredictionErrors:
 
 def _noise_size(fit: Fit) -> tuple[float, float]:
     """The factor by which the fit's variances fall short, and their degrees of freedom, which may be infinite."""
+    if fit._drift and fit._noise_uncertainty:  # every innovation shows their size, however it is split
+        return len(fit.residuals) / max(fit.dof, 1), max(fit.dof, 1)
     if fit._noise_uncertainty and fit._noise_uncertainty.bias is not None and (sizes := fit._sizes) is not None:
         least = sizes.loc[sizes["dof"].idxmin()]
         return least["ratio"], least["dof"]

@@ -25,7 +25,8 @@ class Validation(Result):
             `statistic` with its `p_value`. The statistic allows for the errors that predictions share.
         points: A row for each measured value. `std_error` holds the noise, the uncertain parameters, the random effects
             and the errors of the inputs. If any value is censored, `censored` has its side and `measured` its limit. It
-            has no `residual`, and is `inside` if the interval reaches its side of the limit.
+            has no `residual`, and is `inside` if the interval reaches its side of the limit. For a fit with drift,
+            each value is predicted from those before it in its experiment.
         is_cross: Whether each row of `table` was predicted from a fit to the others, by `cross_validate`.
     """
 

@@ -24,6 +24,7 @@ from mechfit._util.checked_calls import caution, checked
 from mechfit._util.computing import computing
 from mechfit.data.experiment import Experiment, Experiments, as_experiments
 from mechfit.errors import DataError, listing
+from mechfit.estimation.drift.omissions import refuse_drift
 from mechfit.estimation.fisher_information import with_noise, with_parameters, without_noise_constants
 from mechfit.estimation.marginal_information import (
     marginal_rows,
@@ -187,6 +188,7 @@ def _simulated_rows(
     source: Source, model: ParametrizedModel, runs: list[Experiment], labels: list[str], is_own: bool
 ) -> tuple[list[str], Array, Array, str]:
     """The labels that act on the responses, the rows of their information and of their equations, and the noise."""
+    refuse_drift(source, "For other experiments, parameters or values than the fit's own, identifiability")
     statistics = StatisticalModel(source)
     model, runs = with_noise(model, source, runs)
     simulation = bind_experiments(model, runs, model.settings, keeps_estimates=True)

@@ -57,8 +57,8 @@ class LinearModel:
         both = np.asarray(np.linalg.qr(np.concatenate([jacobian, residual[:, :, None]], axis=2), mode="r"))[:, :n]
         self._triangle, self._target = both[:, :, :n], both[:, :, n]
         gradient = np.vecmat(residual, jacobian)
-        self.is_held = ((low >= 0) & (gradient >= 0)) | ((high <= 0) & (gradient <= 0))
-        """The parameters that are on a bound, and that the gradient does not pull off it."""
+        self.is_held = ((low >= 0) & (gradient >= 0)) | ((high <= 0) & (gradient <= 0)) | ~jacobian.any(axis=1)
+        """The parameters that have no effect, and those on a bound that the gradient does not pull off it."""
         self._decompositions: dict[bytes, tuple[Array, Array, Array]] = {}
 
     def _decomposition(self, free: Array) -> tuple[Array, Array, Array]:
@@ -111,6 +111,9 @@ class QuadraticModel(LinearModel):
     def __init__(self, jacobian: Array, residual: Array, low: Array, high: Array, second: Array) -> None:
         super().__init__(jacobian, residual, low, high)
         self._second = second
+        gradient = np.vecmat(residual, jacobian)
+        is_pressed = ((low >= 0) & (gradient > 0)) | ((high <= 0) & (gradient < 0)) | (low == high)
+        self.is_held &= is_pressed | ~second.any(axis=0)
         self._hessian = self._triangle[0].T @ self._triangle[0] + second
 
     def _gain(self, change: Array) -> Array:

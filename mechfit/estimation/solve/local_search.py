@@ -359,6 +359,8 @@ class LocalSearch:
         if self.discretized.fixed is None and found.trajectory.roughness().max() > SMOOTH:
             found = self._settled(found)
         if len(self.least_squares.feasible_set.limits) or self._flaw(found):
+            if self.is_dynamic and found.trajectory.growth() > _UNSTABLE:  # one step of IPOPT can then take minutes
+                raise self._failure(found, "the model is too unstable there to be simulated")
             return self._finished(found).solution
         return MeshSolution(found.trajectory)
 

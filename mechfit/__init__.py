@@ -45,6 +45,9 @@ if TYPE_CHECKING:
     from mechfit.interop.modest.init_job import init_job
     from mechfit.interop.modest.run_job import JobRun, run_job
     from mechfit.interop.parmest import from_parmest
+    from mechfit.interop.petab.problem import PetabProblem
+    from mechfit.interop.petab.read_petab import read_petab
+    from mechfit.interop.sbml.read_sbml import read_sbml
     from mechfit.models import kinetics, reactors, transport
     from mechfit.report.html import write_report
     from mechfit.report.plot import plot
@@ -80,6 +83,7 @@ __all__ = [
     "ModelError",
     "Optimization",
     "Parameter",
+    "PetabProblem",
     "Posterior",
     "Profile",
     "Propagation",
@@ -120,6 +124,8 @@ __all__ = [
     "ramp",
     "reactors",
     "read_experiments",
+    "read_petab",
+    "read_sbml",
     "read_table",
     "reconcile",
     "run_job",
@@ -175,6 +181,9 @@ _DEFERRED = {
     "interop.modest.init_job": ("init_job",),
     "interop.modest.run_job": ("JobRun", "run_job"),
     "interop.parmest": ("from_parmest",),
+    "interop.petab.problem": ("PetabProblem",),
+    "interop.petab.read_petab": ("read_petab",),
+    "interop.sbml.read_sbml": ("read_sbml",),
     "report.html": ("write_report",),
     "report.plot": ("plot",),
     "results": ("Result",),

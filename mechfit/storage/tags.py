@@ -101,7 +101,7 @@ SAVED_CLASSES = (
     ),
     SavedClass("Parameter", Parameter, "start bounds log local prior random"),
     SavedClass("Posterior", Posterior, "warnings fit samples noise chains r_hat effective_size acceptance"),
-    SavedClass("Prior", Prior, "family centre width origin"),
+    SavedClass("Prior", Prior, "family centre width origin has_mode_in_logarithm"),
     SavedClass("Profile", Profile, "warnings fit level curves ends better _beyond"),
     SavedClass("Propagation", Propagation, "warnings table derivatives samples level"),
     SavedClass("Question", EstimationSpec, "model experiments parameters settings errors hessian method count_start"),

@@ -193,6 +193,9 @@ class _Sampler(RefitTask):
         # The prior is flat in the user's units, so a parameter with log=True brings the Jacobian e^θ.
         parameter_map = estimation.problem.parameter_map
         logs += thetas[:, : len(parameter_map)] @ parameter_map.logarithmic
+        for k, prior in enumerate(parameter_map.distributions):
+            if prior and prior.has_mode_in_logarithm and parameter_map.logarithmic[k]:  # its density is that of θ
+                logs -= thetas[:, k]
         rss = np.sum(error_model.deviations(every) ** 2, axis=1)
         return np.where(inside & np.isfinite(logs), logs, -np.inf), rss
 

@@ -46,6 +46,8 @@ DEFAULT_STARTS = "default_starts"
 """The name of a Suffix that gives, for some states, the fixed initial value that is only a default."""
 UNREPORTED = "unreported"
 """The name of a Suffix that lists the Expressions which are responses only if an experiment names them."""
+OWN_EVENTS = "mechfit_events"
+"""The name of an attribute that holds the events of the model itself, which happen in every experiment."""
 _BOUND_MARGIN = 1e-3
 """A guess is moved this share of the range inside its bounds, on which the equations are often singular."""
 

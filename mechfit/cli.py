@@ -38,6 +38,8 @@ _READING_OPTIONS = (
     "dayfirst",
 )
 """The options that go to `read_experiments` under the same names, and say how a file is to be read."""
+_PETAB_OPTIONS = ("set", "tolerance", "starts", "method", "report", "save")
+"""The options that apply to a PEtab problem. Its own files state all that the others would."""
 
 
 def _assignment_parser(convert: Callable[[str], Any], form: str) -> Callable[[str], tuple[str, Any]]:
@@ -126,7 +128,7 @@ def _add_assignment_option(
 
 def _add_experiment_options(parser: argparse.ArgumentParser, data_nargs: str, has_time: bool = True) -> None:
     """Add the model, the data files and the options that describe experiments, which several commands share."""
-    parser.add_argument("model", metavar="MODEL.py", help="a Python file that defines `model`")
+    parser.add_argument("model", metavar="MODEL", help="a Python file that defines `model`" + ", or SBML" * has_time)
     parser.add_argument("data", metavar="DATA", nargs=data_nargs, help="tables: csv, tsv, dat, txt, xlsx, xls or ods")
     group = parser.add_argument_group("experiments (a VALUE is a number or a column; these options may repeat)")
     group.add_argument("--by", action="append", metavar="COLUMN", help="one experiment for each value in this column")
@@ -201,12 +203,13 @@ def _add_command(
         epilog=f"example:\n  mechfit {name} {example}\n\n{_EXIT_CODES}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.set_defaults(run=run)
+    parser.set_defaults(run=run, parser=parser)
     return parser
 
 
 def _add_fit(commands: Any) -> None:
     example = "model.py runs.csv -p k1 -p k2=0.1 --by run --initial A=1 --report fit.html"
+    example += "\n  mechfit fit problem.yaml --starts 20    (a PEtab problem, which needs no DATA and no -p)"
     fit = _add_command(commands, "fit", _fit, "estimate parameters", example)
     _add_assignment_option(
         fit,
@@ -214,7 +217,6 @@ def _add_fit(commands: Any) -> None:
         "NAME[=START]",
         lambda text: float(text) if text else None,
         "a parameter to estimate",
-        required=True,
     )
     _add_assignment_option(fit, "--bounds", "NAME=LOW:HIGH", _bounds, "bounds; either side may be empty")
     fit.add_argument("--log", action="append", default=[], metavar="NAME", help="search in this parameter's logarithm")
@@ -238,7 +240,7 @@ def _add_fit(commands: Any) -> None:
     fit.add_argument("--method", choices=METHODS, default="auto", help="how the minimum is reached")
     fit.add_argument("--report", metavar="FILE", help="write an HTML report")
     fit.add_argument("--save", metavar="FILE", help="save the fit as JSON")
-    _add_experiment_options(fit, "+")
+    _add_experiment_options(fit, "*")
 
 
 def _add_simulate(commands: Any) -> None:
@@ -307,7 +309,39 @@ def _experiments(arguments: argparse.Namespace, **more: Any) -> list[mf.Experime
     return mf.read_experiments(arguments.data, by=arguments.by, columns=arguments.column, **options, **reading)
 
 
+def _is_petab(path: str) -> bool:
+    return path.lower().endswith((".yaml", ".yml"))
+
+
+def _model(path: str) -> Any:
+    if _is_petab(path):
+        raise DataError(f"{path} is a PEtab problem, which only `mechfit fit` takes. Give its SBML file.")
+    return mf.read_sbml(path) if path.lower().endswith((".xml", ".sbml", ".xml.gz")) else load_model(path)
+
+
+def _fit_petab_problem(arguments: argparse.Namespace) -> "mf.Fit":
+    for name, value in vars(arguments).items():
+        if name not in (*_PETAB_OPTIONS, "model") and value not in (arguments.parser.get_default(name), []):
+            given = "DATA" if name == "data" else f"--{name.replace('_', '-')}"
+            raise DataError(f"{given} cannot be given with a PEtab problem, whose own files state that.")
+    problem = mf.read_petab(arguments.model)
+    check_outputs([arguments.report, arguments.save], [*map(str, problem.paths)])
+    options = {name: getattr(arguments, name) for name in ("starts", "method", "tolerance")}
+    return problem.estimate(arguments.set, **options)
+
+
 def _fit(arguments: argparse.Namespace) -> None:
+    fit = _fit_petab_problem(arguments) if _is_petab(arguments.model) else _fit_to_tables(arguments)
+    if arguments.save:
+        mf.save(fit, arguments.save)
+    if arguments.report:
+        mf.write_report(fit, arguments.report)
+    print(fit.summary())
+
+
+def _fit_to_tables(arguments: argparse.Namespace) -> "mf.Fit":
+    if lacking := ["DATA"] * (not arguments.data) + ["-p/--parameter"] * (not arguments.parameter):
+        arguments.parser.error(f"the following arguments are required: {', '.join(lacking)}")
     check_outputs([arguments.report, arguments.save], [arguments.model, *arguments.data])
     starts = arguments.parameter
     bounds = arguments.bounds
@@ -334,17 +368,12 @@ def _fit(arguments: argparse.Namespace) -> None:
         "values": arguments.set,
         "tolerance": arguments.tolerance,
     }
-    fit = mf.estimate(load_model(arguments.model), experiments, parameters, **options)
-    if arguments.save:
-        mf.save(fit, arguments.save)
-    if arguments.report:
-        mf.write_report(fit, arguments.report)
-    print(fit.summary())
+    return mf.estimate(_model(arguments.model), experiments, parameters, **options)
 
 
 def _simulate(arguments: argparse.Namespace) -> None:
     check_outputs([arguments.report, arguments.output], [arguments.model, arguments.fit, *arguments.data])
-    model = load_model(arguments.model)
+    model = _model(arguments.model)
     source = mf.load(arguments.fit, model) if arguments.fit else model
     experiments = _experiments(arguments, times=arguments.times)
     table = mf.simulate(source, experiments, values=arguments.set, tolerance=arguments.tolerance)

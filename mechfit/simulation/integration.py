@@ -27,7 +27,7 @@ from mechfit.numerics.kernels.sweeps import Workspace
 from mechfit.numerics.kernels.triggers import ACTION, FIRST_NUMBER, FIRST_TRIGGER, SLIDER, Agenda, Watcher
 from mechfit.simulation.binding.timeline import FAR, time_keys
 from mechfit.simulation.discretized import MOST_ELEMENTS, DiscretizedModel
-from mechfit.simulation.events.agenda import without_events
+from mechfit.simulation.events.agenda import before_start
 from mechfit.simulation.events.steps import Steps, after_rest
 from mechfit.simulation.time_mesh import POINTS, radau
 
@@ -81,10 +81,11 @@ class Integration:
         timeline, width = self.timeline, self.equations.width
         if not timeline.is_steady.any():
             return self._march(self.course(arguments, stops), timeline.agenda)[0]
+        assert self.equations.hybrid is not None
         steady = timeline.segments[timeline.is_steady]
         spans = np.sort(np.append(time_keys(timeline.segments, 0.0), time_keys(steady, FAR * timeline.horizon[steady])))
         resting, arguments[:, :width] = self._march(
-            self.course(arguments, spans, True), without_events(timeline.agenda)
+            self.course(arguments, spans, True), before_start(timeline.agenda, self.equations.hybrid)
         )
         arguments[:, ACTION - timeline.agenda.n_modes] = timeline.agenda.entries[timeline.restarts, FIRST_NUMBER]
         restarted = self.equations.jump(arguments)

@@ -112,7 +112,9 @@ def _check_first_periods(experiments: Mapping[str, list[Period]]) -> None:
 def _add_states(system: System, experiments: Mapping[str, list[Period]], version: int) -> None:
     """Make a state of each constant that an event has to set, or that has to keep its value when an input changes."""
     targets = {target for periods in experiments.values() for period in periods for target in period.changes}
-    states, changing = set(), set()
+    watched = system.behind(*(event.trigger for event in system.events))  # only an event can set off another
+    states: set[str] = set()
+    changing: set[str] = set()
     for first, *later in experiments.values():
         for position, period in enumerate(later):
             values = list(period.changes.values())
@@ -121,6 +123,7 @@ def _add_states(system: System, experiments: Mapping[str, list[Period]], version
                 states |= period.changes.keys()
         if first.time == -math.inf:
             changing |= {*first.changes, *later[0].changes}
+    states |= changing & watched
     for name, start in system.starts.items():
         # Version 1 leaves it open, and its tools let a parameter follow the conditions that it is computed from.
         is_held = version == 2 or system.identifiers.get(name) != "parameter"

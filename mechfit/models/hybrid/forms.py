@@ -79,6 +79,7 @@ class Watch(NamedTuple):
         position: Its place among those of its experiment, which is the order in which they act.
         kind: `CROSSING`, `APPOINTMENT` or `RECORD`, of `kernels.triggers`.
         quantity: None stands for the time.
+        acts_at_rest: Whether it is also watched on the way to a steady start, as a level of the model's own is.
     """
 
     position: int
@@ -86,6 +87,7 @@ class Watch(NamedTuple):
     quantity: ModelQuantity | None
     level: ModelQuantity | None
     sign: float = 1.0
+    acts_at_rest: bool = False
 
 
 @dataclass

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mechfit.models.hybrid.equations import STEADY_PACE, HybridEquations
+from mechfit.models.hybrid.forms import Watch
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.kernels.triggers import (
     CROSSING,
@@ -81,9 +82,11 @@ def repeated_agenda(agenda: Agenda, count: int) -> Agenda:
     return replace(agenda, **{name: np.concatenate([getattr(agenda, name)] * count) for name in by_segment})  # type: ignore[arg-type]
 
 
-def without_events(agenda: Agenda) -> Agenda:
-    """The agenda before the start, when only the switches of the rules act."""
-    return replace(agenda, scheduled=0 * agenda.scheduled, last_entries=0 * agenda.last_entries)
+def before_start(agenda: Agenda, hybrid: HybridEquations) -> Agenda:
+    """The agenda on the way to a steady start, when only the switches act, and the model's own events at levels."""
+    is_kept = [isinstance(each.source, Watch) and each.source.acts_at_rest for each in hybrid.triggers]
+    last_entries = agenda.last_entries * (np.array(is_kept, bool) & ~agenda.is_timed)
+    return replace(agenda, scheduled=0 * agenda.scheduled, last_entries=last_entries)
 
 
 def plain_modes(agenda: Agenda) -> Array:

@@ -145,7 +145,8 @@ class BoundEvents:
             for name, level in entries.items():
                 named = self._scalar(level, "the level of an event") if isinstance(level, str) else None
                 occurrences = Occurrences(action, np.array([0.0 if named else level]), numbers, family)
-                self._watch(occurrences, CROSSING, self._scalar(name, "the trigger of an event"), named, sign)
+                quantity, is_own = self._scalar(name, "the trigger of an event"), position >= len(self._run.events)
+                self._watch(occurrences, CROSSING, quantity, named, sign, is_own)
 
     def _changes(self, entries: Mapping[str, Amount], is_added: bool) -> Iterator[tuple[Change, Amount]]:
         """Each scalar that an event changes, with its amount. A field changes at every node that has a balance."""

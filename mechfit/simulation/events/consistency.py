@@ -102,7 +102,7 @@ class EventCheck:
             is_beyond = is_beyond.copy()
             is_beyond[idle] = self._with_level(trajectory, idle, trigger, agenda.entries[entries, LEVEL]) > 0
         is_rise = is_beyond & ~np.roll(is_beyond, 1) & ~is_idle
-        is_rise[collocation.groups.first] = is_rise[collocation.nodes[layout.is_before]] = False
+        is_rise[collocation.groups.first] = is_rise[collocation.nodes[layout.is_handover]] = False
         points = np.flatnonzero(is_rise)
         elements = np.searchsorted(collocation.nodes[:, -1], points)
         rank = (points - collocation.before[elements]).clip(min=0)

@@ -43,6 +43,14 @@ class EventLayout:
         return is_outside if is_outside.any() else None
 
     @property
+    def is_handover(self) -> Array:
+        """For each element, whether it lies between the restart from a steady state and the start of the run."""
+        is_restart = np.isin(self.entries, self.timeline.restarts[self.timeline.is_steady])
+        firsts = np.full(self.timeline.size, len(self.mesh))
+        firsts[self.mesh.segment[self.linked[is_restart]]] = self.linked[is_restart]
+        return self.is_before & (np.arange(len(self.mesh)) >= firsts[self.mesh.segment])
+
+    @property
     def natural_scales(self) -> Array | None:
         """The sizes of the unknowns that move the boundaries, as `CollocationSystem` takes them."""
         equations = self.timeline.equations

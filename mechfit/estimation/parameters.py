@@ -44,7 +44,7 @@ class Parameter:
             for each value of that, and a dict from experiment to group one for each group. An experiment that has no
             group gives the parameter as a condition, or with the group None takes the model's value.
         prior: The `(mean, standard deviation)` of a Gaussian prior, or a frozen SciPy `norm`, `lognorm`, `laplace`,
-            `loglaplace`, `uniform` or `loguniform`.
+            `loglaplace`, `uniform`, `loguniform`, `cauchy`, `gamma`, `expon`, `chi2` or `rayleigh`.
         random: Let it vary between experiments, or between groups that are given as for `local`. It is then normal
             about its mean, or with `log` log-normal about its median. The start, bounds and prior are those of the
             mean.

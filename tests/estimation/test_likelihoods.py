@@ -221,7 +221,7 @@ def test_the_posterior_and_the_standard_error_have_that_prior(name):
 
 @pytest.mark.parametrize(
     ("prior", "text"),
-    [(stats.gamma(2), "cannot be SciPy's 'gamma'"), (stats.norm(0, -1), "one valid number"), (stats.norm, "frozen")],
+    [(stats.beta(2, 2), "cannot be SciPy's 'beta'"), (stats.norm(0, -1), "one valid number"), (stats.norm, "frozen")],
 )
 def test_a_prior_that_cannot_serve(prior, text):
     with pytest.raises(mf.DataError, match=text):

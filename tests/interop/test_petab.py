@@ -71,6 +71,12 @@ def test_the_likelihood_and_its_maximum_under_each_noise(read, noise):
     problem = read(parameters=parameters, observables=f"{OBSERVABLES}y | A | s | {noise}")
     assert problem.log_likelihood() == pytest.approx(log_likelihood(0.5, 0.2), abs=1e-6)
     assert problem.log_likelihood({"k": 0.7}) == pytest.approx(log_likelihood(0.7, 0.2), abs=1e-6)
+    if "laplace" in noise:
+        with pytest.raises(mf.DataError, match="'y' has a Laplace distribution"):
+            problem.estimate()
+        with pytest.raises(mf.DataError, match="laplace' is not known"):
+            mf.estimate(problem.model, problem.experiments, problem.parameters, errors=problem.errors)
+        return
     fit, expected = problem.estimate(), best(log_likelihood, [0.5, 0.2])
     assert fit.estimates.to_numpy() == pytest.approx(expected, rel=1e-4)
     assert fit.log_likelihood == pytest.approx(log_likelihood(*expected), abs=1e-4)

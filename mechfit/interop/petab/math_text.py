@@ -9,7 +9,7 @@ from mechfit.interop.optional import library
 from mechfit.interop.petab.tables import IDENTIFIER, NUMBER, Row
 from mechfit.interop.sbml.formulas import Formula, apply, call, names_in, substituted, total
 
-_OPERATORS = {"^": "pow", "**": "pow", "&&": "and", "||": "or", "!": "not"}
+_OPERATORS = {"^": "pow", "&&": "and", "||": "or", "!": "not"}
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
@@ -43,7 +43,7 @@ def _parsed(text: str) -> Formula:
     if not text:
         raise ValueError("It is empty")
     grammar = library("petab.v1.math.sympify")
-    lexer = grammar.PetabMathExprLexer(grammar.InputStream(text))
+    lexer = grammar.PetabMathExprLexer(grammar.InputStream(text.replace("**", "^")))  # older files have both
     parser = grammar.PetabMathExprParser(grammar.CommonTokenStream(lexer))
     for stage in (lexer, parser):
         stage.removeErrorListeners()

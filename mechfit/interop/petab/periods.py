@@ -46,7 +46,7 @@ class PeriodReader:
         self._files, self._system, self._meanings, self._parameters = files, system, meanings, parameters
         self._conditions: dict[str, dict[str, Formula]] = {}
         if files.version == 1:
-            for name, row in by_identifier(files.conditions, "conditionId").items():
+            for name, row in by_identifier(files.conditions, "conditionId", is_label=True).items():
                 self._conditions[name] = {}
                 for column in row.cells:
                     if column not in ("conditionId", "conditionName") and row.text(column):

@@ -180,6 +180,11 @@ class PetabProblem:
         """
         if stated := [name for name in ("model", "experiments", "parameters") if name in options]:
             raise DataError(f"The problem states its own {stated[0]}. To change that, call mechfit.estimate.")
+        if "errors" not in options and len(names := self._samples["response"][self._samples["is_laplace"]]):
+            raise DataError(
+                f"The noise of {listing(names)} has a Laplace distribution, which a fit does not support. "
+                "errors='huber' is the nearest error model on the linear scale."
+            )
         given, parameters = self._given(values), dict(self.parameters)
         table = {name: row for name, row in self._table.items() if name in parameters and row.is_estimated}
         moved = []

@@ -91,13 +91,15 @@ def read_rows(
 
 def _lines(path: Path) -> Iterator[tuple[int, list[str]]]:
     """The number and the cells of each line that is not empty."""
-    reader = csv.reader(io.StringIO(file_text(path)), delimiter="\t", strict=True)
+    reader = csv.reader(io.StringIO(file_text(path)), delimiter="\t")
     try:
         for cells in reader:
+            if any("\n" in cell and "\t" in cell for cell in cells):
+                raise csv.Error("a quoted cell takes in other rows")
             if any(cells := [cell.strip() for cell in cells]):
                 yield reader.line_num, cells
     except csv.Error as error:
-        raise DataError(f"{path}, line {reader.line_num}: The quotes are not balanced ({error}).") from None
+        raise DataError(f"{path}, line {reader.line_num}: The table cannot be read: {error}.") from None
 
 
 def _check_headers(path: Path, headers: list[str], required: Collection[str], optional: Collection[str]) -> None:
@@ -114,10 +116,11 @@ def _check_headers(path: Path, headers: list[str], required: Collection[str], op
             warn(f"{path}: The column '{header}' has no effect. Did you mean '{absent[near]}'?")
 
 
-def by_identifier(rows: Sequence[Row], column: str) -> dict[str, Row]:
-    """The rows by a column of identifiers, which have to differ."""
+def by_identifier(rows: Sequence[Row], column: str, is_label: bool = False) -> dict[str, Row]:
+    """The rows by a column of identifiers, which have to differ. A label is in no formula, so it may be any text."""
     found: dict[str, Row] = {}
     for row in rows:
-        if (first := found.setdefault(name := row.identifier(column), row)) is not row:
+        name = row.text(column) if is_label and row.text(column) else row.identifier(column)
+        if (first := found.setdefault(name, row)) is not row:
             raise row.error(f"'{name}' is already defined in {first.path}, line {first.line}.")
     return found

@@ -6,7 +6,7 @@ mode in those units. Only a prior of a PEtab problem can ask for the mode in the
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import casadi as ca
@@ -47,6 +47,12 @@ class Prior:
     def _is_of_logarithm(self) -> bool:
         return self.family.startswith("log") or self.family in ("gamma", "rayleigh")
 
+    @property
+    def excludes_origin(self) -> bool:
+        """Whether its density is zero or infinite at the lower end of its support, so that no search can start there."""
+        is_exponential = self.family == "gamma" and self.width == 1
+        return self._is_of_logarithm and not (self.family == "loguniform" or is_exponential)
+
     def _value(self, position: float) -> float:
         return self.origin + math.exp(position) if self._is_of_logarithm else position
 
@@ -66,6 +72,17 @@ class Prior:
     def spread(self) -> float:
         """The standard deviation, on the scale of `centre`, for which it counts in a covariance."""
         return math.inf if self.family.endswith("uniform") else self.width * _SPREADS.get(self.family, 1)
+
+    def drawn_about(self, value: float, random: np.random.Generator) -> "Prior":
+        """This prior, which is not uniform, moved so that a value is a random draw from it."""
+        position = math.log(value - self.origin) if self._is_of_logarithm else value
+        if self.family in ("gamma", "rayleigh"):
+            ratio = random.gamma(self.width**-2, self.width**2) if self.family == "gamma" else random.rayleigh()
+            return replace(self, centre=position - math.log(ratio))
+        if self.family == "cauchy":
+            return replace(self, centre=position + self.width * random.standard_cauchy())
+        draw = random.laplace if self.family.endswith("laplace") else random.normal
+        return replace(self, centre=draw(position, self.width))
 
     def as_gaussian(self, value: float) -> tuple[float, float] | None:
         """The mean and the standard deviation of a Gaussian prior that tells as much about this value, if any does."""

@@ -100,7 +100,9 @@ SAVED_CLASSES = (
         "experiment goals _dof _sizes",
     ),
     SavedClass("Parameter", Parameter, "start bounds log local prior random"),
-    SavedClass("Posterior", Posterior, "warnings fit samples noise chains r_hat effective_size acceptance"),
+    SavedClass(
+        "Posterior", Posterior, "warnings fit samples noise chains r_hat effective_size acceptance tail_effective_size"
+    ),
     SavedClass("Prior", Prior, "family centre width origin has_mode_in_logarithm"),
     SavedClass("Profile", Profile, "warnings fit level curves ends better _beyond"),
     SavedClass("Propagation", Propagation, "warnings table derivatives samples level"),
@@ -114,7 +116,7 @@ SAVED_CLASSES = (
         SolveOptions,
         "values time tolerance mesh solver_options initialize is_tolerance_given grid is_grid_settled",
     ),
-    SavedClass("Study", Study, "warnings table estimates varied level distribution"),
+    SavedClass("Study", Study, "warnings table estimates varied level distribution iterations derived errors notes"),
     SavedClass(
         "TransferFunction",
         TransferFunction,

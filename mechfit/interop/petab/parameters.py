@@ -35,7 +35,8 @@ class TableParameter(NamedTuple):
         low, high = self.allowed
         if not math.isnan(value):
             value = min(max(value, low), high)
-            if value > 0 or not (self.is_logarithmic or (self.prior and self.prior.distribution.pdf(value) == 0)):
+            prior = self.prior and self.prior.for_estimate()
+            if value > 0 or not (self.is_logarithmic or (prior and prior.excludes_origin)):
                 return value
         if math.isfinite(high - low):
             return math.sqrt(low * high) if self.is_logarithmic and low > 0 else (low + high) / 2

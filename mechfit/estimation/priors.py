@@ -49,7 +49,7 @@ class Prior:
 
     @property
     def excludes_origin(self) -> bool:
-        """Whether its density is zero or infinite at the lower end of its support, so that no search can start there."""
+        """Whether its density is zero or infinite at the lower end of its support, where no search can start."""
         is_exponential = self.family == "gamma" and self.width == 1
         return self._is_of_logarithm and not (self.family == "loguniform" or is_exponential)
 

@@ -55,7 +55,12 @@ class Sbml:
         for species, count in stoichiometry.items():
             is_named = isinstance(count, str)
             reference = reaction.createProduct() if is_named or count > 0 else reaction.createReactant()
-            _set(reference, Species=species, Constant=True, **{"Id": count} if is_named else {"Stoichiometry": abs(count)})
+            _set(
+                reference,
+                Species=species,
+                Constant=True,
+                **{"Id": count} if is_named else {"Stoichiometry": abs(count)},
+            )
         if law:
             kinetics = _set(reaction.createKineticLaw(), Math=law)
             for key, value in dict(local).items():
@@ -110,7 +115,7 @@ def decay(size=1.0):
 
 
 def write_problem(folder, model, version=1, **tables):
-    """The YAML file of a problem. A table is a text with `|` between its cells, or a list of those for several files."""
+    """The YAML file of a problem. A table is a text with `|` between its cells, or for several files a list."""
     model.write(folder)
     files = {}
     for kind, texts in tables.items():

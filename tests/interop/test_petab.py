@@ -49,7 +49,9 @@ def sampled(*samples):
 
 def best(objective, start):
     options = {"xatol": 1e-9, "fatol": 1e-12}
-    return np.exp(optimize.minimize(lambda x: -objective(*np.exp(x)), np.log(start), method="Nelder-Mead", options=options).x)
+    return np.exp(
+        optimize.minimize(lambda x: -objective(*np.exp(x)), np.log(start), method="Nelder-Mead", options=options).x
+    )
 
 
 DENSITIES = {
@@ -104,7 +106,8 @@ def test_placeholders_differ_by_measurement_and_the_rows_keep_their_order(read):
     problem = read(
         parameters=PLAIN["parameters"] + "\ngain | lin | 0 | 9 | 3 | 1\ns | lin | 0 | 9 | 0.4 | 1",
         observables=OBSERVABLES + "y | observableParameter1_y * A + observableParameter2_y | noiseParameter1_y",
-        measurements=MEASUREMENTS + "y | c | 2 | 1 | gain;1 | s\ny | c | 0 | 2 | 2; gain | 0.3\ny | c | 2 | 3 | gain;1 | 2",
+        measurements=MEASUREMENTS
+        + "y | c | 2 | 1 | gain;1 | s\ny | c | 0 | 2 | 2; gain | 0.3\ny | c | 2 | 3 | gain;1 | 2",
     )
     expected = [6 / math.e + 1, 7, 6 / math.e + 1]
     assert simulated(problem) == pytest.approx(expected)
@@ -117,11 +120,14 @@ def test_conditions_mix_numbers_parameters_and_the_models_own_values(read):
         decay().parameters(a=1.0).initial(A="2 * a"),
         parameters=PARAMETERS + "fast | log10 | 0.1 | 9 | 2 | 1\nmuch | lin | 0 | 9 | 5 | 1",
         conditions="conditionId | k | A | a\nc | fast | NaN | 3\nd | 0.25 | much |\ne | | 7 | much\nf | | | much",
-        measurements=MEASUREMENTS + "\n".join(f"y | {c} | 1 | {y}" for c, y in zip("cdef", [6 / math.e, 3, 4, 5], strict=True)),
+        measurements=MEASUREMENTS
+        + "\n".join(f"y | {c} | 1 | {y}" for c, y in zip("cdef", [6 / math.e, 3, 4, 5], strict=True)),
     )
     assert simulated(problem) == pytest.approx([6, 5, 7, 10] * np.exp(-np.array([2, 0.25, 0.5, 0.5])))
     slopes = np.exp([-0.25, -0.5]) * [1, 2]
-    assert problem.estimate().estimates.to_dict() == pytest.approx({"fast": 1, "much": slopes @ [3, 5] / (slopes @ slopes)}, rel=1e-5)
+    assert problem.estimate().estimates.to_dict() == pytest.approx(
+        {"fast": 1, "much": slopes @ [3, 5] / (slopes @ slopes)}, rel=1e-5
+    )
 
 
 def exchange():
@@ -144,9 +150,9 @@ def test_pre_equilibration_with_some_states_set_anew(read):
 
 
 def test_the_models_events_act_before_a_steady_start(read):
-    """x relaxes towards p, and its first rise through 2 adds the time's worth of a counter that then stops."""
-    model = Sbml().parameters(x=0.0, A=0.0, p=3.0, clock=0.0, on=1.0).rates(x="p - x", clock="on * (p - x)")
-    model.event("x > 2", A="A + clock * p").parameters(goal=0.0).event("goal > 1", A="A + 100")
+    """x relaxes towards p, and adds 2p to A when it rises through 2. The condition then sets off a second event."""
+    model = Sbml().parameters(x=0.0, A=0.0, p=3.0).rates(x="p - x")
+    model.event("x > 2", A="A + x * p").parameters(goal=0.0).event("goal > 1", A="A + 100")
     problem = read(
         model,
         2,
@@ -195,8 +201,13 @@ def test_the_mapping_table_reaches_a_local_parameter_and_names_may_be_pyomos(rea
 
 
 def test_the_grammar_of_formulas(read):
-    formula = "-p^2 + 2**3^0 - 8/2/2 + log(8, 2) + log(exp(1)) + 10 * (p > 1 && !(p == 2)) + sign(-p) + piecewise(time, false, 1e-1)"
-    problem = read(version=2, observables=f"observableId | observableFormula | noiseFormula\ny | {formula} | 1", measurements=sampled(("", 1)))
+    formula = "-p^2 + 2**3^0 - 8/2/2 + log(8, 2) + log(exp(1)) + 10 * (p > 1 && !(p == 2)) + sign(-p)"
+    formula += " + piecewise(time, false, 1e-1)"
+    problem = read(
+        version=2,
+        observables=f"observableId | observableFormula | noiseFormula\ny | {formula} | 1",
+        measurements=sampled(("", 1)),
+    )
     assert simulated(problem) == pytest.approx([-9 + 2 - 2 + 3 + 1 + 10 - 1 + 0.1])
 
 
@@ -226,8 +237,12 @@ def test_the_estimate_is_the_mode_that_the_prior_defines(read, prior):
         problem = read(parameters=f"{header} | 0.5 | 1 | {kind} | {numbers}")
     else:
         header = "parameterId | lowerBound | upperBound | nominalValue | estimate | priorDistribution | priorParameters"
-        measurements = "observableId | time | measurement\n" + "\n".join(f"y | {t} | {y}" for t, y in zip(T, MEASURED, strict=True))
-        problem = read(version=2, parameters=f"{header}\nk | 0 | inf | 0.5 | true | {kind} | {numbers}", measurements=measurements)
+        measurements = "observableId | time | measurement\n" + "\n".join(
+            f"y | {t} | {y}" for t, y in zip(T, MEASURED, strict=True)
+        )
+        problem = read(
+            version=2, parameters=f"{header}\nk | 0 | inf | 0.5 | true | {kind} | {numbers}", measurements=measurements
+        )
     expected = best(lambda k: stats.norm(2 * np.exp(-k * T), 0.1).logpdf(MEASURED).sum() + PRIORS[prior](k), [0.5])
     assert problem.estimate().estimates.to_numpy() == pytest.approx(expected, rel=1e-5)
     cut = math.log(stats.cauchy(0.3, 0.1).sf(0)) if kind == "cauchy" else 0
@@ -253,7 +268,9 @@ def test_other_verbs_take_the_parts_of_a_problem(read):
     fit = mf.estimate(problem.model, problem.experiments, problem.parameters, errors=problem.errors)
     k = fit.estimates["k"]
     assert fit.std_errors["k"] == pytest.approx(0.1 / np.linalg.norm(2 * T * np.exp(-k * T)), rel=1e-4)
-    design = mf.design_experiment(problem.model, mf.Experiment(times=[1], responses=["y"], sigma=0.1), {"t": (0.1, 9)}, parameters=["k"])
+    design = mf.design_experiment(
+        problem.model, mf.Experiment(times=[1], responses=["y"], sigma=0.1), {"t": (0.1, 9)}, parameters=["k"]
+    )
     assert design.experiments[0].times == pytest.approx([2], rel=1e-3)
 
 
@@ -265,7 +282,9 @@ def test_values_are_checked_and_a_start_is_brought_within_its_bounds(read):
         problem.log_likelihood({"kk": 1})
     with pytest.warns(mf.MechfitWarning, match="'k' is missing or out of bounds"):
         fit = problem.estimate({"k": 0.001})
-    assert fit.estimates["k"] == pytest.approx(best(lambda k: -np.sum((2 * np.exp(-k * T) - MEASURED) ** 2), [0.5])[0], rel=1e-5)
+    assert fit.estimates["k"] == pytest.approx(
+        best(lambda k: -np.sum((2 * np.exp(-k * T) - MEASURED) ** 2), [0.5])[0], rel=1e-5
+    )
 
 
 @pytest.mark.parametrize("table", ["observables", "conditions", "measurements"])
@@ -275,7 +294,10 @@ def test_a_formula_is_never_run(read, tmp_path, monkeypatch, table):
     tables = {
         "observables": {"observables": f"{OBSERVABLES}y | {code} | 1"},
         "conditions": {"conditions": f"conditionId | A\nc | {code}"},
-        "measurements": {"observables": OBSERVABLES + "y | A | noiseParameter1_y", "measurements": f"{MEASUREMENTS}y | c | 1 | 1 | | {code}"},
+        "measurements": {
+            "observables": OBSERVABLES + "y | A | noiseParameter1_y",
+            "measurements": f"{MEASUREMENTS}y | c | 1 | 1 | | {code}",
+        },
     }
     with pytest.raises(mf.DataError, match=r"line 2: .* cannot be read as a formula"):
         read(**tables[table])

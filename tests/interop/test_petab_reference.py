@@ -1,6 +1,5 @@
 """PEtab's own test suites, and problems of its benchmark collection."""
 
-import numpy as np
 import pandas as pd
 import pytest
 

@@ -27,7 +27,9 @@ def check(tmp_path):
 
 @pytest.mark.parametrize("level", [(2, 1), (2, 4), (3, 1), (3, 2)])
 def test_amounts_and_concentrations_in_two_compartments(check, level):
-    model = Sbml(2.0, level).compartment("out", 5.0).species("A", InitialAmount=4.0).species("B", 0.0, Compartment="out")
+    model = (
+        Sbml(2.0, level).compartment("out", 5.0).species("A", InitialAmount=4.0).species("B", 0.0, Compartment="out")
+    )
     model.species("N", 3.0, HasOnlySubstanceUnits=True).parameters(k=9.0)
     model.reaction("r", "k * A", local={"k": 1.0}, A=-1, B=2, N=1)
     check(model, A=2 * E, B=2 * 4 * (1 - E) / 5, N=6 + 4 * (1 - E), r=2 * E, k=9, r_k=1)
@@ -77,7 +79,9 @@ def test_a_constant_acts_through_the_initial_assignments_and_can_be_estimated(tm
 
 
 def test_functions_call_functions_and_their_arguments_hide_the_models_names(check):
-    model = Sbml().parameters(x=5.0, y=7.0).function("f", "lambda(x, y, x - y)").function("g", "lambda(y, x, 2 * f(y, x))")
+    model = (
+        Sbml().parameters(x=5.0, y=7.0).function("f", "lambda(x, y, x - y)").function("g", "lambda(y, x, 2 * f(y, x))")
+    )
     check(model.assigned(z="g(y, x) + f(time, x)"), z=4 + T - 5)
 
 
@@ -87,7 +91,9 @@ def test_an_algebraic_rule_and_a_constant_that_follows_from_it(check):
 
 
 def test_the_rate_of_a_state(check):
-    check(decay(2.0).rates(cell="1").assigned(v="rateOf(A)", w="rateOf(k)"), v=-4 * E * (0.5 + 1 / (2 + T)) / (2 + T), w=0)
+    check(
+        decay(2.0).rates(cell="1").assigned(v="rateOf(A)", w="rateOf(k)"), v=-4 * E * (0.5 + 1 / (2 + T)) / (2 + T), w=0
+    )
 
 
 def test_every_function_of_mathml(check):
@@ -164,7 +170,9 @@ def test_an_event_fires_again_and_sets_off_another(check):
 
 
 def test_simultaneous_events_act_by_priority(check):
-    model = Sbml().parameters(x=1.0).event("time > 1", priority="1", x="x + 1").event("time > 1", priority="2", x="3 * x")
+    model = (
+        Sbml().parameters(x=1.0).event("time > 1", priority="1", x="x + 1").event("time > 1", priority="2", x="3 * x")
+    )
     check(model, x=np.where(T > 1, 4, 1))
 
 
@@ -230,7 +238,8 @@ def test_a_constraint_is_named_in_a_warning(tmp_path):
         (lambda text: text.replace("<sbml", '<!DOCTYPE sbml [<!ENTITY a "1">]><sbml'), "DOCTYPE"),
         (
             lambda text: text.replace(
-                "<sbml", '<sbml xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true"'
+                "<sbml",
+                '<sbml xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true"',
             ),
             "package 'comp'",
         ),

@@ -127,9 +127,9 @@ def _add_states(system: System, experiments: Mapping[str, list[Period]], version
     for name, start in system.starts.items():
         # Version 1 leaves it open, and its tools let a parameter follow the conditions that it is computed from.
         is_held = version == 2 or system.identifiers.get(name) != "parameter"
-        if is_held and changing and system.is_constant(name) and not isinstance(start, float):
-            if not changing.isdisjoint(system.behind(system.at_start(start), through_constants=True)):
-                states.add(name)
+        is_derived = is_held and changing and system.is_constant(name) and not isinstance(start, float)
+        if is_derived and not changing.isdisjoint(system.behind(system.at_start(start), through_constants=True)):
+            states.add(name)
     system.rates |= {name: 0.0 for name in system.starts if name in states and system.is_constant(name)}
 
 

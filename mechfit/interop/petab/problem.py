@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ from mechfit.simulation.simulate import simulate
 _TOLERANCE = 1e-8
 """That of a simulation. It is relative to a response's largest value, and a logarithm also needs the small ones."""
 
-Values = Mapping[str, float] | pd.Series
+Values: TypeAlias = Mapping[str, float] | pd.Series
 
 
 class PetabProblem:
@@ -102,7 +102,7 @@ class PetabProblem:
         for position, own in samples.groupby("experiment"):
             responses = [name for name in dict.fromkeys([*own["response"], *own["noise"]]) if name]
             run = self.experiments[position]
-            plans.append(run.replace(data=None, times=run.data["t"].to_numpy(), responses=responses, sigma=None))  # type: ignore[index]
+            plans.append(run.replace(data=None, times=run.data["t"].to_numpy(), responses=responses, sigma=None))
         table = simulate(self._with_values(self._complete(values)), plans, tolerance=_TOLERANCE)
         firsts = np.cumsum([0, *(len(plan.times or ()) for plan in plans)])
         rows = firsts[samples["experiment"]] + samples["row"].to_numpy()

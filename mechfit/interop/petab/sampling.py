@@ -1,7 +1,7 @@
 """The table of one experiment, and the times at which it is sampled.
 
-In PEtab and SBML, a measurement at the time of a change sees the value after it. In mechfit it sees the value before. So
-such a measurement is taken the least time later that counts as another time.
+In PEtab and SBML, a measurement at the time of a change sees the value after it. In mechfit it sees the value before.
+So such a measurement is taken the least time later that counts as another time.
 """
 
 import math

@@ -84,6 +84,13 @@ def _disjunction(*conditions: Formula) -> Formula:
     return reduce(lambda a, b: apply("or", a, b), conditions) if len(conditions) > 1 else _truth(conditions, 0.0)
 
 
+def _exclusive_or(*conditions: Formula) -> Formula:
+    is_odd: Formula = 0.0
+    for condition in conditions:
+        is_odd = apply("if", condition, apply("not", is_odd), is_odd)
+    return is_odd
+
+
 def _truth(conditions: Sequence[Formula], default: float) -> Formula:
     """The truth value of the only condition, if there is one."""
     return apply("if", conditions[0], 1.0, 0.0) if conditions else default
@@ -173,7 +180,7 @@ _FUNCTIONS: dict[str, tuple[int, float, Callable[..., Formula]]] = {
     "!=": (2, 2, lambda a, b: apply("not", apply("==", a, b))),
     "and": (0, math.inf, _conjunction),
     "or": (0, math.inf, _disjunction),
-    "xor": (0, math.inf, lambda *values: reduce(lambda a, b: apply("if", b, apply("not", a), a), values, 0.0)),
+    "xor": (0, math.inf, _exclusive_or),
     "implies": (2, 2, lambda a, b: apply("or", apply("not", a), b)),
 }
 """Each function that a file may call: its fewest and its most arguments, and what builds it."""

@@ -58,10 +58,10 @@ class PosteriorDensity:
         self.is_free = feasible_set.lower < feasible_set.upper
         self.logarithmic = np.zeros(len(self.is_free), bool)
         self.logarithmic[: len(problem.parameter_map)] = problem.parameter_map.logarithmic
-        self.has_jacobian = self.logarithmic.copy()
+        self._has_jacobian = self.logarithmic.copy()
         """For each entry of θ, whether it is a logarithm, and its prior is not already a density of that."""
         for k, prior in enumerate(problem.parameter_map.distributions):
-            self.has_jacobian[k] &= not (prior and prior.has_mode_in_logarithm)
+            self._has_jacobian[k] &= not (prior and prior.has_mode_in_logarithm)
         sizes = optimum.iterate.sizes
         root = np.linalg.inv(np.linalg.qr(self.precision_rows(optimum.iterate), mode="r"))
         scales = np.minimum(np.linalg.norm(root, axis=1), sizes) * self.is_free
@@ -121,5 +121,5 @@ class PosteriorDensity:
             logs[is_solved] += error_model.log_posterior(us, objective, self._variance) - additions / 2
             rss[is_solved] = np.sum(error_model.deviations(us) ** 2, axis=1)
         # The prior is flat in the user's units, so a parameter with log=True brings the Jacobian e^θ.
-        logs += thetas[:, self.has_jacobian].sum(axis=1)
+        logs += thetas[:, self._has_jacobian].sum(axis=1)
         return Evaluated(thetas, np.where(is_feasible & np.isfinite(logs), logs, -np.inf), rss)

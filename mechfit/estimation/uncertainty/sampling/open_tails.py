@@ -72,7 +72,7 @@ def _has_plateau(density: PosteriorDensity, centre: Array, furthest: Array, k: i
         probes = np.array([centre, furthest, centre + factor * (furthest - centre)])
         probes[:, k] = probes[-1, k]
         thetas = _as_theta(density, probes)
-        jacobians = (thetas - _as_theta(density, centre))[:, density.has_jacobian].sum(axis=1)
+        jacobians = (thetas - _as_theta(density, centre))[:, density.logarithmic].sum(axis=1)
         found = density(thetas[:, density.is_free])
         is_far = np.abs(found.thetas[:, k] - thetas[:, k]) <= np.abs(thetas[:, k] - _as_theta(density, furthest)[k]) / 2
         if not np.any(is_far & (found.log_densities - jacobians > usual + _LOWEST)):  # equations may pull a probe back

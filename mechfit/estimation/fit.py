@@ -76,7 +76,7 @@ class Fit(Result):
         dof: The number of measured values, less `n_parameters`.
         active_bounds: The parameters that lie on a bound.
         active_constraints: The model's constraints among the parameters that hold with equality.
-        noise: What was estimated about the measurement errors, such as `sigma`.
+        noise: What was estimated about the measurement errors, such as `sigma`. It also has each `drift[A]`.
         sigma_is_known: Whether the experiments' sigmas were taken as exact, so that the covariance is not rescaled.
         hessian: Which reduced Hessian the covariance comes from: `"gauss_newton"` or `"exact"`.
         mesh: The size of the mesh, and the discretisation error reached.
@@ -271,7 +271,7 @@ class Fit(Result):
 
         That is the uncertainty of the curve, without the noise of a new measurement. A group that was fitted takes its
         own value of a random parameter. A new one takes the mean, and its errors include the spread. Inputs are taken
-        as they are given, even if they have a sigma.
+        as they are given, even if they have a sigma. In a fit with drift, the errors include what that adds to a run.
 
         Args:
             experiments: One `Experiment` or a list. By default, those that were fitted.
@@ -297,6 +297,11 @@ class Fit(Result):
         evaluator = solve_to_tolerance(effects.simulation, quietly)
         with np.errstate(all="ignore"):
             columns = {"": evaluator.centre.outputs, "_se": effects.std_errors(self, evaluator.centre)}
+            if self._drift:
+                from mechfit.estimation.drift.prediction import with_drift  # the filter needs this module
+
+                source, bound_model = replace(self.as_source(), settings=settings), evaluator.discretized.bound_model
+                columns["_se"] = with_drift(columns["_se"], self, source, bound_model, quietly)
             return tabulate(effects.simulation, evaluator, columns)
 
     @checked(values=checked_later, jacobian=checked_later)
@@ -426,6 +431,11 @@ class Fit(Result):
     def _error_model(self) -> type[ErrorModel]:
         return Composite if self._likelihood else self.question.error_model_of("")
 
+    @property
+    def _drift(self) -> Mapping[str, float]:
+        """The variance per unit of time of each state that has process noise. It is empty in an ordinary fit."""
+        return self._likelihood.drift if self._likelihood else {}
+
     def _is_logarithmic(self, response: str) -> bool:
         """Whether the residuals of a response are those of its logarithm."""
         return self.question.error_model_of(response).is_logarithmic
@@ -436,7 +446,8 @@ class Fit(Result):
         self.as_source()  # raises if there is no model
         with np.errstate(all="ignore"), recording():  # the options of the fit are not those of the present call
             problem = EstimationProblem(self.question)
-            return solve_estimation(problem, problem.parameter_map.to_theta(self.estimates.to_numpy()), is_solved=True)
+            start = problem.parameter_map.to_theta(self.estimates.to_numpy())
+            return solve_estimation(problem, start, is_solved=True, noise=dict(self.noise))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_estimation"}

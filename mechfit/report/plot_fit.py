@@ -199,6 +199,9 @@ def _data_and_curves(ax: Any, fit: Fit, data: pd.DataFrame, curves: pd.DataFrame
         if rows["experiment"].iloc[0] not in key.marked:
             style["zorder"] = 2
         scatter_with_limits(ax, rows["x"], rows["measured"], rows["censored"], errors=rows["standardized"], **style)
+    for name, rows in data.sort_values("x").groupby("experiment", sort=False) if fit._drift else ():
+        ax.plot(rows["x"], rows["predicted"], color=key.colour(name), lw=0.8, linestyle="dashed")
+        ax.set_title("dashed: the filter's predictions", fontsize="small")
     if len(adjusted := data.dropna(subset="true_x")):
         ends = adjusted[["x", "measured", "true_x", "predicted"]].to_numpy(float).reshape(-1, 2, 2)
         is_bitmap = scatter_style(len(data))["rasterized"]

@@ -23,7 +23,7 @@ K, A, POINTS = 0.6, 0.3, np.linspace(0.2, 4, 16)
 class Kind:
     """`varied` lowers `response` as it rises. `names` are the parameters, of which the first has a known `truth`.
 
-    `how` has the `Parameter` of any that is not plain, and `errors` is the kind's own error model.
+    `how` has the `Parameter` of any that is not plain, and `errors` and `drift` are the kind's own noise.
     """
 
     model: object
@@ -36,6 +36,7 @@ class Kind:
     response: str = "y"
     how: dict = field(default_factory=dict)
     errors: object = "constant"
+    drift: object = None
 
     def parameters(self, without=None):
         return {name: self.how.get(name) for name in self.names if name != without}
@@ -166,6 +167,17 @@ def by_response():
     return replace(own, runs=runs, errors={"y": "log", "z": "constant"})
 
 
+def with_drift():
+    """The ODE, whose state is disturbed between the samples."""
+    own, random, runs = ordinary(), np.random.default_rng(0), []
+    for run in own.runs:
+        kept, gap, y = np.exp(-K * run.conditions["x"] * np.diff(POINTS, prepend=0)), 1.0, []
+        for share in kept:
+            y.append(A + (gap := share * gap + 0.01 * random.normal()))
+        runs.append(run.replace(data=run.data.assign(y=measured(np.array(y), len(runs)))))
+    return replace(own, runs=runs, drift=["y"])
+
+
 def everything():
     """A dose at t = 2.1, a random level, a gain for each lot, an uncertain input, limits, a formula and a prior."""
     m = ode({"c": lambda m, t: -m.k * m.x * (m.c[t] - m.a)}, x=1, k=0.5, a=0.4, gain=1.0)
@@ -199,6 +211,7 @@ KINDS = {
     "censored": cache(censored),
     "formula": cache(lambda: with_formula(ordinary())),
     "by response": cache(by_response),
+    "drift": cache(with_drift),
     "everything": cache(everything),
 }
 
@@ -206,7 +219,8 @@ KINDS = {
 @cache
 def fitted(kind, errors):
     own = KINDS[kind]()
-    return mf.estimate(own.model, own.runs, own.parameters(), errors=own.errors if errors == "constant" else errors)
+    errors = own.errors if errors == "constant" else errors
+    return mf.estimate(own.model, own.runs, own.parameters(), errors=errors, drift=own.drift)
 
 
 def near(fit, name):
@@ -235,7 +249,7 @@ def design(own, fit):
 
 def rivals(own, fit):
     models = {"all": (own.model, own.parameters()), "fewer": (own.model, own.parameters(without=own.names[1]))}
-    result = mf.discriminate(mf.estimate_rivals(models, own.runs, errors=fit.errors))
+    result = mf.discriminate(mf.estimate_rivals(models, own.runs, errors=fit.errors, drift=own.drift))
     assert result.table["aicc"].notna().all()
     return result
 
@@ -303,12 +317,14 @@ REFUSED: dict[tuple, str] = {
 }
 STEADY = ("algebraic", "implicit", "flowsheet")
 REFUSED |= {("reconcile", kind): "takes a steady model" for kind in KINDS if kind not in STEADY}
+REFUSED |= {(verb, "drift"): "cannot allow for the drift" for verb in ("design_experiment", "design_weights")}
 REFUSED |= {("study", kind): "cannot use the formula" for kind in ("formula", "everything")}
 REFUSED |= {
     ("estimate", kind, errors): reason
     for kinds, names, reason in (
         (("formula", "everything"), ("power", "ar1", "determinant"), "has a formula for its sigma"),
         (("censored", "everything"), ("ar1", "determinant", "huber"), "has censored values"),
+        (("drift",), ("power", "log", "ar1", "determinant", "huber"), "A fit with drift cannot take"),
     )
     for kind in kinds
     for errors in names

@@ -12,6 +12,7 @@ from mechfit._util.computing import computing
 from mechfit._util.progress import Progress
 from mechfit.data.experiment import Experiments
 from mechfit.errors import DataError, SolveError, warn
+from mechfit.estimation.drift.omissions import note_drift_left_out
 from mechfit.estimation.fisher_information import noise_levels
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.latent.prediction import SimulatedEffects
@@ -106,6 +107,7 @@ class Draws(Result):
             SolveError: The model cannot be solved at any draw. If only some fail, they are left out with a warning.
         """
         fit = self.fit
+        note_drift_left_out(fit, "Each band")
         runs = fit.experiments if experiments is None else experiments
         effects = SimulatedEffects(fit, bind_experiments(fit.as_source(), runs, fit.question.settings))
         simulation, random = effects.simulation, np.random.default_rng(seed)

@@ -6,7 +6,7 @@ an output y has the variance J C Jᵀ, with J = (∂y/∂φ)(∂g/∂θ). In pla
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias, cast
 
 import casadi as ca
@@ -19,6 +19,8 @@ from mechfit._util.checked_calls import OnlyIf, caution, checked, no_effect
 from mechfit._util.computing import computing
 from mechfit.data.experiment import Experiments
 from mechfit.errors import DataError, MismatchError, ModelError, SolveError, listing, suggestion
+from mechfit.estimation.drift.omissions import note_drift_left_out
+from mechfit.estimation.drift.prediction import with_drift
 from mechfit.estimation.fit import Fit
 from mechfit.estimation.latent.prediction import SimulatedEffects, of_new_group, spread_factor
 from mechfit.estimation.uncertainty.parameter_draws import NAMES_IN_HEADLINE, Draws
@@ -239,6 +241,7 @@ def carry(fit: Fit, model: ModelLike, names: Mapping[str, str | ParameterFormula
             raise MismatchError(f"'{quantity}' is {quantity.kind.value}, so it cannot take an estimate.")
         formulas[quantity.name] = entry if callable(entry) else _conversion_formula(fit, entry, quantity)
     function = compile_formulas(labels, formulas)
+    note_drift_left_out(fit, "A carried model")
     fitted = fit.estimates.to_numpy()[None]
     return Carried(
         fit=fit,
@@ -329,7 +332,8 @@ def propagate(
     """Find the confidence intervals that the uncertainty of a fit gives the responses of some plans.
 
     The intervals are for the model's responses, and so leave out the noise of a new measurement. For a group that was
-    not fitted, and in a carried model, they include the spread of each random parameter.
+    not fitted, and in a carried model, they include the spread of each random parameter. Linearised in the fit's own
+    model, they include what any drift adds to a run.
 
     Args:
         source: A `Fit`, or what `carry` returns.
@@ -382,6 +386,10 @@ def propagate(
             errors = np.hypot(fit.propagate(outputs, jacobian), np.linalg.norm(jacobian @ spread_factor(fit), axis=1))
         else:
             jacobian, errors = effects.linearised(evaluator.centre)[0], effects.std_errors(fit, evaluator.centre)
+        if fit._drift and source is fit and samples is None:
+            errors = with_drift(errors, fit, replace(model, settings=settings), simulation.discretized.bound_model)
+        else:
+            note_drift_left_out(fit, "A propagation by samples, or in a carried model,")
         if samples is None:
             curves = np.zeros((0, len(outputs)))
             half_widths = fit._quantiles_of(jacobian, level) * errors

@@ -180,7 +180,7 @@ class ParameterMap(ParameterTable):
         if start is None:
             start = self._default_start(quantity, parameter, rows, (low, high))
         prior = as_prior(parameter.prior)
-        if not low <= start <= high or (prior and prior.family in ("lognorm", "loglaplace") and start <= prior.origin):
+        if not low <= start <= high or (prior and prior.excludes_origin and start <= prior.origin):
             raise MismatchError(f"The start of '{label}', {start:g}, is outside its bounds ({low:g}, {high:g}).")
         if parameter.log and start <= 0:
             raise MismatchError(f"'{label}' has log=True, so its start must be positive, and is {start:g}.")

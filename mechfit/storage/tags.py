@@ -103,7 +103,7 @@ SAVED_CLASSES = (
     SavedClass(
         "Posterior", Posterior, "warnings fit samples noise chains r_hat effective_size acceptance tail_effective_size"
     ),
-    SavedClass("Prior", Prior, "family centre width origin"),
+    SavedClass("Prior", Prior, "family centre width origin has_mode_in_logarithm"),
     SavedClass("Profile", Profile, "warnings fit level curves ends better _beyond"),
     SavedClass("Propagation", Propagation, "warnings table derivatives samples level"),
     SavedClass(

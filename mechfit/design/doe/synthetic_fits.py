@@ -2,7 +2,6 @@
 
 import copy
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -158,9 +157,7 @@ def _drawn_about(prior: Prior, value: float, random: np.random.Generator) -> Pri
     """A prior from which this value is a random draw. A uniform one is a pair of bounds, and stays."""
     if prior.family.endswith("uniform"):
         return prior
-    position = math.log(value - prior.origin) if prior.family.startswith("log") else value
-    draw = random.laplace if prior.family.endswith("laplace") else random.normal
-    return replace(prior, centre=draw(position, prior.width))
+    return prior.drawn_about(value, random)
 
 
 def _is_local_minimum(estimation: EstimationSolution, truth: Truth, exact: Array) -> bool:

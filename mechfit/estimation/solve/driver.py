@@ -1,13 +1,16 @@
 """Solves an estimation problem under its error model: least squares first, and then the error model's objective."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from mechfit._util.budget import Work
 from mechfit._util.progress import pulse
+from mechfit.errors import MechfitError
 from mechfit.estimation.error_models.base import LOG_2PI, ErrorModel
 from mechfit.estimation.error_models.composite import Composite
 from mechfit.estimation.problem import EstimationProblem
@@ -17,12 +20,14 @@ from mechfit.estimation.solve.ipopt_polish import LocalMinimum
 from mechfit.estimation.solve.marginal_search import MarginalSearch
 from mechfit.estimation.solve.methods import METHODS
 from mechfit.estimation.solve.refitting import CollocationRefitter, RefittingEvaluator, on_its_mesh
-from mechfit.estimation.solve.scouting import Scouting
+from mechfit.estimation.solve.scouting import Scouting, score
 from mechfit.numerics.casadi_functions import Array
+from mechfit.numerics.collocation.trajectory import Trajectory
 from mechfit.numerics.evaluator import Evaluation
 from mechfit.numerics.latent.marginal import MarginalIterate
-from mechfit.numerics.nlp.levenberg_marquardt import LeastSquaresProblem
+from mechfit.numerics.nlp.levenberg_marquardt import LeastSquaresProblem, promised_gain
 from mechfit.simulation.discretized import MeshSolution
+from mechfit.simulation.time_stepping import integrate
 
 Observer = Callable[[str, Evaluation], None]
 """Is called with the name of the stage and the model, at each iterate of a search."""
@@ -133,36 +138,81 @@ def solve_estimation(
         from mechfit.estimation.drift.search import solve_with_drift  # the filter takes a Fit, which needs this module
 
         return _with_inert_held(replace(solve_with_drift(problem, start, observe, is_solved, noise), work=work()))
-    error_model = problem.error_model()
-    search = METHODS[problem.spec.method]
+    error_model, search = problem.error_model(), METHODS[problem.spec.method]
     scouting = None if record is None else Scouting(error_model if error_model.is_least_squares else None, record)
-    pilot = search(problem, error_model.pilot(), observe, scouting).from_start(start, not is_solved, simulated)
-    estimation = EstimationSolution(problem, error_model, pilot)
-    if (
-        error_model.is_least_squares
-        and error_model.next_scale(pilot.solution.trajectory.outputs, estimation.dof) == error_model.scale
-    ):
-        return _with_inert_held(replace(estimation, work=work()))
-
-    def refit(least_squares: LeastSquaresProblem, near: Evaluation) -> Evaluation:
-        return search(problem, least_squares).refit(on_its_mesh(near), pilot.is_stable).trajectory
-
-    nearest: Evaluation
-    error_model, nearest = error_model.prepared(pilot.solution.trajectory)
-    if not error_model.has_noise_parameters:
-        error_model, nearest = error_model.converged(nearest, estimation.dof, refit)
-    elif isinstance(error_model, Composite):
-        if pilot.is_stable:
-            error_model, nearest = approached(error_model, nearest, observe)
-        problem, search = error_model.problem, MarginalSearch if len(problem.latent) else search
+    given, simulated = _as_given(error_model, start, is_solved, simulated)
+    if given is not None and given.is_near_maximum:
+        error_model, is_stable = given.error_model, True
+        nearest: Evaluation = given.trajectory
+        observe("start", nearest)
+    else:
+        first = search(problem, error_model.pilot(), observe, scouting, error_model.has_noise_parameters)
+        pilot = first.from_start(start, not is_solved, simulated)
+        estimation, is_stable = EstimationSolution(problem, error_model, pilot), pilot.is_stable
+        if (
+            error_model.is_least_squares
+            and error_model.next_scale(pilot.solution.trajectory.outputs, estimation.dof) == error_model.scale
+        ):
+            return _with_inert_held(replace(estimation, work=work()))
+        error_model, nearest = _after_pilot(estimation, observe)
+        if given is not None and is_stable and given.score < score(error_model, nearest.values):
+            error_model, nearest = given.error_model, given.trajectory
+    problem, search = error_model.problem, MarginalSearch if len(problem.latent) else search
     scouting = scouting and scouting._replace(error_model=error_model)
     last = search(problem, error_model.least_squares_problem(), observe, scouting)
-    optimum = last.near(on_its_mesh(nearest), pilot.is_stable)
+    optimum = last.near(on_its_mesh(nearest), is_stable)
     if problem.needs_exact_hessian and isinstance(optimum.iterate, MarginalIterate):
         basis, hessian = optimum.reduced_hessian.basis, optimum.reduced_hessian
         second = hessian.second + basis.T @ (optimum.iterate.exact_second() - optimum.iterate.second) @ basis
         optimum = replace(optimum, reduced_hessian=replace(hessian, second=second))
     return _with_inert_held(EstimationSolution(problem, error_model, optimum, work()))
+
+
+class _Given(NamedTuple):
+    """The start itself under an error model whose noise has parameters, with its −2 log posterior."""
+
+    error_model: ErrorModel
+    trajectory: Trajectory
+    score: float
+    is_near_maximum: bool
+
+
+def _as_given(
+    error_model: ErrorModel, start: Array, is_solved: bool, simulated: MeshSolution | None
+) -> tuple[_Given | None, MeshSolution | None]:
+    """The start under the final objective if that is a plain likelihood, and its simulation if that succeeds.
+
+    Least squares may lead away from a start that is already good by the likelihood, into another basin. A start from
+    which a step promises less than one unit for each parameter needs no pilot at all, unless its noise was fitted to
+    suit it.
+    """
+    if not error_model.has_noise_parameters or len(error_model.problem.latent):
+        return None, simulated
+    with suppress(MechfitError, np.linalg.LinAlgError):
+        simulated = simulated or integrate(error_model.problem.discretized, start)
+        if not np.isfinite(simulated.trajectory.outputs).all():
+            return None, simulated
+        prepared, trajectory = error_model.prepared(simulated.trajectory)
+        iterate = prepared.least_squares_problem().iterate(trajectory)
+        if iterate.cost < np.inf and iterate.is_smooth and iterate.least_squares.feasible_set.allows(iterate.theta):
+            is_near = (is_solved or not len(trajectory.theta) - len(start)) and promised_gain(iterate) < len(start)
+            return _Given(prepared, trajectory, score(prepared, trajectory.values), is_near), simulated
+    return None, simulated
+
+
+def _after_pilot(pilot: EstimationSolution, observe: Observer) -> tuple[ErrorModel, Evaluation]:
+    """The error model for the last search, and where that is to start, from the minimum of least squares."""
+    problem, is_stable = pilot.problem, pilot.optimum.is_stable
+
+    def refit(least_squares: LeastSquaresProblem, near: Evaluation) -> Evaluation:
+        return METHODS[problem.spec.method](problem, least_squares).refit(on_its_mesh(near), is_stable).trajectory
+
+    error_model, nearest = pilot.error_model.prepared(pilot.optimum.solution.trajectory)
+    if not error_model.has_noise_parameters:
+        return error_model.converged(nearest, pilot.dof, refit)
+    if isinstance(error_model, Composite) and is_stable:
+        return approached(error_model, nearest, observe)
+    return error_model, nearest
 
 
 def _with_inert_held(estimation: EstimationSolution) -> EstimationSolution:

@@ -120,6 +120,10 @@ class LocalSearch:
     """One search for a minimum of a least-squares problem. `observe` sees each iterate, with the name of its stage.
 
     It is used once, since all its descents draw on one budget of steps, `steps_left`.
+
+    Args:
+        scouting: What it knows of the others, if it is one search among many.
+        is_pilot: Whether it only finds the basin for another objective. For a dynamic model it is then rough.
     """
 
     def __init__(
@@ -128,12 +132,14 @@ class LocalSearch:
         least_squares: LeastSquaresProblem,
         observe: Callable[[str, Trajectory], None] = lambda *_: None,
         scouting: Scouting | None = None,
+        is_pilot: bool = False,
     ) -> None:
         self.problem, self.scouting = problem, scouting
         self.least_allowance = _LEAST_ALLOWANCE / (_SCOUTS_THRIFT if scouting else 1)
         self.discretized = problem.discretized
         self.observe = observe
         self.is_dynamic = bool(problem.bound_model.equations.n_states)
+        self._is_rough = is_pilot and self.is_dynamic
         self.least_squares = replace(least_squares, afresh=self._afresh, suits=self._suits)
         self._has_moving_pulses = False
         self._is_settling = False  # whether the present descent is a final one, whose new meshes must be refined
@@ -168,20 +174,9 @@ class LocalSearch:
         is_wild = np.linalg.norm(start.residual) > _WILD * self.least_squares.objective.data_norm
         if may_use_data and is_wild and (not self.scouting or start.trajectory.growth() > _UNSTABLE):
             return self._from_data(theta, start, None)
-        if self.scouting:
-            return self._scouted(start)
         if not explore:
             return self._finished(self._settled(start))
         return self._from_simulation(theta, start, may_use_data)
-
-    def _scouted(self, start: Iterate) -> LocalMinimum:
-        """The end of a descent, which has yet to be confirmed as a minimum."""
-        assert self.scouting is not None
-        found = self._descended(start, roughly=self.scouting.error_model is None, most_steps=_MOST_STEPS - 1)
-        is_unstable = self.is_dynamic and found.trajectory.growth() > _UNSTABLE
-        if is_unstable or len(self.least_squares.feasible_set.limits) or not self._has_curvature(found):
-            return self._finished(found)
-        return optimum_at(found, MeshSolution(found.trajectory))
 
     def _iterate(self, solution: MeshSolution) -> Iterate:
         """A solution of the model as an iterate of this search."""
@@ -340,8 +335,6 @@ class LocalSearch:
         """The minimum near the solution of a similar problem. `is_stable` says whether the model can be simulated."""
         if not is_stable:
             return self.simultaneous.refined(self.simultaneous.solve(solution))
-        if self.scouting and (start := self._iterate(solution)).cost < np.inf and start.is_smooth:
-            return self._scouted(start)
         return self._finished(self.descended(solution))
 
     def descended(self, solution: MeshSolution) -> Iterate:
@@ -349,7 +342,7 @@ class LocalSearch:
         found = self._iterate(solution)
         if not (found.cost < np.inf and found.is_smooth):
             raise self._failure(found, "the model has no value there")
-        return self._descended(found)
+        return self._settled(found) if self.scouting else self._descended(found)
 
     def refit(self, solution: MeshSolution, is_stable: bool) -> MeshSolution:
         """As `near`, but without IPOPT wherever the descent alone reaches a minimum."""
@@ -465,7 +458,9 @@ class LocalSearch:
         return self._is_level and self.is_dynamic
 
     def _settled(self, found: Iterate) -> Iterate:
-        """Descend all the way, on a mesh that meets the tolerance."""
+        """Descend all the way, on a mesh that meets the tolerance. A pilot and a scout do less."""
+        if self._is_rough or self.scouting:
+            return self._descended(found, roughly=self._is_rough, most_steps=_MOST_STEPS - 1)
         if self.is_dynamic and self.discretized.fixed is None and found.trajectory.growth() <= _UNSTABLE:
             with suppress(SolveError, ModelError):
                 solution = MeshSolution(found.trajectory)
@@ -477,11 +472,16 @@ class LocalSearch:
         return self._descended(found)
 
     def _finished(self, found: Iterate) -> LocalMinimum:
-        """The exact minimum near an iterate, or else a point from which nothing is left to gain."""
+        """The exact minimum near an iterate, or else a point from which nothing is left to gain.
+
+        A pilot and a scout end where they are.
+        """
         if self.is_dynamic and found.trajectory.growth() > _UNSTABLE:
             return self.near(MeshSolution(found.trajectory), is_stable=False)
         if len(self.least_squares.feasible_set.limits) or "max_iter" in self.options:
             return self._exact_minimum(found)
+        if (self._is_rough or self.scouting) and self._has_curvature(found):
+            return optimum_at(found, MeshSolution(found.trajectory))
         is_level = self._is_level and self._flaw(found) is not None
         try:
             with at_most(max(self.least_allowance / 2, _EXACT_SHARE * self._work()) if is_level else np.inf):

@@ -30,7 +30,7 @@ class Scouting(NamedTuple):
     """What a search among many knows of the others.
 
     Attributes:
-        error_model: That of its objective, or None if another objective follows, so that a rough descent will do.
+        error_model: That of its objective, or None if another objective follows.
         record: The best `score` so far, or infinity.
     """
 

@@ -252,11 +252,22 @@ class Iterate:
         return bool(np.isfinite(self.jacobian).all())
 
 
-def _trust_region_step(iterate: Iterate, radius: float, is_exact: bool) -> tuple[Iterate | None, float]:
-    """The iterate after one accepted step, or None if no step gains, and the next radius."""
+def _linearised(iterate: Iterate) -> tuple[Array, Array, Array, Array]:
+    """The arguments of a `LinearModel`, with each parameter measured in its own size."""
     feasible_set, sizes = iterate.least_squares.feasible_set, iterate.sizes
     low, high = ((bound - iterate.theta)[None] / sizes for bound in (feasible_set.lower, feasible_set.upper))
-    linear = (iterate.jacobian * sizes)[None], iterate.residual[None], low, high
+    return (iterate.jacobian * sizes)[None], iterate.residual[None], low, high
+
+
+def promised_gain(iterate: Iterate) -> float:
+    """How far the Gauss–Newton model expects the first step of a search to lower the cost."""
+    radius = FIRST_RADIUS * radius_factor(len(iterate.theta))
+    return float(LinearModel(*_linearised(iterate)).step(np.array([radius])).gain[0])
+
+
+def _trust_region_step(iterate: Iterate, radius: float, is_exact: bool) -> tuple[Iterate | None, float]:
+    """The iterate after one accepted step, or None if no step gains, and the next radius."""
+    linear, sizes = _linearised(iterate), iterate.sizes
     if is_exact and not (np.isfinite(iterate.second).all() and iterate.second.any()):
         return None, radius
     model = QuadraticModel(*linear, iterate.second * np.outer(sizes, sizes)) if is_exact else LinearModel(*linear)

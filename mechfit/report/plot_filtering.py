@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import zip_longest
-from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from mechfit.estimation.filtering.diagnosis import Diagnosis
 from mechfit.estimation.filtering.kalman_filter import Filtered
 from mechfit.estimation.filtering.residual_correlation import correlations
 from mechfit.estimation.timeseries.transfer_function import TransferFunction
+from mechfit.report.choice import Caption, named
 from mechfit.report.figure_style import (
     GREY,
     MOST_PANELS,
@@ -33,10 +33,6 @@ _MOST_RIVALS = 2
 """The most rivals of a diagnosis's leading suspect whose disturbances are drawn."""
 _MOST_RECURSIVE = 6
 """The most coefficients whose recursive estimates share a panel."""
-_MOST_NAMED = 12
-"""A note names so many of one kind that were left out, and counts the others."""
-_NOTE_WIDTH = 150
-"""The characters in a line of that note."""
 _MOST_DISTURBANCES = 15
 """The most bars in a diagnosis's ranking, each of which has a label."""
 _MOST_INPUTS = 2
@@ -48,14 +44,11 @@ _NORMAL_95 = 1.96
 
 
 def _note_left_out(figure: Figure, left_out: Mapping[str, Sequence[Any]]) -> None:
-    """Say under a figure what it has no room for. The keys of `left_out` are the kinds, as in "the inputs"."""
-    parts = []
-    for kind, names in left_out.items():
-        if len(names):
-            more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-            parts.append(f"{kind} {', '.join(plain_label(name, most=30) for name in names[:_MOST_NAMED])}{more}")
-    if parts:
-        figure.supxlabel(fill(f"Not shown: {'; '.join(parts)}.", _NOTE_WIDTH), fontsize="small")
+    """Say in a figure's caption what it has no room for. The keys of `left_out` are the kinds, as in "the inputs"."""
+    caption = Caption()
+    if parts := [f"{kind} {named(names)}" for kind, names in left_out.items() if len(names)]:
+        caption.add(f"Left out: {'; '.join(parts)}.")
+    caption.write(figure)
 
 
 def _verdict(ax: Any, text: str, has_failed: bool) -> None:
@@ -100,7 +93,7 @@ def draw_filtered(result: Filtered) -> Figure:
     wanted += [(estimate, name) for name in result.filtered.columns[1::2]] + [(innovation, name) for name in sound]
     wanted = list(dict.fromkeys(wanted))
 
-    figure, axes = panel_figure(len(wanted))
+    figure, axes = panel_figure(min(len(wanted), MOST_PANELS))
     drawings: dict[str, Callable[..., None]] = {
         estimate: _draw_estimate,
         innovation: _draw_innovations,

@@ -114,5 +114,8 @@ def test_the_figure_shows_the_faulty_response_first_and_names_the_rest():
     figure.savefig(io.BytesIO())
     labels = [ax.get_ylabel() for ax in figure.axes]
     assert labels[0] == "innovation of J (sd)"
-    left_out = figure.get_supxlabel().removeprefix("Not shown: the estimates of ").split(";")[0].split(", ")
+    left_out = (
+        " ".join(figure.get_suptitle().split()).partition("Left out: the estimates of ")[2].split(";")[0].split(", ")
+    )
+    assert len(figure.axes) == 12
     assert set(left_out) == {*names, "Z"} - set(labels)

@@ -209,4 +209,15 @@ def test_the_figure_puts_a_failed_input_first_and_names_the_rest():
     with pytest.warns(mf.MechfitWarning, match="independent of e"):
         figure = mf.plot(identify(table, "y", [*"abcde"], max_delay=2))
     assert figure.axes[6].get_title() == "e: the residuals follow it"
-    assert "the inputs b, c, d" in figure.get_supxlabel()
+    assert "the inputs b, c, d" in " ".join(figure.get_suptitle().split())
+
+
+def test_a_step_inside_a_gap_keeps_the_gain_and_says_that_the_delay_is_open():
+    rows = np.arange(200)
+    y = 96 + 6.6 * (1 - np.exp(-np.maximum(rows - 27, 0) / 10.9)) + 0.05 * np.random.default_rng(0).normal(size=200)
+    u = np.where((rows >= 17) & (rows <= 23), np.nan, 2.0 + (rows >= 20))
+    with pytest.warns(mf.MechfitWarning, match="up to 7 rows too long"):
+        found = mf.identify_transfer_function({"u": u, "y": y}, "y", "u")
+    assert found.gains["u"] == pytest.approx(6.6, abs=0.05)
+    assert found.gain_errors["u"] < 0.05
+    assert found.delays["u"] == 28 - 17

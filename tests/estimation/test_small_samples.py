@@ -119,3 +119,15 @@ def test_the_summary_warns_of_curvature_and_only_then(tmp_path):
     for noise in (1e-2, 0):
         run = mf.Experiment({"t": 5 * X[1:], "A": np.exp(-5 * X[1:]) + noise * np.sin(40 * X[1:])}, initial={"A": 1})
         assert "profile" not in mf.estimate(mf.reactors.batch(["A -> B"]), run, ["k1"]).summary()
+
+
+def test_the_curvature_of_an_equation_counts():
+    """The root of a line has the same profile whether it is a parameter of the formula, or tied to those."""
+    m = lines()
+    m.root = pyo.Constraint(expr=m.a + m.b * m.c == 0)
+    m.w = pyo.Expression(expr=m.b * (m.x - m.d))
+    y = X - 0.4 + 0.3 * np.random.default_rng(0).normal(size=12)
+    tied = mf.estimate(m, mf.Experiment({"x": X, "y": y}), {"a": -0.5, "b": 1, "c": 0.5})
+    direct = mf.estimate(m, mf.Experiment({"x": X, "w": y}), ["b", "d"], values={"a": 0, "c": 0})
+    assert abs(direct._marginal_curvatures[1]) > 0.02
+    assert tied._marginal_curvatures[2] == pytest.approx(direct._marginal_curvatures[1], rel=0.02)

@@ -227,3 +227,18 @@ def test_the_bootstrap_centres_on_the_estimate_whatever_the_prior(prior):
     draws = mf.bootstrap(fit, 300, method="parametric").samples["b"]
     assert draws.median() == pytest.approx(fit.estimates["b"], abs=0.2 * fit.std_errors["b"])
     assert draws.std() == pytest.approx(fit.std_errors["b"], rel=0.15)
+
+
+def test_an_equation_that_holds_only_to_rounding():
+    m, one = model(True), mf.Experiment({"x": [0.3]}, responses=["y"], sigma=0.1)
+    values = {"a": 0.99, "b": 0.01 + 2e-16}
+    design = mf.design_experiment(m, one, {"x": (-1, 2)}, parameters=values, starts=1)
+    np.testing.assert_allclose(design.std_errors, 0.05, rtol=1e-5)
+    assert mf.identifiability(m, one, values).determined == ["a"]
+
+
+@pytest.mark.parametrize("name", ["ar1", "determinant"])
+def test_the_filter_says_that_it_leaves_out_a_correlation(name):
+    fit = fitted(name)
+    with pytest.warns(mf.MechfitWarning, match="found them correlated"):
+        mf.kalman_filter(fit, fit.experiments[0], {"a": mf.Belief(0.3, 1)})

@@ -65,6 +65,9 @@ class PathConstraint(NamedTuple):
         arguments = trajectory.arguments[self.points(trajectory.collocation)]
         slopes = np.abs(self.value.jacobian(arguments)[:, 0, :width])
         terms = float(np.nan_to_num(slopes @ trajectory.scales.max(axis=0)).max(initial=0.0))
+        if not self.sign and not terms:  # an equation among the parameters, whose residual may be mere rounding
+            by_all = self.value.jacobian(arguments)[:, 0]
+            terms = float(np.abs(by_all * arguments[:, : by_all.shape[1]]).sum(axis=1).max(initial=0.0))
         size = max(np.abs(along[np.isfinite(along)]).max(initial=0.0), abs(self.level), _TERM_SHARE * terms) or 1.0
         if self.window.where is Where.END and trajectory.collocation.scheme.n_states:  # such as a purity, or a kill
             offset = self.value(np.where(np.arange(arguments.shape[1]) < width, 0.0, arguments))

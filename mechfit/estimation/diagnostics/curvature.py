@@ -41,7 +41,12 @@ def marginal_curvatures(estimation: EstimationSolution, factor: Array, std_error
         if not len(checked) or optimum.on_kink is not None:
             return curvatures
         changes = np.pad(steps[:, None] * directions, [(0, 0), (0, len(optimum.theta) - len(table))])
-        above, below = np.split(estimation.at(optimum.theta + np.vstack([changes, -changes]))[0] - centre, 2)
+        thetas = optimum.theta + np.vstack([changes, -changes])
+        if optimum.active.any():
+            thetas = np.array(
+                [_on_the_constraints(estimation, theta, k) for theta, k in zip(thetas, [*checked] * 2, strict=True)]
+            )
+        above, below = np.split(estimation.at(thetas)[0] - centre, 2)
         first, second = (objective.jacobian(centre, moves.T) for moves in ((above - below) / 2, above + below))
         found = np.vecdot(first.T, second.T) / np.vecdot(first.T, first.T) / steps
         found[np.linalg.norm(first, axis=0) < _LEAST_NOISE * steps * objective.data_norm] = 0.0
@@ -49,13 +54,24 @@ def marginal_curvatures(estimation: EstimationSolution, factor: Array, std_error
     return curvatures
 
 
+def _on_the_constraints(estimation: EstimationSolution, theta: Array, held: int) -> Array:
+    """A θ beside the active constraints, brought back onto them by Newton's method without moving the entry `held`."""
+    optimum = estimation.optimum
+    limits, sizes = optimum.least_squares.feasible_set.limits, optimum.reduced_hessian.sizes * ~optimum.on_bound
+    sizes = np.where(np.arange(len(theta)) == held, 0.0, sizes)
+    for _ in range(2):
+        excess = (limits(theta) - limits(optimum.theta))[optimum.active]
+        theta = theta - sizes * np.linalg.lstsq(limits.jacobian(theta).toarray()[optimum.active] * sizes, excess)[0]
+    return theta
+
+
 def curvature_note(products: pd.Series) -> list[str]:
     """The summary's paragraph on the intervals that mislead, if any do, from γ t for each parameter."""
     shifts = products.abs().sort_values(ascending=False) / 2
     if not len(shifts := shifts[shifts > _MISLEADING]):
         return []
-    amount = f"up to {100 * shifts.iloc[0]:.0f}% of" if shifts.iloc[0] < 1 else "more than"
+    amount = f"roughly {100 * shifts.iloc[0]:.0f}% of" if shifts.iloc[0] < 1 else "more than"
     return [
-        f"Warning: the model's curvature makes the linear intervals of {listing(shifts.index)} misleading. Their "
-        f"limits are off by {amount} the half-width. Use profile."
+        f"Warning: the model's curvature makes the linear intervals of {listing(shifts.index)} misleading. To first "
+        f"order, the worst limits are off by {amount} the half-width. Use profile."
     ]

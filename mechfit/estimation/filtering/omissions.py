@@ -7,6 +7,7 @@ import numpy as np
 
 from mechfit.errors import MismatchError, listing
 from mechfit.estimation.fit import Fit
+from mechfit.estimation.noise_correlation import NoiseCorrelation
 from mechfit.models.frontend.symbol_table import QuantityKind
 from mechfit.results import counted
 from mechfit.simulation.binding.bound_experiment import BoundExperiment
@@ -63,6 +64,13 @@ def omissions(source: Any, simulation: SimulationProblem, in_matrix: Collection[
         yield (
             f"The filter evaluates the noise {listing(formulas)} along a simulation from the means of the beliefs, and "
             "not at its own estimates."
+        )
+    is_taken = np.array([quantity.name not in in_matrix for quantity in bound_model.samples.responses])
+    if correlation := NoiseCorrelation(source, bound_model, is_taken[bound_model.samples.response]):
+        remedy = "Fit with drift instead." if len(correlation.pairs.later) else "Give their covariance matrix as noise."
+        yield (
+            f"The filter takes the errors as independent, and the fit found them correlated. "
+            f"So its standard deviations and its tests are not the fit's. {remedy}"
         )
     if new := [name for name, effect in simulation.effects.items() if (effect.new >= 0).any()]:
         yield (

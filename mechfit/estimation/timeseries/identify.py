@@ -18,7 +18,7 @@ from mechfit.estimation.timeseries.gains import error_in_plant_test, gain_and_er
 from mechfit.estimation.timeseries.order_selection import StructureSearch
 from mechfit.estimation.timeseries.polynomial_model import InputChannel, ModelOrders, PolynomialModel
 from mechfit.estimation.timeseries.pruning import pruned
-from mechfit.estimation.timeseries.record import Record, as_record, first_level, spikes
+from mechfit.estimation.timeseries.record import Record, as_record, first_level, spikes, unseen_moves
 from mechfit.estimation.timeseries.resampling import read_series
 from mechfit.estimation.timeseries.screening import SCREENED_TERMS
 from mechfit.estimation.timeseries.search_space import USUAL_DELAY, SearchSpace
@@ -132,6 +132,13 @@ def identify_transfer_function(
     levels = {name: level for name in names if (level := first_level(series[name])) is not None}
     levels |= _by_input("before", before, names, amount)
     _check_variation(series, levels)
+    for name in levels:
+        for first, last in unseen_moves(series[name]):
+            series.loc[first:last, name] = series.loc[last + 1, name]
+            notes.append(
+                f"'{name}' moves while it is missing, in rows {first} to {last}. It is taken to have moved in the "
+                f"first of those, so its delay may be up to {last - first + 1} rows too long."
+            )
     if glitches := spikes(series, levels):
         series.loc[glitches, output] = np.nan
         notes.append(f"'{output}' has a lone spike in row {', '.join(map(str, glitches))}, which is taken as missing.")

@@ -93,6 +93,17 @@ def spikes(series: pd.DataFrame, before: Mapping[str, float]) -> list[int]:
     return np.flatnonzero(is_spike).tolist()
 
 
+def unseen_moves(values: pd.Series) -> list[tuple[int, int]]:
+    """The first and the last row of each gap in which a held input moves, or none if any of its moves was recorded.
+
+    The record then cannot tell the times of the moves from the delay.
+    """
+    seen = values.dropna()
+    moves = np.flatnonzero(np.diff(seen))
+    gaps = [(int(seen.index[k]) + 1, int(seen.index[k + 1]) - 1) for k in moves]
+    return gaps if all(first <= last for first, last in gaps) else []
+
+
 def as_record(series: pd.DataFrame, means: pd.Series, before: Mapping[str, float]) -> Record:
     """Centre a table whose first column is the output. `before` has the levels of the held inputs, not yet centred.
 

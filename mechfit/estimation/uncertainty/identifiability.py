@@ -262,7 +262,7 @@ def _tied_ranking(sensitivities: Array, free: Array, limit: float) -> pd.DataFra
         if is_needed.any():
             is_regular = np.isfinite(_errors_and_collinearity(columns[:, used])[1])
             error = float(np.linalg.norm(moves[k, used] @ np.linalg.pinv(columns[:, used]))) if is_regular else np.inf
-        table.loc[k] = [len(table) + 1, np.nan, error, np.nan, bool(error <= limit and len(used) == len(determined))]
+        table.loc[k] = [len(table) + 1, np.nan, error, np.nan, bool(error <= limit)]
     return table
 
 

@@ -382,3 +382,37 @@ def test_the_command_fits_a_problem(tmp_path, capsys):
     assert main(["fit", path, "-p", "k"]) == 2
     assert "--parameter cannot be given with a PEtab problem" in capsys.readouterr().err
     assert main(["fit", path, "--save", str(tmp_path / "model.xml")]) == 2
+
+
+def test_small_values_of_a_logarithmic_response_are_accurate(read):
+    times = np.array([0, 30, 60, 120])
+    rows = "\n".join(f"y | c | {t} | 1" for t in times)
+    problem = read(observables=OBSERVABLES + "y | A | 0.1 | log", measurements=MEASUREMENTS + rows)
+    assert np.log(simulated(problem)) == pytest.approx(math.log(2) - times / 2, abs=1e-5)
+
+
+def test_an_observable_needs_a_value_only_where_it_is_measured(read):
+    observables = OBSERVABLES + "y | A | 0.1\nz | ln(time - 2) | 1"
+    problem = read(observables=observables, measurements=MEASUREMENTS + "y | c | 0 | 1\nz | c | 4 | 1")
+    assert simulated(problem) == pytest.approx([2, math.log(2)])
+
+
+def test_a_sample_at_a_change_that_is_over_at_once_gets_a_warning(read):
+    problem = read(
+        version=2,
+        conditions="conditionId | targetId | targetValue\ndose | A | p",
+        experiments="experimentId | time | conditionId\ne | 0 |\ne | 5 | dose",
+        measurements=sampled(("e", 5), ("e", 1000)),
+    )
+    assert simulated(problem)[0] == pytest.approx(3)
+    with pytest.warns(mf.MechfitWarning, match="Row 1 of the measurements is at a change"):
+        problem.simulate({"k": 1e8})
+
+
+def test_a_rule_of_the_time_gets_a_warning_only_if_it_acts_in_a_pre_equilibration(read):
+    model = decay().parameters(u=0.0).reaction("feed", "1 + piecewise(u, time >= 3, 0)", A=1).reaction("out", "B", B=-1)
+    conditions = "conditionId | u\noff | 0\non | 1"
+    problem = read(model, conditions=conditions, measurements=MEASUREMENTS + "y | on | 5 | 1 | | | off")
+    assert simulated(problem) == pytest.approx([4 - 2 / math.e])
+    with pytest.warns(mf.MechfitWarning, match="'A' changes with the time in the pre-equilibration of 'on:off'"):
+        read(model, conditions=conditions, measurements=MEASUREMENTS + "y | off | 5 | 1 | | | on")

@@ -1,5 +1,8 @@
 """PEtab's own test suites, and problems of its benchmark collection."""
 
+import warnings
+
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -34,3 +37,21 @@ def test_the_suite(version, case):
 @unused_rows
 def test_the_log_likelihoods_that_amici_gives(name, expected):
     assert problem_named(name).log_likelihood() == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["Bachmann", "Beer", "Brannmark", "Crauste", "Elowitz", "Fiedler", "Liu", "Schwen"])
+def test_the_simulations_of_the_collection(name):
+    """The collection's own were computed to about five digits. Some files list them in another order."""
+    problem = problem_named(name)
+    (path,) = problem.paths[0].parent.glob("simulatedData*")
+    keys = ["observableId", "simulationConditionId", "time", "simulation"]
+    found, expected = (table[keys].sort_values(keys) for table in (problem.simulate(), pd.read_csv(path, sep="\t")))
+    sizes = expected["simulation"].abs().groupby(expected["observableId"]).transform("max").to_numpy()
+    assert np.max(np.abs(found["simulation"].to_numpy() - expected["simulation"].to_numpy()) / sizes) < 1e-4
+
+
+@pytest.mark.parametrize(("name", "expected"), [("Boehm", -138.2220), ("Bruno", 46.6882)])
+@unused_rows
+def test_a_fit_from_a_published_optimum_stays_there(name, expected):
+    with warnings.catch_warnings(action="ignore", category=mf.MechfitWarning):
+        assert problem_named(name).estimate().log_likelihood == pytest.approx(expected, abs=1e-3)

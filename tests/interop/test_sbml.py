@@ -5,6 +5,7 @@ import math
 import sys
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 
 import mechfit as mf
@@ -212,6 +213,14 @@ def test_the_time_of_an_event_can_be_estimated(tmp_path):
 def test_what_is_not_supported_is_refused_by_name(tmp_path, build, words):
     with pytest.raises(mf.ModelError, match=words):
         mf.read_sbml(build().write(tmp_path))
+
+
+def test_the_events_of_a_block_are_not_dropped(tmp_path):
+    whole = pyo.ConcreteModel()
+    whole.part = mf.read_sbml(decay().event("time > 1", A="2").write(tmp_path))
+    with pytest.raises(mf.ModelError, match="'part' has events of its own"):
+        mf.simulate(whole, mf.Experiment(times=[2]))
+    assert mf.simulate(whole.part, mf.Experiment(times=[3])).iloc[0, 2] == pytest.approx(2 / math.e, rel=1e-5)
 
 
 def test_a_missing_value_is_named_and_not_guessed(tmp_path):

@@ -12,12 +12,17 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from mechfit.data.events import Event
-from mechfit.errors import DataError, listing
+from mechfit.errors import DataError, listing, warn
 from mechfit.interop.petab.periods import Period
 from mechfit.interop.sbml.events import setting
-from mechfit.interop.sbml.formulas import Formula, apply, names_in, total
+from mechfit.interop.sbml.formulas import TIME, Formula, apply, names_in, total
 from mechfit.interop.sbml.system import System
+
+_WAITS = np.append(0.0, np.geomspace(1e-4, 1e8, 97))
+"""The times after the start at which the rates are compared, to see whether they change with the time."""
 
 
 @dataclass
@@ -97,6 +102,7 @@ def courses(system: System, experiments: Mapping[str, list[Period]], version: in
             _add_period(system, course, period, name)
     if any(course.t0 for course in found.values()):
         _add_start_time(system, found)
+    _note_time_at_rest(system, found)
     return found
 
 
@@ -162,3 +168,23 @@ def _add_start_time(system: System, found: Mapping[str, Course]) -> None:
     if is_needed or system.events:
         for course in found.values():
             course.conditions[marker] = course.t0
+
+
+def _note_time_at_rest(system: System, found: Mapping[str, Course]) -> None:
+    """Warn if it matters that the time stands still in a pre-equilibration. PEtab does not say whether it runs."""
+    resting = {
+        (course.t0, tuple((course.conditions | course.steady).items())): name
+        for name, course in found.items()
+        if course.steady is not None
+    }
+    timed = [state for state, rate in system.rates.items() if resting and TIME in system.behind(rate)]
+    moving = [*(state for state, rate in system.rates.items() if rate != 0.0), *system.unknowns]
+    states = {name: 1 / (2 + math.sin(k)) for k, name in enumerate(moving)}  # any values that hide no term
+    for (t0, inputs), name in resting.items():
+        given = {**states, **dict(inputs), TIME: t0 + _WAITS}
+        if changed := [state for state in timed if np.ptp(system.value(system.rates[state], given)) > 0]:
+            warn(
+                f"The rate of {listing(changed)} changes with the time in the pre-equilibration of '{name}'. There "
+                f"the time stands still at {t0:g}, while other tools may let it run, and find another steady state."
+            )
+            return

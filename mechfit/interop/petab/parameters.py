@@ -56,7 +56,7 @@ def read_parameter(row: Row, version: int) -> TableParameter:
     bounds = low, high = row.number("lowerBound"), row.number("upperBound")
     if low > high:
         raise row.error(f"lowerBound, {low:g}, is above upperBound, {high:g}.")
-    scale = row.choice("parameterScale", ("lin", "log", "log10"), "lin")
+    scale = row.choice("parameterScale", ("lin", "log", "log10"), "lin" if version == 2 else None)
     if scale != "lin" and (low < 0 or high <= 0):
         raise row.error(f"The scale is {scale}, so the bounds must be positive. They are given on the linear scale.")
     is_logarithmic = scale != "lin" or (version == 2 and not row.text("parameterScale") and 0 < _WIDE * low <= high)

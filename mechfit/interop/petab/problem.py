@@ -17,12 +17,7 @@ from mechfit.estimation.fit import Fit
 from mechfit.estimation.parameters import Parameter
 from mechfit.interop.petab.files import ProblemFiles
 from mechfit.interop.petab.parameters import TableParameter
-from mechfit.models.clone import private_copy
-from mechfit.numerics.casadi_functions import Array
-from mechfit.simulation.simulate import simulate
-
-_TOLERANCE = 1e-8
-"""That of a simulation. It is relative to a response's largest value, and a logarithm also needs the small ones."""
+from mechfit.interop.petab.predictions import Samples, with_values
 
 Values: TypeAlias = Mapping[str, float] | pd.Series
 
@@ -44,7 +39,7 @@ class PetabProblem:
         experiments: list[Experiment],
         table: dict[str, TableParameter],
         measurements: pd.DataFrame,
-        samples: pd.DataFrame,
+        samples: Samples,
         names: Mapping[str, str],
         files: ProblemFiles,
     ) -> None:
@@ -54,7 +49,7 @@ class PetabProblem:
         self.parameters: dict[str, Parameter] = {
             name: row.parameter() for name, row in table.items() if row.is_estimated
         }
-        responses = samples.drop_duplicates("response")
+        responses = samples.table.drop_duplicates("response")
         kinds = {
             response: ("log_laplace" if is_log else "laplace") if is_laplace else ("log" if is_log else "constant")
             for response, is_log, is_laplace in responses[["response", "is_logarithmic", "is_laplace"]].to_numpy()
@@ -63,7 +58,7 @@ class PetabProblem:
 
     def __repr__(self) -> str:
         return (
-            f"PetabProblem('{self.paths[0].name}': {len(self._samples)} measurements in {len(self.experiments)} "
+            f"PetabProblem('{self.paths[0].name}': {len(self._measurements)} measurements in {len(self.experiments)} "
             f"experiments, {len(self.parameters)} parameters to estimate)"
         )
 
@@ -83,32 +78,12 @@ class PetabProblem:
             given[name] = finite_number(f"values['{key}']", value)
         return given
 
-    def _with_values(self, values: Mapping[str, float]) -> pyo.ConcreteModel:
-        model = private_copy(self.model) if values else self.model
-        for name, value in values.items():
-            model.component(name).set_value(value)
-        return model
-
     def _complete(self, values: Values | None) -> dict[str, float]:
         """The checked `values`, which have to cover each parameter without a nominal value."""
         given = self._given(values)
         if lacking := [name for name, row in self._table.items() if math.isnan(row.nominal) and name not in given]:
             raise DataError(f"There is no nominal value of {listing(lacking)}. Give it in `values`.")
         return given
-
-    def _predictions(self, values: Values | None) -> tuple[Array, Array]:
-        """The prediction for each measurement, and its noise on the scale of its residual."""
-        samples, plans = self._samples, []
-        for position, own in samples.groupby("experiment"):
-            responses = [name for name in dict.fromkeys([*own["response"], *own["noise"]]) if name]
-            run = self.experiments[position]
-            plans.append(run.replace(data=None, times=run.data["t"].to_numpy(), responses=responses, sigma=None))
-        table = simulate(self._with_values(self._complete(values)), plans, tolerance=_TOLERANCE)
-        firsts = np.cumsum([0, *(len(plan.times or ()) for plan in plans)])
-        rows = firsts[samples["experiment"]] + samples["row"].to_numpy()
-        numbers = table[names := pd.Index(table.attrs["responses"])].to_numpy(float)
-        predicted, noise = (numbers[rows, names.get_indexer(samples[column])] for column in ("response", "noise"))
-        return predicted, np.where(samples["noise"] == "", samples["sigma"], noise)
 
     def simulate(self, values: Values | None = None) -> pd.DataFrame:
         """Predict each measurement.
@@ -119,7 +94,7 @@ class PetabProblem:
         Returns:
             The measurement table, with a column `simulation`.
         """
-        return self._measurements.assign(simulation=self._predictions(values)[0])
+        return self._measurements.assign(simulation=self._samples.predicted(self.model, self._complete(values))[0])
 
     def log_likelihood(self, values: Values | None = None) -> float:
         """The logarithm of the density of all the measurements, in their own units and without the priors.
@@ -133,7 +108,7 @@ class PetabProblem:
         Raises:
             DataError: If a noise is not positive, or a prediction is not finite on the scale of its residual.
         """
-        (predicted, sigma), samples = self._predictions(values), self._samples
+        (predicted, sigma), samples = self._samples.predicted(self.model, self._complete(values)), self._samples.table
         is_log, measured = samples["is_logarithmic"].to_numpy(), self._measurements["measurement"].to_numpy()
         with np.errstate(all="ignore"):
             z = np.where(is_log, np.log(measured / predicted), measured - predicted) / sigma
@@ -180,7 +155,8 @@ class PetabProblem:
         """
         if stated := [name for name in ("model", "experiments", "parameters") if name in options]:
             raise DataError(f"The problem states its own {stated[0]}. To change that, call mechfit.estimate.")
-        if "errors" not in options and len(names := self._samples["response"][self._samples["is_laplace"]]):
+        samples = self._samples.table
+        if "errors" not in options and len(names := samples["response"][samples["is_laplace"]]):
             raise DataError(
                 f"The noise of {listing(names)} has a Laplace distribution, which a fit does not support. "
                 "errors='huber' is the nearest error model on the linear scale."
@@ -199,5 +175,9 @@ class PetabProblem:
             warn(f"The value of {listing(moved)} is missing or out of bounds, so the search starts within them.")
         if options.get("starts", 1) != 1 and (drawn := [n for n, row in table.items() if row.has_initialization_prior]):
             warn(f"The initialization prior of {listing(drawn)} has no effect: the starts fill the bounds.")
-        model = self._with_values({name: value for name, value in given.items() if name not in parameters})
-        return estimate(model, self.experiments, parameters, **{"errors": self.errors, "count_start": True, **options})
+        fixed = {name: value for name, value in given.items() if name not in parameters}
+        model = with_values(self.model, fixed) if fixed else self.model
+        fit = estimate(model, self.experiments, parameters, **{"errors": self.errors, "count_start": True, **options})
+        if self._samples.are_any_later and fit.estimates.index.isin(self._table).all():
+            self._samples.predicted(model, fit.estimates.to_dict())  # it warns if such a sample is not exact
+        return fit

@@ -18,8 +18,9 @@ from mechfit.interop.petab.files import ProblemFiles, read_files
 from mechfit.interop.petab.observables import Measurement, read_measurements, read_observables
 from mechfit.interop.petab.parameters import read_parameter, set_nominal
 from mechfit.interop.petab.periods import PeriodReader
+from mechfit.interop.petab.predictions import Samples
 from mechfit.interop.petab.problem import PetabProblem
-from mechfit.interop.petab.sampling import SampleTable, sample_table, sampling_times, switches_in_time
+from mechfit.interop.petab.sampling import SampleTable, sample_table, sampling_delays, switches_in_time
 from mechfit.interop.petab.tables import by_identifier
 from mechfit.interop.sbml.formulas import TIME
 from mechfit.interop.sbml.system import System
@@ -90,10 +91,12 @@ def read_petab(path: str | os.PathLike[str]) -> PetabProblem:
     columns = {each.name: system.fresh(f"{each.name}_sigma") for each in responses if each.noise is None}
     built = PyomoModel(system)
     experiments, places = [], np.zeros((len(measurements), 2), int)
+    later = np.zeros(len(measurements))
     for position, (name, course) in enumerate(by_name.items()):
         own_measurements = [measurements[k] for k in members[name]]
-        times = sampling_times(np.array([each.time for each in own_measurements]), course, system, switches)
-        table = sample_table(own_measurements, times, built.names, columns)
+        times = np.array([each.time for each in own_measurements])
+        later[members[name]] = delays = sampling_delays(times, course, system, switches)
+        table = sample_table(own_measurements, times + delays, built.names, columns)
         experiments.append(_experiment(name, course, table, built))
         places[members[name], 0], places[members[name], 1] = position, table.rows
     return PetabProblem(
@@ -101,7 +104,7 @@ def read_petab(path: str | os.PathLike[str]) -> PetabProblem:
         experiments,
         {built.names[name]: each for name, each in parameters.items()},
         _measurement_table(files),
-        _samples(measurements, places, built.names),
+        Samples(experiments, _samples(measurements, places, built.names).assign(later=later)),
         {name: built.names[own] for name, own in meanings.items() if own != TIME},
         files,
     )
@@ -147,15 +150,13 @@ def _measurement_table(files: ProblemFiles) -> pd.DataFrame:
 
 
 def _samples(measurements: list[Measurement], places: np.ndarray, names: Mapping[str, str]) -> pd.DataFrame:
-    """What `PetabProblem` needs to know of each measurement."""
+    """The table of `Samples`."""
     responses = [each.response for each in measurements]
     return pd.DataFrame(
         {
             "experiment": places[:, 0],
             "row": places[:, 1],
             "response": [names[each.name] for each in responses],
-            "noise": [names[each.noise] if each.noise else "" for each in responses],
-            "sigma": [each.sigma for each in measurements],
             "is_logarithmic": [each.is_logarithmic for each in responses],
             "is_laplace": [each.distribution == "laplace" for each in responses],
         }

@@ -39,15 +39,15 @@ def switches_in_time(system: System, responses: Iterable[Response]) -> list[Form
     return switches
 
 
-def sampling_times(times: Array, course: Course, system: System, switches: Sequence[Formula]) -> Array:
-    """The times of some measurements, with those moved on that are at a change and have to see its effect."""
+def sampling_delays(times: Array, course: Course, system: System, switches: Sequence[Formula]) -> Array:
+    """How much later each of some times is sampled: not at all, unless it has to see the effect of a change."""
     finite = np.append(times[np.isfinite(times)], course.t0)
     step = max(_LATER * (float(np.ptp(finite)) or 1.0), 64 * float(np.spacing(np.abs(finite).max())))
     is_moved = np.isin(times, [event.at[0] for event in course.events])
     for switch in switches:
         before, at = (system.value(switch, {**course.conditions, TIME: each}) for each in (times - step, times))
         is_moved |= (np.abs(at - before) > 0) & (times > course.t0)
-    return times + step * is_moved
+    return step * is_moved
 
 
 class SampleTable(NamedTuple):

@@ -51,9 +51,11 @@ class Row(NamedTuple):
         return number
 
     def choice(self, column: str, choices: Collection[str], default: str | None = None) -> str:
-        if (cell := self.text(column) or default) not in choices:
+        if (cell := self.text(column) or default) is None:
+            raise self.error(f"{column} is missing. It can be {listing(choices, 12)}.")
+        if cell not in choices:
             raise self.error(f"{column} '{self.text(column)}' is not supported. It can be {listing(choices, 12)}.")
-        return str(cell)
+        return cell
 
     def entries(self, column: str) -> list[str]:
         """The parts of a cell between its semicolons."""

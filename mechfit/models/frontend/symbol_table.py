@@ -19,6 +19,7 @@ from pyomo.core.expr.visitor import identify_variables
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 from pyomo.network import Port
 
+from mechfit.data.events import Event
 from mechfit.errors import MismatchError, ModelError, suggestion
 from mechfit.models.clone import concrete, private_copy
 from mechfit.models.frontend.component_paths import (
@@ -213,6 +214,7 @@ class SymbolTable:
         self._default_starts = defaults if isinstance(defaults, pyo.Suffix) else None
         unreported = self.model.component(UNREPORTED)
         self.unreported = {each.name for each in unreported} if isinstance(unreported, pyo.Suffix) else set()
+        self.own_events = _own_events(self.model)
         self._bounds = BoundsReader(self.locator)
         self._add_new_components()
         self._read_final_values()
@@ -501,3 +503,17 @@ def _param_value(component: Any, key: Any, data: Any) -> float | None:
         return float(pyo.value(data, exception=False))
     except (TypeError, ValueError):
         return None
+
+
+def _own_events(model: Any) -> tuple[Event, ...]:
+    """The events that a model holds. Those of a block within it would name its components wrongly."""
+    for block in model.block_data_objects(active=True):
+        if block is not model and getattr(block, OWN_EVENTS, None):
+            raise ModelError(
+                f"The block '{block.name}' has events of its own, which only a whole model can have. State them in the "
+                f"whole model's names, in its `{OWN_EVENTS}`, and delete the block's."
+            )
+    events = getattr(model, OWN_EVENTS, ())
+    if not (isinstance(events, tuple | list) and all(isinstance(event, Event) for event in events)):
+        raise ModelError(f"`{OWN_EVENTS}` must be a tuple of Event, and is {events!r}.")
+    return tuple(events)

@@ -8,7 +8,7 @@ import numpy as np
 from mechfit.data.events import Amount, Event, Value
 from mechfit.errors import DataError, MismatchError, listing
 from mechfit.models.dae.compiled import is_state
-from mechfit.models.frontend.symbol_table import OWN_EVENTS, ModelQuantity, QuantityKind, SymbolTable
+from mechfit.models.frontend.symbol_table import ModelQuantity, QuantityKind, SymbolTable
 from mechfit.models.hybrid.forms import Action, Arrival, Change, Changes, Release, Restart, Watch
 from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.kernels.triggers import APPOINTMENT, CROSSING, RECORD
@@ -61,7 +61,7 @@ class BoundEvents:
         for quantity, (record, by) in bound_experiment.delays.items():
             if quantity in bound_experiment.conditions:  # unless the call's `values` replace it
                 self._add_delay(quantity, record, by)
-        for position, event in enumerate([*bound_experiment.events, *getattr(symbol_table.model, OWN_EVENTS, ())]):
+        for position, event in enumerate([*bound_experiment.events, *symbol_table.own_events]):
             self._add_event(position, event)
         self.scheduled += list(self._releases())
 

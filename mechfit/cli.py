@@ -38,7 +38,7 @@ _READING_OPTIONS = (
     "dayfirst",
 )
 """The options that go to `read_experiments` under the same names, and say how a file is to be read."""
-_PETAB_OPTIONS = ("set", "tolerance", "starts", "method", "report", "save")
+_PETAB_OPTIONS = ("set", "tolerance", "starts", "time_limit", "method", "report", "save")
 """The options that apply to a PEtab problem. Its own files state all that the others would."""
 
 
@@ -239,6 +239,7 @@ def _add_fit(commands: Any) -> None:
     purpose = "a state whose balance has noise, with its variance per unit of time if that is known"
     _add_assignment_option(fit, "--drift", "STATE[=VARIANCE]", lambda text: float(text) if text else None, purpose)
     fit.add_argument("--starts", type=int, default=1, metavar="N", help="search from this many starts")
+    fit.add_argument("--time-limit", type=float, metavar="SECONDS", help="the longest that the search may take")
     fit.add_argument("--method", choices=METHODS, default="auto", help="how the minimum is reached")
     fit.add_argument("--report", metavar="FILE", help="write an HTML report")
     fit.add_argument("--save", metavar="FILE", help="save the fit as JSON")
@@ -328,7 +329,7 @@ def _fit_petab_problem(arguments: argparse.Namespace) -> "mf.Fit":
             raise DataError(f"{given} cannot be given with a PEtab problem, whose own files state that.")
     problem = mf.read_petab(arguments.model)
     check_outputs([arguments.report, arguments.save], [*map(str, problem.paths)])
-    options = {name: getattr(arguments, name) for name in ("starts", "method", "tolerance")}
+    options = {name: getattr(arguments, name) for name in ("starts", "time_limit", "method", "tolerance")}
     return problem.estimate(arguments.set, **options)
 
 
@@ -367,6 +368,7 @@ def _fit_to_tables(arguments: argparse.Namespace) -> "mf.Fit":
         "count_start": arguments.count_start,
         "drift": arguments.drift or None,
         "starts": arguments.starts,
+        "time_limit": arguments.time_limit,
         "method": arguments.method,
         "values": arguments.set,
         "tolerance": arguments.tolerance,

@@ -26,6 +26,7 @@ from mechfit.report.figure_style import (
 from mechfit.report.misfit import Misfit, misfit
 from mechfit.report.plot_fields import MOST_FIELDS, draw_field, field_labels
 from mechfit.report.plot_latent import Series, chosen_latent, concerns_of, draw_latent, reconciled_abscissa, series_of
+from mechfit.report.plot_starts import draw_waterfall
 from mechfit.report.series_key import Key
 from mechfit.report.time_axis import Events, TimeAxis, mark_events, scale_of, split_events
 
@@ -41,7 +42,8 @@ _BAND_MARGIN = 0.3
 def draw_fit(fit: Fit) -> Figure:
     """The data with the fitted curves, above the residuals, a parity plot and the correlations of the estimates.
 
-    Many runs get a map of their residuals at the top. Random effects and uncertain inputs have panels at the bottom.
+    Many runs get a map of their residuals at the top. Several starts, random effects and uncertain inputs have
+    panels at the bottom.
     """
     table = fit.residuals.assign(
         x=fit.inputs[fit.axis] if fit.axis else fit.residuals["row"],
@@ -65,6 +67,7 @@ def draw_fit(fit: Fit) -> Figure:
         "map": 0.45 + 0.05 * min(len(missed.responses), 15) if missed.needs_map else 0,
         "data": (1.15 if count <= 6 or fields else 0.85) * grid_shape(count)[0],
         "diagnostics": 1,
+        "starts": 0.8 if "failed" in fit.minima.attrs else 0,
         "latent": grid_shape(len(latent))[0] if latent else 0,
     }
     heights = {name: height for name, height in heights.items() if height}
@@ -88,6 +91,8 @@ def draw_fit(fit: Fit) -> Figure:
     _draw_diagnostics(parts["diagnostics"], fit, table, missed, caption)
     if missed.needs_map:
         missed.draw(parts["map"].add_subplot(), caption, plain_label(series.title))
+    if "starts" in parts:
+        draw_waterfall(parts["starts"].add_subplot(), fit.minima)
     if latent:
         draw_latent(add_panels(parts["latent"], len(latent)), fit, latent, caption)
     add_limit_legend(figure, table["censored"])

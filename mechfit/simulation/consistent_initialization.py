@@ -75,11 +75,12 @@ def solve_starts(discretized: DiscretizedModel, theta: Array, is_probe: bool = F
                 each for each in equations.structure.implicit if each.unknown.kind is not QuantityKind.AUXILIARY
             ]
             names = [each.relation.name for each in implicit] or initial_equations.names
+            names = [name.rsplit("[", 1)[0] for name in names] if equations.field_columns else names
+            unknowns = listing(each.unknown.whole or each.unknown for each in implicit) or "the states"
             raise SolveError(
                 f"No solution of {listing(names)} was found for {timeline.label(segments[~solved][0])}"
                 f"{' at the start' if equations.n_states else ''}. Check that there is one at these parameter "
-                f"values, and give {listing(each.unknown for each in implicit) or 'the states'} first guesses and "
-                "bounds in the model."
+                f"values, and give {unknowns} first guesses and bounds in the model."
             )
     return InitialPoint(start, consistent)
 
@@ -148,16 +149,19 @@ def _guess_from_measurements(discretized: DiscretizedModel, guess: Array) -> Non
 def _checks(equations: CompiledDAE, with_rates: bool) -> tuple[list[str], PointFunction]:
     """What must be finite at the start, with the equation behind each: its value, and the roots of its bases.
 
-    The values of the balances are among them only `with_rates`.
+    The values of the balances are among them only `with_rates`. The start of a steady field is its whole solution,
+    which may ripple below zero. Its bases are left to the checks of a solution.
     """
     known = _known_checks.setdefault(equations, {})
     if with_rates not in known:
         structure, checks = equations.structure, []
         states = set(structure.states)
+        is_steady_field = bool(equations.field_columns) and not states
         for relation, unknown, expression in structure.solved:
             if relation.holds_at_start:
                 bases = map(structure.reduced, equations.tracer.discontinuities[relation.name].bases)
-                checks += [(relation.name, ca.sqrt(base + _NEGATIVE_ROUNDING)) for base in bases]
+                if not is_steady_field:
+                    checks += [(relation.name, ca.sqrt(base + _NEGATIVE_ROUNDING)) for base in bases]
                 if with_rates or unknown.antiderivative not in states:
                     checks.append((relation.name, expression))
         known[with_rates] = [name for name, _ in checks], equations.function(column(check for _, check in checks))

@@ -254,15 +254,19 @@ class _SolutionChecks:
                 )
 
     def negative_bases(self) -> Iterator[str]:
-        """The equations that take a fractional power of a clearly negative number."""
+        """The equations that take a fractional power of a clearly negative number. A field's are judged together."""
+        groups: dict[tuple[str, int], list[tuple[str, ca.SX]]] = defaultdict(list)
         for name, features in self.equations.tracer.discontinuities.items():
-            bases = list(filter(self.equations.is_known, features.bases))
-            for values in self._evaluate(bases, self.points) if bases else ():
-                if (k := self._worst_violation(-values, values)) is not None:
-                    yield (
-                        f"'{name}' takes a fractional power of {values[k]:.4g} {self._where(self.points[k])}. "
-                        "The negative number was taken as zero."
-                    )
+            for place, base in enumerate(filter(self.equations.is_known, features.bases)):
+                groups[name.rsplit("[", 1)[0] if self.equations.field_columns else name, place].append((name, base))
+        for group in groups.values():
+            values = self._evaluate([base for _, base in group], self.points).ravel()
+            if (k := self._worst_violation(-values, values)) is not None:
+                member, point = divmod(k, len(self.points))
+                yield (
+                    f"'{group[member][0]}' takes a fractional power of {values[k]:.4g} "
+                    f"{self._where(self.points[point])}. The negative number was taken as zero."
+                )
 
     def starts(self) -> Iterator[str]:
         """What was stated about the start and does not hold there, and steady starts that may not be the ones meant."""

@@ -332,3 +332,17 @@ def test_a_tolerance_beyond_the_limit_on_elements(monkeypatch):
     monkeypatch.setattr("mechfit.simulation.space_refinement.MOST_ELEMENTS", 4)
     with pytest.warns(mf.MechfitWarning, match="reached an error of .* short of the tolerance"):
         mf.simulate(transport.settling_column(v=0.5), mf.Experiment(paper_grid(400)))
+
+
+@pytest.mark.parametrize(("order", "modulus"), [(0.5, 30), (0.5, 300), (0.75, 200)])
+def test_a_slab_whose_centre_runs_dry_has_the_effectiveness_of_an_infinite_one(order, modulus):
+    m = pyo.ConcreteModel()
+    m.x = ContinuousSet(bounds=(0, 1))
+    m.c = pyo.Var(m.x, initialize=1, bounds=(0, None))
+    m.slope, m.curvature = DerivativeVar(m.c, wrt=m.x), DerivativeVar(m.c, wrt=(m.x, m.x))
+    m.balance = pyo.Constraint(m.x, rule=lambda m, x: m.curvature[x] == modulus * m.c[x] ** order)
+    m.slope[0].fix(0)
+    m.c[1].fix(1)
+    m.eta = pyo.Expression(expr=m.slope[1] / modulus)
+    eta = mf.simulate(m, mf.Experiment(responses=["eta"]))["eta"].item()
+    assert eta == pytest.approx(np.sqrt(2 / (order + 1) / modulus), rel=1e-4)

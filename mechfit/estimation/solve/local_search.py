@@ -68,6 +68,8 @@ _LEAST_ALLOWANCE = 0.5
 """Each other route may take as much work as the first attempt did, or this many nominal seconds if that is more."""
 _SCOUTS_THRIFT = 10
 """One search among many gets that least allowance divided by this."""
+_UNSTABLE_ALLOWANCES = 8
+"""Where only IPOPT can solve the model, it gets at least this many of those."""
 _ONLY_ROUTE = 200
 """A start from the data, where a simulation is of no use, may take the work of this many simulations."""
 _EXACT_SHARE = 0.25
@@ -229,7 +231,7 @@ class LocalSearch:
         If that solver fails too, the descent begins at the simulated `start`, or else at the best θ of a scan.
         `failure` is the error of the simulation, for the message if nothing works.
         """
-        self._allowance = max(8 * self.least_allowance, _ONLY_ROUTE * self._work())
+        self._allowance = max(_UNSTABLE_ALLOWANCES * self.least_allowance, _ONLY_ROUTE * self._work())
         try:
             with at_most(self._allowance):
                 found = self.simultaneous.solve(self.simultaneous.guess(theta))
@@ -477,7 +479,12 @@ class LocalSearch:
         A pilot and a scout end where they are.
         """
         if self.is_dynamic and found.trajectory.growth() > _UNSTABLE:
-            return self.near(MeshSolution(found.trajectory), is_stable=False)
+            try:
+                with at_most(max(_UNSTABLE_ALLOWANCES * self.least_allowance, 2 * self._work())):
+                    return self.near(MeshSolution(found.trajectory), is_stable=False)
+            except SolveError:  # growth from a tiny start also magnifies a disturbance, and can well be simulated
+                if not refine(self.discretized, MeshSolution(found.trajectory)).error <= self.discretized.tolerance:
+                    raise
         if len(self.least_squares.feasible_set.limits) or "max_iter" in self.options:
             return self._exact_minimum(found)
         if (self._is_rough or self.scouting) and self._has_curvature(found):

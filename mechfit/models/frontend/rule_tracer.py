@@ -418,7 +418,8 @@ class RuleTracer:
             self.used_by[name].add(quantity)
             if (known := self._leaves.get(key)) is None:
                 is_free = quantity.kind is QuantityKind.VARIABLE and quantity not in self.given
-                known = self.value(quantity, when), self._is_dynamic and is_free and quantity.is_timed
+                is_collocated = (self._is_dynamic and quantity.is_timed) or quantity.whole is not None
+                known = self.value(quantity, when), is_free and is_collocated
                 self._leaves[key] = known
             return known
 

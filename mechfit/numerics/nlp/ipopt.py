@@ -82,6 +82,8 @@ _MESSAGES = {
 """The meaning of each status. Any other is an internal error."""
 _PER_ITERATION, _PER_ENTRY = 1e-3, 1e-6
 """The nominal seconds of an iteration, and what each entry of the Jacobian adds to them."""
+_IF_HARD, _REGULARISATION = 4, 5
+"""The factor on that in the restoration phase, or if the Hessian had to be shifted, and the place of that shift."""
 _ONE_AT_A_TIME = threading.RLock()  # MUMPS is not thread-safe
 
 
@@ -229,10 +231,11 @@ class _Callbacks:
 
         return guarded
 
-    def intermediate(self, _mode: int, iteration: int, *_rest: float) -> bool:
+    def intermediate(self, mode: int, iteration: int, *state: float) -> bool:
         """Called by IPOPT after each iteration. Returning False stops it."""
         try:
-            spend(self._work)
+            is_hard = mode or state[_REGULARISATION] > 0
+            spend(self._work * (_IF_HARD if is_hard else 1))
             if self._observe and self._latest is not None and iteration > self.iterations:
                 self._observe(self._latest)
         except BaseException as failure:

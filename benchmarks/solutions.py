@@ -49,7 +49,8 @@ def settling_by_lines(t, z, v, D, cells, rtol=1e-7):
     diagonal = np.concatenate([[-down], np.full(cells - 2, -down - up), [-up - v / h]])
     matrix = sparse.diags([np.full(cells - 1, down), diagonal, np.full(cells - 1, up)], [-1, 0, 1], format="csc")
     times = np.unique(t)
-    y = solve_ivp(
-        lambda _, c: matrix @ c, (0, times[-1]), np.ones(cells), "BDF", times, jac=matrix, rtol=rtol, atol=rtol
-    ).y
+    with np.errstate(invalid="ignore"):  # SciPy's first BDF step subtracts a row that it has not yet filled
+        y = solve_ivp(
+            lambda _, c: matrix @ c, (0, times[-1]), np.ones(cells), "BDF", times, jac=matrix, rtol=rtol, atol=rtol
+        ).y
     return CubicSpline(h * (np.arange(cells) + 0.5), y)(np.unique(z)).T.ravel()

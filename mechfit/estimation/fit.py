@@ -490,6 +490,8 @@ class Fit(Result):
                     f"{caption.rpartition(',')[0]}, of which {failed - dropped} failed and {dropped} were hopeless"
                 )
             blocks.append(Table(caption, self.minima.iloc[:_MOST_MINIMA, :_MOST_MINIMA_COLUMNS], 5))
+            if rows := [str(row) for row in self.minima.attrs.get("unconfirmed", ()) if row < _MOST_MINIMA]:
+                blocks.append(f"These rows are where a descent ended, and may not be minima: {', '.join(rows)}.")
             if count := self.minima.attrs.get("independent"):
                 blocks.append(
                     f"{self.minima.attrs['hits']} of {count} independent starts reached the best fit. With 95% "

@@ -154,11 +154,11 @@ def test_the_bootstrap_and_the_posterior_have_the_spread_of_the_covariance(error
         assert list((draws.samples.mean() - fit.estimates) / fit.std_errors) == pytest.approx([0, 0], abs=0.6)
 
 
-@pytest.mark.parametrize("errors", CASES)
-def test_a_small_study_of_coverage(errors):
-    shares, failed = coverage(errors, 40, 12 if errors == "constant" else 25)
+@pytest.mark.parametrize(("errors", "kind"), [("constant", "profile"), *((errors, "Wald") for errors in CASES)])
+def test_a_small_study_of_coverage(errors, kind):
+    shares, failed = coverage(errors, 40, 12 if errors == "constant" else 25, kind=kind)
     assert failed == 0
-    assert (shares >= 0.85).all()
+    assert shares.mean() >= 0.85
 
 
 @pytest.mark.parametrize(

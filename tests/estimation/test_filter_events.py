@@ -11,7 +11,7 @@ from pyomo.dae import DerivativeVar, Integral
 
 import mechfit as mf
 from mechfit import Belief, Event
-from mechfit.estimation.filtering import event_filter, hybrid_model
+from mechfit.estimation.filtering import compiled_filter, event_filter, hybrid_model
 from tests.cases import decay, ode, series
 from tests.estimation.filter_references import assert_follows, gathered, reference, solved
 from tests.estimation.test_filter_accuracy import DRIFT, van_loan
@@ -378,8 +378,9 @@ def test_the_kernels_agree_with_plain_python_which_checks_each_index(monkeypatch
     )
     arguments = heater(), record, {"T": Belief(0, 0.01, 1e-3), "k": Belief(0.5, 1e-3)}
     compiled = mf.kalman_filter(*arguments, tolerance=1e-3).smoothed
-    for name in ("step_onwards", "predict_interval", "filter_rows", "observe_rows"):
+    for name in ("step_onwards", "predict_interval", "observe_rows"):
         monkeypatch.setattr(event_filter, name, getattr(event_filter, name).function)
+    monkeypatch.setattr(compiled_filter, "filter_rows", compiled_filter.filter_rows.function)
     np.testing.assert_allclose(mf.kalman_filter(*arguments, tolerance=1e-3).smoothed, compiled, atol=1e-8)
 
 

@@ -73,7 +73,8 @@ def used(monkeypatch):
     """Puts the plain evaluator behind every fit, and collects which of its methods serve."""
     used = set()
     monkeypatch.setattr(
-        "mechfit.estimation.solve.driver.CollocationRefitter", lambda _, minimum: LineEvaluator(minimum.theta, used)
+        "mechfit.estimation.solve.driver.CollocationRefitter",
+        lambda _, minimum, work: LineEvaluator(minimum.theta, used),
     )
     return used
 

@@ -11,7 +11,8 @@ import pytest
 import mechfit as mf
 from mechfit._util import budget
 from mechfit.estimation.history import History
-from tests.cases import batch, explicit, series, series_data, series_exact
+from mechfit.estimation.solve import multistart
+from tests.cases import batch, explicit, least_squares, series, series_data, series_exact
 
 X = np.linspace(0.25, 10, 40)
 WAVE = np.sin(3.1 * X) + np.random.default_rng(0).normal(0, 0.1, len(X))
@@ -138,3 +139,35 @@ class TestManyStarts:
         assert len(deviances) == 20
         assert deviances[-1] == pytest.approx(len(X) * np.log(fit.minima["rss"].max() / fit.rss), rel=0.2)
         assert not [ax for ax in mf.plot(wave_fit()).axes if ax.get_xlabel() == "starts, best first"]
+
+
+@pytest.mark.filterwarnings("ignore::mechfit.MechfitWarning")
+def test_a_start_at_which_a_peak_has_left_the_data_does_not_end_the_search():
+    """Far from the data, a Gaussian peak's slopes are too small to be scaled to unit length."""
+    y = np.exp(-((X - 3) ** 2)) + 0.5 + np.random.default_rng(2).normal(0, 0.02, len(X))
+    model = explicit(lambda m: m.a * pyo.exp(-m.w * (m.x - m.c) ** 2) + m.b, a=1.0, w=1.0, c=3.0, b=0.5)
+    fit = mf.estimate(model, mf.Experiment({"x": X, "y": y}), {"a": 1, "w": 3, "c": 19, "b": 0.4}, starts=30)
+    estimates, _, _ = least_squares(lambda p: p[0] * np.exp(-p[1] * (X - p[2]) ** 2) + p[3] - y, [1, 1, 3, 0.5])
+    assert fit.estimates.to_numpy() == pytest.approx(estimates, rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::mechfit.MechfitWarning")
+def test_ends_that_there_is_no_budget_to_confirm_are_marked(monkeypatch):
+    monkeypatch.setattr(multistart, "_LEAST_CONFIRMING", 0)
+    monkeypatch.setattr(multistart, "_CONFIRMING_SHARE", 0)
+    fit = wave_fit(starts=20)
+    assert fit.minima.attrs["unconfirmed"]
+    assert 0 not in fit.minima.attrs["unconfirmed"]
+    assert "may not be minima" in fit.summary()
+
+
+def test_two_rates_that_coincide_at_the_minimum_have_the_errors_of_the_exact_hessian():
+    """The data bend the other way than any sum of two decays, so only second derivatives part the two rates."""
+    y = np.exp(-0.3 * X - 0.01 * X**2)
+    model = explicit(lambda m: m.c * (pyo.exp(-m.a * m.x) + pyo.exp(-m.b * m.x)), a=0.2, b=0.6, c=0.5)
+    with pytest.warns(mf.MechfitWarning) as caught:
+        fit = mf.estimate(model, mf.Experiment({"x": X, "y": y}), ["a", "b", "c"])
+    assert any("Gauss–Newton matrix is singular" in str(each.message) for each in caught)
+    (rate, _), _, _ = least_squares(lambda p: 2 * p[1] * np.exp(-p[0] * X) - y, [0.3, 0.5])
+    assert list(fit.estimates[["a", "b"]]) == pytest.approx([rate, rate], rel=1e-4)
+    assert fit.std_errors.max() < 1

@@ -80,7 +80,7 @@ def describe_flat(labels: list[str], values: Array, flat: Array, elsewhere: Arra
             continue
         here = values[members[in_group]]
         there = None if elsewhere is None else elsewhere[members[in_group]]
-        rows = _echelon(determined, keeps_all=len(determined) == 1)
+        rows = _echelon(determined, keeps_all=len(determined) == 1, keeps_pairs=True)
         combinations = [_combination(names, row / sizes[in_group], here, there) for row in rows]
         shown = " and ".join(combinations[:_MOST_COMBINATIONS])
         sentences.append(
@@ -97,12 +97,17 @@ def describe_flat(labels: list[str], values: Array, flat: Array, elsewhere: Arra
     return sentences
 
 
-def _echelon(rows: Array, keeps_all: bool = False) -> Array:
-    """A reduced echelon basis of the span of some rows. With `keeps_all`, no whole column is rounded to zero."""
+def _echelon(rows: Array, keeps_all: bool = False, keeps_pairs: bool = False) -> Array:
+    """A reduced echelon basis of the span of some rows. Small entries are rounded to zero.
+
+    With `keeps_all`, no whole column is. With `keeps_pairs`, no row is left with only its pivot.
+    """
     rows = linalg.orth(rows.T).T
     pivots = np.sort(linalg.qr(rows, pivoting=True)[2][: len(rows)])
     reduced = np.linalg.solve(rows[:, pivots], rows)
     threshold = np.minimum(_NEGLIGIBLE_ENTRY, np.abs(reduced).max(axis=0) if keeps_all else 1)
+    if keeps_pairs:
+        threshold = np.minimum(threshold, np.sort(np.abs(reduced), axis=1)[:, [-2]])
     return np.where(np.abs(reduced) < threshold, 0.0, reduced)
 
 

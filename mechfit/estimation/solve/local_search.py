@@ -68,8 +68,8 @@ _LEAST_ALLOWANCE = 0.5
 """Each other route may take as much work as the first attempt did, or this many nominal seconds if that is more."""
 _SCOUTS_THRIFT = 10
 """One search among many gets that least allowance divided by this."""
-_UNSTABLE_ALLOWANCES = 8
-"""Where only IPOPT can solve the model, it gets at least this many of those."""
+_LAST_ALLOWANCES = 8
+"""The last route that is left gets at least this many of those."""
 _ONLY_ROUTE = 200
 """A start from the data, where a simulation is of no use, may take the work of this many simulations."""
 _EXACT_SHARE = 0.25
@@ -222,7 +222,8 @@ class LocalSearch:
             labels = problem.parameter_map.labels
             names = [label for k, label in enumerate(labels) if not np.isfinite(iterate.jacobian[:, k]).all()]
             raise SolveError(
-                f"The model overflows, or has no derivative, at the start of {listing(names or labels)}. Try another."
+                "The model or its sum of squares overflows, or has no derivative, at the start of "
+                f"{listing(names or labels)}. Try another."
             )
 
     def _from_data(self, theta: Array, start: Iterate | None, failure: SolveError | None) -> LocalMinimum:
@@ -231,7 +232,7 @@ class LocalSearch:
         If that solver fails too, the descent begins at the simulated `start`, or else at the best θ of a scan.
         `failure` is the error of the simulation, for the message if nothing works.
         """
-        self._allowance = max(_UNSTABLE_ALLOWANCES * self.least_allowance, _ONLY_ROUTE * self._work())
+        self._allowance = max(_LAST_ALLOWANCES * self.least_allowance, _ONLY_ROUTE * self._work())
         try:
             with at_most(self._allowance):
                 found = self.simultaneous.solve(self.simultaneous.guess(theta))
@@ -480,7 +481,7 @@ class LocalSearch:
         """
         if self.is_dynamic and found.trajectory.growth() > _UNSTABLE:
             try:
-                with at_most(max(_UNSTABLE_ALLOWANCES * self.least_allowance, 2 * self._work())):
+                with at_most(max(_LAST_ALLOWANCES * self.least_allowance, 2 * self._work())):
                     return self.near(MeshSolution(found.trajectory), is_stable=False)
             except SolveError:  # growth from a tiny start also magnifies a disturbance, and can well be simulated
                 if not refine(self.discretized, MeshSolution(found.trajectory)).error <= self.discretized.tolerance:
@@ -495,19 +496,26 @@ class LocalSearch:
                 return self._exact_minimum(found)
         except SolveError as error:
             failure = self._failure(found, "the sum of squares is still falling") if is_level else error
+        if optimum := self._level_minimum(found, is_level):
+            return optimum
+        if is_level:  # a kink also looks level, and needs more work than the first try had
+            with suppress(SolveError), at_most(max(_LAST_ALLOWANCES * self.least_allowance, self._work())):
+                return self._exact_minimum(found)
+        raise failure
+
+    def _level_minimum(self, found: Iterate, is_level: bool) -> LocalMinimum | None:
+        """A point nearby from which nothing is left to gain, on a mesh that meets the tolerance, if there is one."""
         for _ in range(_KINKED_ROUND + 1):
             solution = refine(self.discretized, MeshSolution(found.trajectory))
             if is_level and solution.trajectory is found.trajectory:
                 self._refuse_jumps(found)
-                if optimum := level_minimum(found, self._for_ipopt(found), solution, self.options):
-                    return optimum
-                break
+                return level_minimum(found, self._for_ipopt(found), solution, self.options)
             start, self.steps_left = found.on(solution.trajectory), max(self.steps_left, WINDOW)
             if not (start.cost < np.inf and start.is_smooth):
                 break
             found = self._descended(start, most_steps=WINDOW)
             is_level = is_nothing(start.cost - found.cost, found, np.inf)
-        raise failure
+        return None
 
     def _exact_minimum(self, found: Iterate) -> LocalMinimum:
         """Alternate IPOPT and refinement until an iterate is a minimum on a mesh that meets the tolerance."""

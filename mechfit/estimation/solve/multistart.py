@@ -6,6 +6,7 @@ search is only a descent. The distinct ends are then confirmed as minima, best f
 """
 
 import time
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,10 +14,10 @@ import numpy as np
 import pandas as pd
 
 from mechfit._util.argument_rules import Seed
-from mechfit._util.budget import OutOfTime, Work, deadline, keeping, until
+from mechfit._util.budget import OutOfTime, Work, at_most, deadline, keeping, until
 from mechfit._util.parallel import Workers, each
 from mechfit._util.progress import Progress
-from mechfit.errors import MechfitError
+from mechfit.errors import MechfitError, SolveError
 from mechfit.estimation.history import History
 from mechfit.estimation.parameter_map import ParameterMap
 from mechfit.estimation.problem import EstimationProblem
@@ -62,6 +63,7 @@ class _Outcome(NamedTuple):
         resolution: The difference in each entry of θ that counts as none. It is infinite along a flat direction.
         work: What the search took.
         starts: The numbers of the starts that led here.
+        is_confirmed: Whether IPOPT has solved the full NLP there.
     """
 
     score: float
@@ -70,6 +72,7 @@ class _Outcome(NamedTuple):
     resolution: Array
     work: float
     starts: tuple[int, ...]
+    is_confirmed: bool
 
 
 def spread_starts(parameter_map: ParameterMap, count: int, seed: Seed) -> Array:
@@ -136,7 +139,9 @@ class _SearchFromStart:
             optimum.reduced_hessian.null_space.any(axis=1), np.inf, _SAME_PLACE * optimum.reduced_hessian.sizes
         )
         count = len(self.problem.parameter_map)
-        return _Outcome(score, error_model.rss(u), optimum.theta[:count], resolution[:count], work(), numbers)
+        return _Outcome(
+            score, error_model.rss(u), optimum.theta[:count], resolution[:count], work(), numbers, record is None
+        )
 
 
 def _merged(outcomes: list[_Outcome], perfect: float) -> list[_Outcome]:
@@ -150,7 +155,9 @@ def _merged(outcomes: list[_Outcome], perfect: float) -> list[_Outcome]:
             is_level = abs(outcome.score - best.score) < _SAME_LEVEL or max(outcome.rss, best.rss) < perfect
             resolution = np.maximum(outcome.resolution, best.resolution)
             if is_level and np.all(np.abs(outcome.theta - best.theta) <= resolution):
-                minima[k] = best._replace(starts=best.starts + outcome.starts)
+                minima[k] = best._replace(
+                    starts=best.starts + outcome.starts, is_confirmed=best.is_confirmed or outcome.is_confirmed
+                )
                 break
         else:
             minima.append(outcome)
@@ -159,6 +166,10 @@ def _merged(outcomes: list[_Outcome], perfect: float) -> list[_Outcome]:
 
 def _is_borrowing(number: int) -> bool:
     return number >= _BEFORE_BORROWING and number % 2 == 1
+
+
+def _early_deadline() -> float:
+    return time.time() + _SHARE_OF_TIME * (deadline() - time.time())
 
 
 class Multistart:
@@ -175,7 +186,7 @@ class Multistart:
     def run(self) -> tuple[Array, pd.DataFrame, list[str]]:
         """The best θ, the table `Fit.minima`, and any cautions."""
         with keeping(self._best_so_far), Progress("Searching", len(self._starts)) as progress:
-            with until(time.time() + _SHARE_OF_TIME * (deadline() - time.time())):
+            with until(_early_deadline()):
                 self._scout(progress)
             minima = self._confirmed()
             if not minima:
@@ -213,27 +224,29 @@ class Multistart:
 
     def _confirmed(self) -> list[_Outcome]:
         """The distinct minima. The best is always a confirmed one, and the worst may be only the ends of descents."""
-        ends, minima = _merged(self._ends, self._perfect), []
+        ends = _merged(self._ends, self._perfect)
+        minima: list[_Outcome] = []
         budget = max(_LEAST_CONFIRMING, _CONFIRMING_SHARE * sum(end.work for end in self._ends))
+        early = _early_deadline()
         for end in ends:
             is_needed = not minima or end.score < min(minimum.score for minimum in minima) - _SAME_LEVEL
-            if 0 in end.starts[:1] or not (is_needed or (budget > 0 and deadline() == np.inf)):
-                minima.append(end)
-                continue
-            work = Work()
-            outcome = self._search(((-1, *end.starts), end.theta, None))
+            work, outcome = Work(), None
+            if not end.is_confirmed and (is_needed or (budget > 0 and time.time() < early)):
+                limits = (np.inf, np.inf) if is_needed else (budget / 2, early)
+                with suppress(SolveError), at_most(limits[0]), until(limits[1]):
+                    outcome = self._search(((-1, *end.starts), end.theta, None))
             budget -= work()
-            if isinstance(outcome, _Outcome):
-                minima.append(outcome._replace(starts=end.starts))
-            elif outcome is not None:
+            if isinstance(outcome, MechfitError):
                 self._failures |= dict.fromkeys(end.starts, outcome)
+            else:
+                minima.append(outcome._replace(starts=end.starts) if outcome else end)
         return _merged(minima, self._perfect)
 
     def _as_table(self, minima: list[_Outcome]) -> pd.DataFrame:
         """`Fit.minima`. Its `attrs` count the starts that `failed`, and list the deviances of those `dropped`.
 
         `independent` is the number of the starts that borrowed nothing, and `hits` of those that fit as well as the
-        best.
+        best. `unconfirmed` lists the rows that are only the ends of descents.
         """
         deviances = [0.0 if each.rss < self._perfect else max(each.score - minima[0].score, 0.0) for each in minima]
         rows = [
@@ -250,6 +263,7 @@ class Multistart:
             "dropped": sorted(
                 each.score - minima[0].score for each in self._failures.values() if isinstance(each, HopelessStart)
             ),
+            "unconfirmed": [row for row, minimum in enumerate(minima) if not minimum.is_confirmed],
             "independent": sum(not _is_borrowing(k) for k in tried),
             "hits": sum(not _is_borrowing(k) for k in best),
         }

@@ -21,7 +21,7 @@ from mechfit.simulation.collocation_evaluator import CollocationEvaluator
 from mechfit.simulation.discretized import MeshSolution
 from mechfit.simulation.narrow_pulses import has_moving_pulses, resolves_pulses
 
-_TIMES_THE_FIT, _LEAST_BUDGET = 30, 1.0
+_TIMES_THE_FIT, _LEAST_BUDGET = 30, 3.0
 """A refit may take so many times the work of confirming the fit, or so many nominal seconds if that is more."""
 
 

@@ -107,7 +107,7 @@ def _event(system: System, event: SbmlEvent) -> Event:
         due = due._replace(time=apply("max", due.time, system.start_time))
     changes = {state: apply("if", fires, value, state) for state, value in changes.items()}
     time = total([due.time, event.delay])
-    name = time if isinstance(time, str) else system.add_constant(f"{event.name}_time", time)
+    name = time if isinstance(time, str) else system.add_constant(f"time_of_{event.name}", time)
     return Event(name, set=setting(system, event.name, changes))
 
 

@@ -23,6 +23,8 @@ from mechfit.numerics.casadi_functions import Array
 
 _SINGULAR = 1e-7
 """A singular value of J, with columns of unit length, below which it is singular."""
+_VANISHED = 1e-40
+"""A column of J with less than this share of its usual length counts as zero. Scaling it up could overflow."""
 _DWARFED = 1e-4
 """The ratio of JᵀJ to S below which Gauss–Newton means nothing."""
 _FLAT = 1e-6
@@ -83,7 +85,8 @@ class ReducedHessian:
     def _column_norms(self) -> Array:
         """The scale of each column of J. It includes S, so that a column that vanishes is not blown up to length 1."""
         lengths = np.sqrt((self.jacobian**2).sum(axis=0) + np.abs(np.diag(self.second)))
-        return np.where(lengths > 0, lengths, self.residual_scale / self._coordinate_sizes)
+        usual = self.residual_scale / self._coordinate_sizes
+        return np.where(lengths > _VANISHED * usual, lengths, usual)
 
     @cached_property
     def _svd(self) -> _ScaledSVD:
@@ -189,7 +192,7 @@ class ReducedHessian:
     def gauss_newton_is_singular(self) -> bool:
         """Whether some direction is determined by S alone."""
         determined = self._split[0]
-        gauss_newton = self._svd.values**2 @ determined**2
+        gauss_newton = np.diag(np.linalg.qr(self._svd.values[:, None] * determined, mode="r")) ** 2
         return bool(np.any(gauss_newton < _DWARFED * np.diag(determined.T @ self._rotated_hessian @ determined)))
 
     def effects(self) -> tuple[Array, Array]:

@@ -81,13 +81,17 @@ def _has_plateau(density: PosteriorDensity, centre: Array, furthest: Array, k: i
 
 
 def _has_endless_valley(density: PosteriorDensity, centre: Array, furthest: Array, k: int) -> bool:
-    """Whether the marginal posterior of parameter k keeps its mass in each decade beyond the furthest draw."""
+    """Whether the marginal posterior of parameter k keeps its mass in each decade beyond the furthest draw.
+
+    One that levels off far below its peak is a low plateau, and does not count.
+    """
     evaluator, problem = density.estimation.evaluator, density.estimation.optimum.least_squares
     lower, upper = problem.feasible_set.lower.copy(), problem.feasible_set.upper.copy()
     theta = np.append(_as_theta(density, furthest), evaluator.centre.theta[len(furthest) :])
-    greatest = -math.inf
-    for factor in (1.0, *_FACTORS):
+    marginals, greatest = [], -math.inf
+    for factor in (1.0, *_FACTORS, 0.0):  # the last is the peak
         value = centre[k] + factor * (furthest[k] - centre[k])
+        theta[: len(centre)] = theta[: len(centre)] if factor else _as_theta(density, centre)
         lower[k] = upper[k] = theta[k] = math.log(value) if density.logarithmic[k] else value
         held = replace(problem, feasible_set=replace(problem.feasible_set, lower=lower.copy(), upper=upper.copy()))
         try:
@@ -98,8 +102,10 @@ def _has_endless_valley(density: PosteriorDensity, centre: Array, furthest: Arra
         deviation = basin.deviations[np.count_nonzero(density.is_free[:k])] * (value if density.logarithmic[k] else 1)
         volume = np.linalg.slogdet(basin.factor)[1] - np.log(deviation)
         inside = np.clip(basin.centre, np.nextafter(density.lower, np.inf), np.nextafter(density.upper, -np.inf))
-        mass = density(inside[None]).log_densities[0] + volume + math.log(factor)
-        greatest = max(greatest, mass)
-        if not mass > greatest - _CLOSING:
-            return False
-    return True
+        marginals.append(density(inside[None]).log_densities[0] + volume)
+        if factor:
+            greatest = max(greatest, mass := marginals[-1] + math.log(factor))
+            if not mass > greatest - _CLOSING:
+                return False
+    *_, far, furthest_out, peak = marginals
+    return not (furthest_out > far - math.log(2) and furthest_out < peak + _LOWEST)

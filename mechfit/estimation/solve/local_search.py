@@ -483,9 +483,11 @@ class LocalSearch:
             try:
                 with at_most(max(_LAST_ALLOWANCES * self.least_allowance, 2 * self._work())):
                     return self.near(MeshSolution(found.trajectory), is_stable=False)
-            except SolveError:  # growth from a tiny start also magnifies a disturbance, and can well be simulated
+            except (
+                SolveError
+            ) as error:  # growth from a tiny start also magnifies a disturbance, and can well be simulated
                 if not refine(self.discretized, MeshSolution(found.trajectory)).error <= self.discretized.tolerance:
-                    raise
+                    raise self._failure(found, "the model is too unstable there to be solved") from error
         if len(self.least_squares.feasible_set.limits) or "max_iter" in self.options:
             return self._exact_minimum(found)
         if (self._is_rough or self.scouting) and self._has_curvature(found):

@@ -25,7 +25,7 @@ from mechfit.errors import MismatchError, ModelError, SolveError, listing
 from mechfit.estimation.problem import EstimationProblem
 from mechfit.estimation.solve.event_timing import cliffs_between, distant_cells, neighbouring_cells, on_the_same_side
 from mechfit.estimation.solve.ipopt_polish import LocalMinimum, optimum_at, run_ipopt
-from mechfit.estimation.solve.level_minimum import is_nothing, level_minimum
+from mechfit.estimation.solve.level_minimum import is_in_valley, is_nothing, level_minimum
 from mechfit.estimation.solve.scouting import Scouting
 from mechfit.estimation.solve.simultaneous import SimultaneousSolver
 from mechfit.numerics.casadi_functions import Array
@@ -493,16 +493,16 @@ class LocalSearch:
         if (self._is_rough or self.scouting) and self._has_curvature(found):
             return optimum_at(found, MeshSolution(found.trajectory))
         is_level = self._is_level and self._flaw(found) is not None
+        budget = max(_LAST_ALLOWANCES * self.least_allowance, self._work()) if is_level else np.inf
+        if is_level and is_in_valley(found):
+            budget = max(self.least_allowance / 2, _EXACT_SHARE * self._work())
         try:
-            with at_most(max(self.least_allowance / 2, _EXACT_SHARE * self._work()) if is_level else np.inf):
+            with at_most(budget):
                 return self._exact_minimum(found)
         except SolveError as error:
             failure = self._failure(found, "the sum of squares is still falling") if is_level else error
         if optimum := self._level_minimum(found, is_level):
             return optimum
-        if is_level:  # a kink also looks level, and needs more work than the first try had
-            with suppress(SolveError), at_most(max(_LAST_ALLOWANCES * self.least_allowance, self._work())):
-                return self._exact_minimum(found)
         raise failure
 
     def _level_minimum(self, found: Iterate, is_level: bool) -> LocalMinimum | None:

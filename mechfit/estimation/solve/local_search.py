@@ -40,7 +40,7 @@ from mechfit.simulation.events.event_times import has_moving_events
 from mechfit.simulation.integration import SMOOTH
 from mechfit.simulation.narrow_pulses import has_moving_pulses, resolves_pulses
 from mechfit.simulation.solution_checks import moving_jump
-from mechfit.simulation.time_refinement import MOST_HALVINGS, refine
+from mechfit.simulation.time_refinement import MOST_HALVINGS, USELESS, refine
 from mechfit.simulation.time_stepping import integrate
 
 _MOST_STEPS = 2000
@@ -543,6 +543,8 @@ class LocalSearch:
             solution = refine(
                 self.discretized, MeshSolution(found.trajectory), MOST_HALVINGS * (attempt < _ROUNDS // 2)
             )
+            if kink and attempt < _ROUNDS - 2 and solution.trajectory is found.trajectory:
+                solution = self._without_false_kink(solution)
             if solution.trajectory is found.trajectory and kink:
                 self._refuse_jumps(found)
                 return optimum_on(kink, found, solution)
@@ -556,6 +558,15 @@ class LocalSearch:
                     raise self._failure(found, flaw)
             found = on_the_same_side(found, found.on(solution.trajectory))
         raise self._failure(found, self._flaw(found) or "they keep changing as the mesh is refined")
+
+    def _without_false_kink(self, solution: MeshSolution) -> MeshSolution:
+        """The solution, or one on a new mesh if only that has usable slopes. The kink was then one of the old mesh."""
+        if self.discretized.fixed is None and solution.sensitivity_error > USELESS:
+            with suppress(SolveError, ModelError):
+                fresh = refine(self.discretized, integrate(self.discretized, solution.trajectory.theta))
+                if fresh.sensitivity_error <= USELESS:
+                    return fresh
+        return solution
 
     def _over_kinks(self, found: Iterate) -> tuple[Iterate, Kink | None]:
         """Go on from a stalled descent. The sides of a dynamic model's kink differ by the errors of their meshes."""

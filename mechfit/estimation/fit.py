@@ -484,11 +484,10 @@ class Fit(Result):
                 listed = [*listed[:3], "…", *listed[-3:]]
             blocks.append(f"Eigenvalues of the correlation matrix: {', '.join(listed)}")
         if (failed := self.minima.attrs.get("failed")) is not None:
-            caption = f"Minima from {self.minima.iloc[:, 2].sum() + failed} starts, of which {failed} failed"
-            if dropped := len(self.minima.attrs.get("dropped", ())):
-                caption = (
-                    f"{caption.rpartition(',')[0]}, of which {failed - dropped} failed and {dropped} were hopeless"
-                )
+            dropped = len(self.minima.attrs.get("dropped", ()))
+            caption = f"Minima from {self.minima.iloc[:, 2].sum() + failed} starts, of which {failed - dropped} failed"
+            if dropped:
+                caption += f" and {dropped} were hopeless"
             blocks.append(Table(caption, self.minima.iloc[:_MOST_MINIMA, :_MOST_MINIMA_COLUMNS], 5))
             if rows := [str(row) for row in self.minima.attrs.get("unconfirmed", ()) if row < _MOST_MINIMA]:
                 blocks.append(f"These rows are where a descent ended, and may not be minima: {', '.join(rows)}.")

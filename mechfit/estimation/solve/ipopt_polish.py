@@ -141,7 +141,7 @@ def run_ipopt(
 def optimum_at(iterate: Iterate, solution: MeshSolution) -> LocalMinimum:
     """An iterate as a local minimum, with its reduced Hessian in the directions that the active set leaves open."""
     feasible_set, theta = iterate.least_squares.feasible_set, iterate.theta
-    on_bound = (theta <= feasible_set.lower) | (theta >= feasible_set.upper)
+    on_bound = feasible_set.on_bound(theta)
     active = active_constraints(iterate)
     if not active.any() and np.array_equal(on_bound, iterate.at_bound):
         return LocalMinimum(iterate.least_squares, solution, iterate.reduced_hessian, on_bound, active)

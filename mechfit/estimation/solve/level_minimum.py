@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from mechfit.estimation.solve.ipopt_polish import LocalMinimum, scaled_nlp
-from mechfit.numerics.casadi_functions import Array
 from mechfit.numerics.nlp import ipopt
 from mechfit.numerics.nlp.levenberg_marquardt import Iterate
 from mechfit.numerics.nlp.reduced_hessian import ReducedHessian
@@ -39,14 +38,9 @@ def is_nothing(gain: float, iterate: Iterate, steps_taken: float) -> bool:
     return gain < min(_NOTHING * max(1.0, steps_taken / _EARLY_STEPS) ** 2, _NEXT_TO_NOTHING) * _variance(iterate)
 
 
-def _on_bound(iterate: Iterate) -> Array:
-    bounds = iterate.least_squares.feasible_set
-    return (iterate.theta <= bounds.lower) | (iterate.theta >= bounds.upper)
-
-
 def _level_hessian(found: Iterate) -> ReducedHessian:
     """The Gauss–Newton matrix, with the directions that the data do not determine as its null space."""
-    basis = np.eye(len(found.theta))[:, ~_on_bound(found)]
+    basis = np.eye(len(found.theta))[:, ~found.least_squares.feasible_set.on_bound(found.theta)]
     hessian = ReducedHessian(
         found.residual, found.jacobian @ basis, 0 * basis.T @ basis, basis, found.sizes, found.residual_scale
     )
@@ -66,4 +60,5 @@ def level_minimum(
     loose = {"tol": tolerance, "acceptable_tol": tolerance, "compl_inf_tol": tolerance}
     if not ipopt.check(nlp, nlp.warm_start(for_ipopt.gradient), {**options, **loose}).solved:
         return None
-    return LocalMinimum(found.least_squares, solution, _level_hessian(found), _on_bound(found), np.zeros(0, bool))
+    on_bound = found.least_squares.feasible_set.on_bound(found.theta)
+    return LocalMinimum(found.least_squares, solution, _level_hessian(found), on_bound, np.zeros(0, bool))

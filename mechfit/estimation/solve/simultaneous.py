@@ -90,7 +90,7 @@ class SimultaneousSolver:
             raise SolveError(f"IPOPT, started from the data, stopped with: {outcome.message}")
         trajectory = nlp.snapped(outcome.iterate)
         feasible_set = least_squares.feasible_set
-        on_bound = (trajectory.theta <= feasible_set.lower) | (trajectory.theta >= feasible_set.upper)
+        on_bound = feasible_set.on_bound(trajectory.theta)
         active = feasible_set.is_equality | (nlp.constraints(outcome.iterate.x)[trajectory.unknowns.size :] > -_ACTIVE)
         try:
             hessian = reduced_hessian_at(nlp, least_squares.objective, outcome.iterate, on_bound, active, sizes)

@@ -196,7 +196,7 @@ class _BundleSearch:
         """H made positive definite: by curvature across the kink and the bounds, or else by leaving out S."""
         theta, least = self.centre.theta, _LEAST_CURVATURE * np.eye(len(self.units))
         active = pieces.gradients[self.weights > 0]
-        on_bound = (theta <= self.feasible_set.lower) | (theta >= self.feasible_set.upper)
+        on_bound = self.feasible_set.on_bound(theta)
         normals = linalg.orth(np.vstack([active - active[0], np.eye(len(theta))[on_bound], self.cliff_normals]).T)
         exact = self._lagrangian_hessian(pieces) + least
         for curvature in _ACROSS:

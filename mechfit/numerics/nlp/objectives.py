@@ -34,6 +34,10 @@ class FeasibleSet:
     limits: Terms = field(default_factory=Terms)
     is_equality: Array = field(default_factory=lambda: np.zeros(0, bool))
 
+    def on_bound(self, theta: Array) -> Array:
+        """Whether each entry of θ lies on one of its bounds."""
+        return (theta <= self.lower) | (theta >= self.upper)
+
     def allows(self, u: Array) -> bool:
         """Whether u meets every one of the `limits` exactly. The bounds are not checked."""
         values = self.limits(u)
